@@ -1,0 +1,1 @@
+"""Benchmarks: an asv suite, and side-by-side runs against other tools."""

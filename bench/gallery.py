@@ -1,0 +1,88 @@
+"""Chains with known answers, built with NumPy alone. The tests use them too."""
+
+import numpy as np
+import scipy.sparse as sp
+
+import sparsezv as zv
+
+
+def _from_moves(size, moves):
+    """A rate matrix from (source states, target states, rates)."""
+    rows, columns, rates = (
+        np.concatenate([np.broadcast_to(move[i], move[0].shape) for move in moves]) for i in range(3)
+    )
+    return sp.csr_array((rates, (rows, columns)), shape=(size, size))
+
+
+def priority_repair(types, units, scale=1e-3):
+    """One crew repairs the lowest failed type at rate 1; type i fails at scale (1 + i / 10)."""
+    size = (units + 1) ** types
+    state = np.arange(size, dtype=np.int32)
+    moves, down, waiting = [], np.zeros(size, bool), np.zeros(size, bool)
+    for i in range(types):
+        stride = (units + 1) ** i
+        failed = state // stride % (units + 1)
+        x = state[failed < units]
+        moves.append((x, x + stride, (units - failed[x]) * (scale * (1 + i / 10))))
+        x = state[(failed > 0) & ~waiting]
+        moves.append((x, x - stride, 1.0))
+        waiting |= failed > 0
+        down |= failed == units
+    return zv.Chain.from_rates(_from_moves(size, moves), labels={"down": down, "new": [0]})
+
+
+def queues(stations, capacity, arrival, service):
+    """Servers in series with a common limit on customers, from one customer at the first."""
+    counts = np.indices((capacity + 1,) * stations, dtype=np.int16).reshape(stations, -1)
+    counts = counts[:, counts.sum(axis=0) <= capacity]
+    size, inside = counts.shape[1], counts.sum(axis=0)
+    number = np.zeros((capacity + 1,) * stations, np.int32)
+    number[tuple(counts)] = np.arange(size)
+    unit = np.eye(stations + 1, stations, dtype=np.int16)
+    steps = [(inside < capacity, unit[0], arrival)]
+    steps += [(counts[i] > 0, unit[i + 1] - unit[i], service) for i in range(stations)]
+    moves = [
+        (np.flatnonzero(can), number[tuple(counts[:, can] + step[:, None])], rate)
+        for can, step, rate in steps
+    ]
+    labels = {"full": inside == capacity, "empty": inside == 0}
+    start = int(number[tuple(unit[0])])
+    return zv.Chain.from_rates(_from_moves(size, moves), initial=start, labels=labels)
+
+
+def two_queues(capacity):
+    return queues(2, capacity, 0.3, 0.35)
+
+
+def three_queues(capacity):
+    return queues(3, capacity, 0.19, 0.27)
+
+
+def birth_death(size, up, down, initial=1):
+    """Rates `up` and `down` between neighbours on a line, with labels at its ends."""
+    R = sp.diags_array([up, down], offsets=[1, -1], shape=(size, size), dtype=float)
+    return zv.Chain.from_rates(R, initial=initial, labels={"bottom": [0], "top": [size - 1]})
+
+
+def lattice(side, dimensions):
+    """The symmetric walk in a box, from its centre; "edge" is the surface, "face" one side of it."""
+    line = sp.diags_array([1.0, 1.0], offsets=[1, -1], shape=(side, side))
+    R = line
+    for _ in range(dimensions - 1):
+        R = sp.kronsum(R, line)
+    at = np.indices((side,) * dimensions).reshape(dimensions, -1)
+    labels = {"edge": ((at == 0) | (at == side - 1)).any(axis=0), "face": at[0] == 0}
+    centre = int(np.ravel_multi_index((side // 2,) * dimensions, (side,) * dimensions))
+    return zv.Chain.from_rates(R, initial=centre, labels=labels)
+
+
+def random_chain(size, degree=8, stop=1e-3, seed=0):
+    """Each state has `degree` random successors, and moves to state 0 ("stop") with some chance."""
+    rng = np.random.default_rng(seed)
+    weights = rng.random((size, degree)) + 0.1
+    weights *= (1 - stop) / weights.sum(axis=1, keepdims=True)
+    x = np.arange(size)
+    moves = [(x, rng.integers(1, size, size), weights[:, j]) for j in range(degree)]
+    P = _from_moves(size, [*moves, (x, 0, stop)])
+    rewards = {"r": rng.random(size)}
+    return zv.Chain.from_probabilities(P, initial=1, labels={"stop": [0]}, rewards=rewards)

@@ -1,0 +1,264 @@
+"""Finite Markov chains, in discrete or continuous time."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from sparsezv.errors import InputError, unknown
+from sparsezv.expressions.evaluate import condition, evaluate
+from sparsezv.expressions.syntax import Expression, parse
+from sparsezv.linalg import matrices
+from sparsezv.runtime.types import Floats, Mask, MatrixLike, Sparse
+
+Kind: TypeAlias = Literal["ctmc", "dtmc"]
+#: A label's name, a condition such as ``'!"up" & n > 2'``, a mask, or a list of states.
+States: TypeAlias = str | Expression | ArrayLike
+
+ROW_SUM_TOLERANCE = 1e-5
+_ROUNDING = 1e-14  # a row this close to 1 is stored digit for digit
+
+
+class Rewards(NamedTuple):
+    """One reward structure. A part that is None is zero."""
+
+    states: Floats | None = None  # per step, or per unit of time
+    transitions: Floats | None = None  # one for each stored entry of the chain's matrix
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Chain:
+    """A Markov chain with labels and rewards. Make one with `from_rates`, `from_probabilities` or
+    `sparsezv.load`, and do not change its arrays.
+
+    Probabilities count as exactly normalised: the chance of a transition is its entry over the
+    exact sum of its row. The same holds for the initial distribution.
+
+    Attributes
+    ----------
+    kind
+        "ctmc" or "dtmc".
+    matrix
+        Rates or probabilities, as a CSR array.
+    initial
+        The initial distribution.
+    labels
+        A mask for each name.
+    """
+
+    kind: Kind
+    matrix: Sparse
+    initial: Floats
+    labels: Mapping[str, Mask] = field(default_factory=dict)
+    rewards: Mapping[str, Rewards] = field(default_factory=dict)
+    variables: Mapping[str, Any] = field(default_factory=dict)  # an array over states for each
+    constants: Mapping[str, Any] = field(default_factory=dict)  # numbers, and named expressions
+    state_names: tuple[str, ...] = ()
+
+    @classmethod
+    def from_rates(
+        cls,
+        R: MatrixLike,
+        *,
+        initial: ArrayLike = 0,
+        labels: Mapping[str, ArrayLike] | None = None,
+        rewards: Mapping[str, Any] | None = None,
+    ) -> "Chain":
+        """A continuous-time chain.
+
+        Parameters
+        ----------
+        R
+            Transition rates, or a generator, whose rows sum to zero. A state with no transitions
+            is absorbing.
+        initial
+            A state, or a distribution.
+        labels
+            For each name, a mask or a list of states.
+        rewards
+            For each name, a vector (earned per unit of time in a state), a matrix (earned on a
+            transition), or a tuple of the two.
+        """
+        return _checked("ctmc", matrices.as_square(R, "the rate matrix"), initial, labels, rewards)
+
+    @classmethod
+    def from_probabilities(
+        cls,
+        P: MatrixLike,
+        *,
+        initial: ArrayLike = 0,
+        labels: Mapping[str, ArrayLike] | None = None,
+        rewards: Mapping[str, Any] | None = None,
+    ) -> "Chain":
+        """A discrete-time chain; see `from_rates`. State rewards are earned per step.
+
+        Rows must be empty or sum to 1 within 1e-5, and are normalised.
+        """
+        P = matrices.as_square(P, "the probability matrix")
+        return _checked("dtmc", P, initial, labels, rewards)
+
+    @property
+    def n_states(self) -> int:
+        return int(self.matrix.shape[0])
+
+    @property
+    def n_transitions(self) -> int:
+        return int(self.matrix.nnz)
+
+    def states(self, which: States) -> Mask:
+        """The mask of a label's name, a condition, a mask or a list of states."""
+        if isinstance(which, str):
+            if which in self.labels:
+                return self.labels[which]
+            if which not in self.variables and which not in self.constants and _is_word(which):
+                raise unknown("label", which, self._all_labels())
+            which = parse(which)
+        if not isinstance(which, Expression):
+            return as_mask(which, self.n_states, "a set of states")
+        value = condition(evaluate(which, {**self.constants, **self.variables}, self._all_labels()))
+        return np.full(self.n_states, value) if np.ndim(value) == 0 else np.asarray(value)
+
+    def describe(self, state: int) -> str:
+        """A state's number, with its name or variables if it has any."""
+        if self.state_names:
+            return f'{state} ("{self.state_names[state]}")'
+        values = ", ".join(f"{name}={of[state]}" for name, of in self.variables.items())
+        return f"{state} ({values})" if values else str(state)
+
+    def reward(self, name: str | None) -> Rewards:
+        """The named reward structure, or with None the first."""
+        if name is None and not self.rewards:
+            raise InputError("the model has no rewards")
+        if name is not None and name not in self.rewards:
+            raise unknown("reward", name, self.rewards)
+        return self.rewards[next(iter(self.rewards)) if name is None else name]
+
+    def on_transitions(self, values: MatrixLike, name: str) -> Floats:
+        """A number, or a matrix's entries, for each transition."""
+        if not sp.issparse(values) and np.ndim(values) == 0:
+            if not np.isfinite(number := matrices.real_array(values, name)):
+                raise InputError(f"{name} is not finite: {number}")
+            return np.full(self.n_transitions, number)
+        return _on_transitions(self.matrix, values, name)
+
+    def _all_labels(self) -> dict[str, Mask]:
+        return {"init": self.initial > 0, **self.labels}
+
+    def __repr__(self) -> str:
+        return (
+            f"Chain({self.kind}, {self.n_states:,} states, {self.n_transitions:,} transitions, "
+            f"labels={list(self.labels)}, rewards={list(self.rewards)})"
+        )
+
+
+def _is_word(text: str) -> bool:
+    return text not in ("true", "false") and not set(text) & set('"!&|=<>() ')
+
+
+def _checked(
+    kind: Kind,
+    matrix: Sparse,
+    initial: ArrayLike,
+    labels: Mapping[str, ArrayLike] | None,
+    rewards: Mapping[str, Any] | None,
+) -> Chain:
+    n = matrix.shape[0]
+    given = matrix  # before absorbing states get their loops, which earn nothing
+    matrix = transition_matrix(kind, matrix)
+    structures = {}
+    for name, reward in (rewards or {}).items():
+        what, parts = f'reward "{name}"', [reward]
+        if isinstance(reward, tuple) and len(reward) == 2 and _dimensions(reward[1], what) == 2:
+            parts = list(reward)
+        structure = Rewards()
+        for part in parts:
+            if _dimensions(part, what) == 2:
+                values = _on_transitions(matrix, part, what)
+                values[np.diff(given.indptr)[matrices.entry_rows(matrix)] == 0] = 0.0
+                structure = structure._replace(transitions=values)
+            else:
+                structure = structure._replace(states=matrices.as_vector(part, n, what, signed=True))
+        structures[name] = structure
+    masks = {name: as_mask(which, n, f'label "{name}"') for name, which in (labels or {}).items()}
+    return Chain(kind, matrix, as_distribution(initial, n), masks, structures)
+
+
+def _dimensions(x: Any, name: str) -> int:
+    return int(x.ndim if hasattr(x, "ndim") else matrices.real_array(x, name).ndim)
+
+
+def _on_transitions(pattern: Sparse, values: MatrixLike, name: str) -> Floats:
+    matrix = matrices.as_square(values, name)
+    if matrix.shape != pattern.shape:
+        raise InputError(f"{name} has shape {matrix.shape}, but the chain has {pattern.shape}")
+    return matrices.values_on(pattern, matrix)
+
+
+def transition_matrix(kind: Kind, matrix: Sparse) -> Sparse:
+    """Check a canonical matrix that we own, and put it in the form that a chain stores."""
+    if kind == "ctmc":
+        matrix = _without_generator_diagonal(matrix)
+        matrices.require_nonnegative(matrix, "the rate matrix")
+        return matrix
+    matrices.require_nonnegative(matrix, "the probability matrix")
+    matrix = with_loops(matrix)
+    sums = matrices.row_totals(matrix)
+    if (bad := np.abs(sums - 1) > ROW_SUM_TOLERANCE * (1 + 1e-9)).any():
+        x = bad.argmax()
+        raise InputError(f"the probabilities of state {x} sum to {sums[x]:.10g}, not 1")
+    if (inexact := np.abs(sums - 1) > _ROUNDING).any():
+        matrix.data /= np.repeat(np.where(inexact, sums, 1.0), np.diff(matrix.indptr))
+    return matrix
+
+
+def with_loops(matrix: Sparse) -> Sparse:
+    """The matrix with a loop of weight 1 at each state that has no transitions."""
+    if not (empty := np.diff(matrix.indptr) == 0).any():
+        return matrix
+    return matrices.canonical(matrix + sp.diags_array(empty.astype(float), format="csr"))
+
+
+def _without_generator_diagonal(matrix: Sparse) -> Sparse:
+    if matrix.nnz == 0 or matrix.data.min() >= 0:
+        return matrix
+    diagonal = matrix.diagonal()
+    balanced = np.abs(matrices.row_totals(matrix)) <= -ROW_SUM_TOLERANCE * diagonal
+    rows = matrices.entry_rows(matrix)
+    matrix.data[(rows == matrix.indices) & balanced[rows]] = 0.0
+    return matrices.canonical(matrix)
+
+
+def as_mask(which: ArrayLike, n: int, name: str) -> Mask:
+    try:
+        given = np.array(sorted(which) if isinstance(which, set | frozenset) else which)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a mask or a list of states") from None
+    if given.dtype == np.bool_:
+        if given.shape != (n,):
+            raise InputError(f"{name} is a mask of shape {given.shape}, but there are {n} states")
+        return given
+    if given.ndim > 1 or (given.size and given.dtype.kind not in "iu"):
+        raise InputError(f"{name} must be a mask of booleans or a list of whole state numbers")
+    if (outside := (given < 0) | (given >= n)).any():
+        raise InputError(f"{name} names state {given[outside][0]}, but the states are 0 to {n - 1}")
+    if given.size == n > 2 and given.max() <= 1:
+        raise InputError(f"{name} looks like a mask of zeros and ones; give it as booleans")
+    mask = np.zeros(n, np.bool_)
+    mask[given.astype(np.int64)] = True
+    return mask
+
+
+def as_distribution(initial: ArrayLike, n: int, name: str = "the initial distribution") -> Floats:
+    if np.ndim(initial) == 0:
+        if not (isinstance(initial, int | np.integer) and 0 <= initial < n):
+            raise InputError(f"the initial state must be one of 0 to {n - 1}, not {initial!r}")
+        distribution = np.zeros(n)
+        distribution[initial] = 1.0
+        return distribution
+    distribution = matrices.as_vector(initial, n, name)
+    if abs((total := distribution.sum()) - 1) > ROW_SUM_TOLERANCE:
+        raise InputError(f"{name} sums to {total:.10g}, not 1")
+    return distribution if abs(total - 1) <= _ROUNDING else distribution / total

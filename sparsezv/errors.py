@@ -1,0 +1,69 @@
+"""Every error that sparsezv raises on purpose."""
+
+import difflib
+import math
+from collections.abc import Iterable
+from typing import Any
+
+
+class SparseZVError(Exception):
+    """Base of every error raised on purpose."""
+
+
+class InputError(SparseZVError, ValueError):
+    """A model, property, file or option is invalid. The message names the cause and the place."""
+
+
+class MissingExtraError(SparseZVError, ImportError):
+    """An optional dependency is needed and not installed."""
+
+
+class SamplerError(SparseZVError):
+    """A sampler would be biased, might never end, or could not finish a path."""
+
+
+class SolveError(SparseZVError):
+    """A value could not be certified to the tolerance, or in the time or memory at hand.
+
+    Attributes
+    ----------
+    lower, upper
+        The best proved bounds: numbers, or arrays where a vector was asked for.
+    """
+
+    lower: Any = -math.inf
+    upper: Any = math.inf
+
+    def within(self, lower: Any, upper: Any) -> "SolveError":
+        """Attach bounds to this error and return it."""
+        self.lower, self.upper = lower, upper
+        return self
+
+
+class OutOfTimeError(SolveError, TimeoutError):
+    """The time limit has passed."""
+
+
+class OutOfMemoryError(SolveError):
+    """The next step would not fit in memory."""
+
+
+def unknown(what: str, name: str, known: Iterable[str]) -> InputError:
+    """The error for a name that does not exist, with the nearest that does."""
+    names = sorted(known)
+    by_folded = {other.casefold(): other for other in names}
+    if near := difflib.get_close_matches(str(name).casefold(), by_folded, n=1):
+        hint = f'did you mean "{by_folded[near[0]]}"?'
+    elif names:
+        listed = ", ".join(f'"{other}"' for other in names[:12])
+        hint = f"there {'is' if len(names) == 1 else 'are'} {listed}{', ...' * (len(names) > 12)}"
+    else:
+        hint = "there are none"
+    return InputError(f'unknown {what} "{name}"; {hint}')
+
+
+def missing_extra(extra: str, purpose: str) -> MissingExtraError:
+    return MissingExtraError(
+        f'{purpose} needs the "{extra}" extra: '
+        f'run pip install ".[{extra}]" in the sparsezv checkout'
+    )

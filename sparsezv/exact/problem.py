@@ -1,0 +1,136 @@
+"""Every untimed measure as one general reward, which the solver and the samplers both read.
+
+Off the stopping set, with ``q(x)`` the row sum of the weights ``W``::
+
+    (q(x) + discount) u(x) = s(x) f(x) + sum_y W(x, y) beta(x, y) (g(x, y) + u(y))
+
+Here ``s = 1`` in continuous time, where ``f`` is a rate, and ``s = q`` in discrete time, where it
+is earned per step. On the stopping set, ``u = f``.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sparsezv import measures
+from sparsezv.chain import Chain, Rewards, States, with_loops
+from sparsezv.errors import InputError
+from sparsezv.linalg import matrices
+from sparsezv.linalg.enclosure import Enclosure
+from sparsezv.linalg.equations import NONE, Equations
+from sparsezv.runtime.types import Floats, Ints, Mask
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    chain: Chain
+    active: Mask  # the complement of the stopping set
+    rewards: Rewards  # f and g
+    beta: Floats | None = None
+    discount: float = 0.0
+    trapped: float = 0.0  # the value of never stopping, in a closed class that earns nothing
+    after_step: bool = False
+    is_probability: bool = False
+
+    def equations(self) -> Equations:
+        leak = np.full(self.chain.n_states, self.discount) if self.discount else NONE
+        return Equations.of(self.chain.matrix, factors=_or_none(self.beta), leak=leak)
+
+    def parts(self) -> list["Problem"]:
+        """Itself if no reward is negative; otherwise its positive and its negative part."""
+        return [replace(self, rewards=part) for part in signed_parts(self.rewards)]
+
+    def column(self) -> Enclosure:
+        """Sources on the active states and values on the others, for nonnegative rewards."""
+        f, g = self.rewards
+        column = Enclosure.zeros(self.chain.n_states) if f is None else Enclosure.of(f)
+        per_step = self.chain.kind == "dtmc" and f is not None and f.any(where=self.active)
+        if not (per_step or g is not None):
+            return column
+        source = column * Equations.of(self.chain.matrix).row_sums() if per_step else column
+        if g is not None:
+            source = source + self.equations().row_sums(g)
+        column[self.active] = source[self.active]
+        return column
+
+    def start(self) -> tuple[Ints, Enclosure]:
+        """The states where counting starts, perhaps with repeats, and their weights."""
+        (states,) = np.nonzero(self.chain.initial)
+        weights = Enclosure.of(self.chain.initial[states])
+        if not self.after_step:
+            return states, weights
+        rows = with_loops(self.chain.matrix)[states]
+        weights = weights / Equations.of(rows).row_sums()
+        return rows.indices, Enclosure.of(rows.data) * weights[matrices.entry_rows(rows)]
+
+    def roots(self) -> Mask:
+        mask = np.zeros(self.chain.n_states, np.bool_)
+        mask[self.start()[0]] = True
+        return mask
+
+
+def _or_none(values: Floats | None) -> Floats:
+    return NONE if values is None else values
+
+
+def signed_parts(rewards: Rewards) -> list[Rewards]:
+    if all(part is None or part.min(initial=0) >= 0 for part in rewards):
+        return [rewards]
+    return [
+        Rewards(*(None if part is None else np.maximum(sign * part, 0.0) for part in rewards))
+        for sign in (1, -1)
+    ]
+
+
+def rewards_of(chain: Chain, reward: measures.RewardLike) -> Rewards:
+    if reward is None or isinstance(reward, str):
+        return chain.reward(reward)
+    return Rewards(matrices.as_vector(reward, chain.n_states, "the reward", signed=True))
+
+
+def states_or_none(chain: Chain, which: States | None) -> Mask:
+    return np.zeros(chain.n_states, np.bool_) if which is None else chain.states(which)
+
+
+def problem_of(chain: Chain, measure: measures.Measure) -> Problem:
+    """The general reward of a measure, without any time bounds that it has."""
+    match measure:
+        case measures.Reach():
+            target = chain.states(measure.target)
+            active = ~(target | states_or_none(chain, measure.avoid))
+            f = Rewards(target.astype(float))
+            return Problem(chain, active, f, after_step=measure.after_step, is_probability=True)
+        case measures.Stay():
+            active, step = chain.states(measure.states), measure.after_step
+            return Problem(chain, active, Rewards(), trapped=1.0, after_step=step, is_probability=True)
+        case measures.MeanTime():
+            return problem_of(chain, measures.RewardUntil(1.0, measure.target))
+        case measures.RewardUntil():
+            active, (f, g) = ~chain.states(measure.target), rewards_of(chain, measure.reward)
+            rewards = Rewards(None if f is None else f * active, g)
+            return Problem(chain, active, rewards, trapped=math.inf)
+        case measures.Reward():
+            return _general(chain, measure)
+        case measures.LongRun() if measure.states is not None:
+            rewards = Rewards(chain.states(measure.states).astype(float))
+            return Problem(chain, ~states_or_none(chain, None), rewards, is_probability=True)
+        case measures.LongRun() | measures.Instant():
+            return _general(chain, measures.Reward(measure.reward))
+        case measures.Cumulative():
+            return _general(chain, measures.Reward(measure.reward, discount=measure.discount))
+    raise InputError(f"expected a property string or a measure, not {type(measure).__name__}")
+
+
+def _general(chain: Chain, measure: measures.Reward) -> Problem:
+    f, g = rewards_of(chain, measure.f)
+    if measure.g is not None:
+        g = chain.on_transitions(measure.g, "g")
+    beta, discount = None, float(measure.discount)
+    if measure.beta is not None:
+        beta = chain.on_transitions(measure.beta, "beta")
+        matrices.require_nonnegative(matrices.with_data(chain.matrix, beta), "beta")
+    if discount and chain.kind == "dtmc":
+        beta = np.full(chain.n_transitions, math.exp(-discount)) * (1 if beta is None else beta)
+        discount = 0.0
+    return Problem(chain, ~states_or_none(chain, measure.stop), Rewards(f, g), beta, discount)

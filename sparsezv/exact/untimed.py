@@ -1,0 +1,79 @@
+"""Values of the general reward, and of long-run means, from each state."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from sparsezv.chain import Rewards, with_loops
+from sparsezv.linalg import graph, recurrence
+from sparsezv.linalg.enclosure import Enclosure
+from sparsezv.linalg.equations import Equations
+from sparsezv.linalg.solver import Log, Solver
+from sparsezv.runtime.progress import in_parallel
+from sparsezv.runtime.types import Mask
+
+from .problem import Problem
+
+
+def totals(problem: Problem, roots: Mask | None, tol: float, log: Log) -> list[Enclosure]:
+    """The value of each signed part, at the states that `roots` reach (None: at all)."""
+    solver = Solver(problem.equations(), problem.active, log, roots)
+
+    def solve(part: Problem) -> Enclosure:
+        column = part.column()
+        solver.solve(column, tol, part.trapped)
+        return column
+
+    columns = in_parallel(solve, problem.parts())
+    if problem.trapped == math.inf:  # missing the target is infinite by convention, not a loss
+        for losses in columns[1:]:
+            losses.values[np.isinf(losses.values.real)] = 0
+    return columns
+
+
+def long_run(problem: Problem, roots: Mask | None, tol: float, log: Log) -> list[Enclosure]:
+    """Within a closed class the mean is a ratio of sums over a cycle; before, a mixture of those."""
+    n, eq = problem.chain.n_states, problem.equations()
+    solver = Solver(eq, problem.active, log, roots)
+    found, parts = solver.found, problem.parts()
+    (closed,) = np.nonzero(graph.closed(eq, found))
+    transient = found.of_state >= 0
+    transient[found.union(closed)] = False
+    share = tol / 2 if transient.any() else tol
+
+    # A class where the reward is the same everywhere has that as its mean, exactly.
+    f, g = problem.rewards
+    f = np.zeros(n) if f is None else f
+    first = f[found.states[found.starts[:-1]]]
+    varies = f != first[found.of_state]
+    if g is not None:
+        varies |= eq.row_sums(np.abs(g)).values.real > 0
+    cycled = closed[np.logical_or.reduceat(varies[found.states], found.starts[:-1])[closed]]
+    means = [Enclosure.of(np.maximum(sign * first, 0.0)) for sign in (1, -1)[: len(parts)]]
+    if cycled.size:
+        cut = recurrence.cut_once(solver, cycled)
+        log.ran.update({"regeneration"} if log.method in ("auto", "regeneration") else ())
+        time = replace(problem, rewards=Rewards(np.broadcast_to(1.0, n)))
+        length, *earned = in_parallel(
+            lambda part: cut.per_cycle(part.column(), 0.49 * share), [time, *parts]
+        )
+        del cut
+        for mean, per_cycle in zip(means, earned, strict=True):
+            mean[cycled] = per_cycle / length
+    columns = [mean[found.of_state] for mean in means]
+    if transient.any():
+        before = Solver(eq, transient, log)
+        for column in columns:
+            column[transient] = Enclosure.zeros(1)
+            before.solve(column, share)
+    return columns
+
+
+def after_one_step(problem: Problem, u: Enclosure) -> Enclosure:
+    """The mean of a probability `u` over the successors of each state."""
+    W = with_loops(problem.chain.matrix)
+    eq = Equations.of(W)
+    mean = eq.apply(u, np.arange(len(u))) / eq.row_sums()
+    mean[W @ ((u.values != 1) | (u.errors > 0)).astype(float) == 0] = Enclosure.of(1.0)
+    return mean

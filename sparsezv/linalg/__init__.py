@@ -1,0 +1,1 @@
+"""Certified linear algebra for nonnegative matrices. Knows no chain, label or file."""

@@ -1,0 +1,95 @@
+"""One component of the equations, in the layout that the numerical methods read.
+
+A block is ``(D - A) u = f`` with ``A >= 0`` zero on its diagonal and ``D = exit + A 1``. Neither
+``D`` nor the exit mass is found from the other by subtraction.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsezv.runtime.jit import kernel
+from sparsezv.runtime.types import Floats, Ints, Sparse
+
+from .equations import NONE, Equations, exit_mass, factor
+from .matrices import canonical
+from .rounding import MAX_PARTS, two_sum
+
+
+class Block(NamedTuple):
+    """Row ``i`` of the CSR arrays is the part of ``A[i]`` left of the diagonal, and row ``n + i``
+    the part right of it, so a sweep in either direction streams just the half that it needs.
+    Indices are unsigned, which spares every access a test for a negative index.
+
+    `data`, `exit` and `diagonal` are within `DATA_ERROR` of the truth, relatively. A block whose
+    unknowns were rescaled has no `exit`: the array is empty.
+    """
+
+    indptr: Ints
+    indices: Ints
+    data: Floats
+    exit: Floats
+    diagonal: Floats
+
+    @property
+    def size(self) -> int:
+        return self.diagonal.size
+
+    @property
+    def substochastic(self) -> bool:
+        return self.exit.size > 0 and bool(self.exit.min() >= 0)
+
+    def matrix(self) -> Sparse:
+        """``A``, as a SciPy matrix."""
+        n = self.size
+        halves = sp.csr_array((self.data, self.indices, self.indptr), shape=(2 * n, n))
+        return canonical(halves[:n] + halves[n:])
+
+    def rescaled(self, bits: Floats) -> "Block":
+        """The block whose unknowns are ``u / 2**bits``."""
+        return self._replace(data=_rescaled(self, bits), exit=NONE)
+
+
+def pointer_type(eq: Equations) -> Ints:
+    """An empty array of the type of a block's `indptr`."""
+    return np.empty(0, np.uint32 if eq.indices.size < 2**32 else np.uint64)
+
+
+@kernel
+def extract(eq: Equations, states: Ints, group: Ints, place: Ints, pointer: Ints) -> Block:
+    """The block of ascending `states`, which make up one `group`; ``place[states[i]] == i``."""
+    n = states.size
+    indptr = np.zeros(2 * n + 1, pointer.dtype)
+    for i, x in enumerate(states):
+        for k in range(eq.indptr[x], eq.indptr[x + 1]):
+            y = eq.indices[k]
+            if y != x and group[y] == group[x] and factor(eq.factors, k) > 0.0:
+                indptr[i + 1 + n * (y > x)] += 1
+    for row in range(2 * n):
+        indptr[row + 1] += indptr[row]
+    indices, data = np.empty(indptr[-1], np.uint32), np.empty(indptr[-1])
+    exit, diagonal, parts = np.empty(n), np.empty(n), np.empty(MAX_PARTS)
+    for i, x in enumerate(states):
+        left, right, high, low = np.int64(indptr[i]), np.int64(indptr[n + i]), 0.0, 0.0
+        for k in range(eq.indptr[x], eq.indptr[x + 1]):
+            y = eq.indices[k]
+            if y != x and group[y] == group[x] and factor(eq.factors, k) > 0.0:
+                slot = left if y < x else right
+                indices[slot], data[slot] = place[y], eq.weights[k] * factor(eq.factors, k)
+                high, error = two_sum(high, data[slot])
+                low, left, right = low + error, left + (y < x), right + (y > x)
+        exit[i] = exit_mass(eq, x, group, parts, False)
+        diagonal[i] = exit[i] + (high + low) if exit[i] >= 0 else exit_mass(eq, x, group, parts, True)
+    return Block(indptr, indices, data, exit, diagonal)
+
+
+@kernel
+def _rescaled(block: Block, bits: Floats) -> Floats:
+    n, data = bits.size, np.empty_like(block.data)
+    for row in range(2 * n):
+        for k in range(block.indptr[row], block.indptr[row + 1]):
+            shift = min(max(bits[block.indices[k]] - bits[row % n], -4096.0), 4096.0)
+            data[k] = math.ldexp(block.data[k], int(shift))
+    return data

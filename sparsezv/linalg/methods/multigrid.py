@@ -1,0 +1,76 @@
+"""Algebraic multigrid, by pyamg, as a preconditioner for `krylov.bicgstab`.
+
+Pairwise aggregation keeps every coarse matrix an M-matrix and never has more entries on a level
+than on the one above, so the operator complexity is bounded whatever the graph.
+"""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsezv.runtime import memory
+from sparsezv.runtime.progress import checkpoint
+from sparsezv.runtime.types import Floats, Sparse
+
+from ..block import Block
+from ..certificate import Stalled
+from ..matrices import canonical
+
+_COARSEST = 500  # a level this small is factored; a larger last level is only smoothed
+_MAX_LEVELS = 8
+
+
+class Hierarchy:
+    """The coarse levels for one scaled block. They serve for nearby scalings too."""
+
+    def __init__(self, M: Block) -> None:
+        from pyamg.aggregation import pairwise_solver
+        from pyamg.multilevel import coarse_grid_solver
+
+        if M.data.size + M.size >= 2**31:
+            raise Stalled("pyamg has 32-bit indices")
+        memory.require(100 * (M.data.size + M.size), f"multigrid on {M.size:,} states")
+        checkpoint(f"setting up multigrid on {M.size:,} states")
+        self._levels: Any = pairwise_solver(
+            _identity_minus(M),
+            aggregate=("pairwise", {"theta": 0.25, "norm": "min", "matchings": 2}),
+            presmoother=("gauss_seidel", {"sweep": "forward"}),
+            postsmoother=("gauss_seidel", {"sweep": "backward"}),
+            max_coarse=_COARSEST,
+            max_levels=_MAX_LEVELS,
+            coarse_solver="splu",
+        )
+        sizes = [level.A.shape[0] for level in self._levels.levels]
+        if sizes[-1] > _COARSEST:
+            smoother = ("gauss_seidel", {"iterations": 8, "sweep": "symmetric"})
+            self._levels.coarse_solver = coarse_grid_solver(smoother)
+        # A W-cycle visits level k 2**k times: affordable only where levels shrink faster.
+        self._cycle = "W" if all(a > 2.5 * b for a, b in pairwise(sizes)) else "V"
+
+    def cycle(self, b: Floats) -> Floats:
+        try:
+            with np.errstate(all="ignore"):
+                x: Floats = self._levels.solve(b, maxiter=1, tol=0.0, cycle=self._cycle)
+        except RuntimeError as error:  # the coarsest level is singular
+            raise Stalled("multigrid broke down") from error
+        return x
+
+
+class Multigrid:
+    """``(I - M)`` times one multigrid cycle."""
+
+    def __init__(self, M: Block, hierarchy: Hierarchy) -> None:
+        self._matrix = _identity_minus(M)
+        self.right = hierarchy.cycle
+
+    def left(self, b: Floats) -> Floats:
+        return b.copy()
+
+    def apply(self, y: Floats, result: Floats, scratch: Floats) -> None:
+        result[:] = self._matrix @ self.right(y)
+
+
+def _identity_minus(M: Block) -> Sparse:
+    return canonical(sp.eye_array(M.size, format="csr") - M.matrix())

@@ -1,0 +1,96 @@
+"""Symmetric Gauss-Seidel: the best method where paths are short."""
+
+import math
+
+import numpy as np
+
+from sparsezv.runtime.jit import kernel
+from sparsezv.runtime.progress import checkpoint
+from sparsezv.runtime.types import Floats, Wides
+
+from ..block import Block
+from ..certificate import Stalled, as_doubles, certify, enclosure
+from ..enclosure import Enclosure
+
+_WINDOW = 4  # sweeps over which the contraction is observed
+
+
+def solve(block: Block, f: Wides, tol: float, limit: int) -> Enclosure:
+    """Give up as soon as the observed contraction predicts more than `limit` sweeps."""
+    source, bits = as_doubles(block, f)
+    u = np.zeros(block.size)
+    _iterate(block, source, u, u, 0.05 * tol, limit)
+
+    def correct(r: Floats, scale: Floats, eta: float) -> Floats:
+        x = np.zeros(block.size)
+        _iterate(block, r, x, scale, eta, limit)
+        return x
+
+    return enclosure(u, bits, certify(block, source, u, correct, tol))
+
+
+def smooth(block: Block, f: Floats, x: Floats, sweeps: int) -> None:
+    """Apply a fixed number of sweeps to `x`."""
+    ahead = np.zeros(block.size)
+    _upper_product(block, x, ahead)
+    for _ in range(sweeps):
+        checkpoint(f"sweeping {block.size:,} states")
+        _sweep(block, f, x, ahead, x)
+
+
+def _iterate(block: Block, f: Floats, x: Floats, scale: Floats, eta: float, limit: int) -> None:
+    ahead = np.zeros(block.size)
+    changes: list[float] = []
+    batch = max(1, 20_000 // block.data.size)  # keeps Python out of the way on small blocks
+    while len(changes) * batch < limit:
+        for _ in range(batch - 1):
+            _sweep(block, f, x, ahead, scale)
+        change = _sweep(block, f, x, ahead, scale)
+        checkpoint(f"sweeping {block.size:,} states, residual {change:.1e}")
+        if change <= eta:
+            return
+        if not math.isfinite(change):
+            break
+        changes.append(change)
+        if len(changes) > max(2 * _WINDOW, limit // (10 * batch)):
+            rate = math.log(change / changes[-1 - _WINDOW]) / _WINDOW
+            if rate * (limit / batch - len(changes)) > math.log(eta / change):
+                break
+    raise Stalled("sweeps converge too slowly")
+
+
+@kernel
+def _upper_product(block: Block, x: Floats, result: Floats) -> None:
+    n = x.size
+    for i in range(n):
+        for k in range(block.indptr[n + i], block.indptr[n + i + 1]):
+            result[i] += block.data[k] * x[block.indices[k]]
+
+
+@kernel
+def _sweep(block: Block, f: Floats, x: Floats, other: Floats, scale: Floats) -> float:
+    """One sweep forward and one back. Return the greatest change on the way back over `scale`.
+
+    Each half-sweep leaves its half of the row product in `other` for the next (Conrad and
+    Wallach), so the two together read the matrix once.
+    """
+    indptr, indices, data, _, diagonal = block
+    n = x.size
+    for i in range(n):
+        total = 0.0
+        for k in range(indptr[i], indptr[i + 1]):
+            total += data[k] * x[indices[k]]
+        x[i] = (f[i] + other[i] + total) * (1.0 / diagonal[i])
+        other[i] = total
+    change = 0.0
+    for back in range(n):
+        i = np.uint64(n - 1 - back)
+        total = 0.0
+        for k in range(indptr[n + np.int64(i)], indptr[n + np.int64(i) + 1]):
+            total += data[k] * x[indices[k]]
+        before, after = x[i], (f[i] + other[i] + total) * (1.0 / diagonal[i])
+        x[i], other[i] = after, total
+        if not abs(after - before) < change * scale[i]:
+            # An entry that is still zero has not been reached, and is wholly wrong.
+            change = max(change, abs(after - before) / scale[i] if scale[i] > 0.0 else 1.0)
+    return change if abs(x.sum()) < math.inf else math.inf

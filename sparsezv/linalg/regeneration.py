@@ -1,0 +1,153 @@
+"""Cut a stiff component at a few often-visited states.
+
+A path may circle 1e20 times before it leaves, and then no residual proves anything. Between
+visits to the cut, however, it is short. So solve the fast-draining equations of the states
+between, form from them the small *censored* chain on the cut, and eliminate that by GTH.
+"""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from sparsezv.runtime.jit import inline, kernel
+from sparsezv.runtime.progress import in_parallel
+from sparsezv.runtime.types import Floats, Ints, Mask
+
+from .enclosure import Enclosure
+from .equations import DATA_ERROR, Equations, factor
+from .methods import gth
+
+MAX_CUT = 32
+_WALKERS = 48
+_WORK = 100_000  # edges that one walker may look at
+_OFTEN = 25  # visits that make a state worth cutting at
+
+
+class Between(Protocol):
+    """Solves on the states between the cut; see `solver.Solver`."""
+
+    def solve(self, column: Enclosure, tol: float) -> None: ...
+
+
+def traps(eq: Equations, states: Ints, inside: Mask, insist: bool, limit: int) -> Ints:
+    """States at which random walks linger: at most one for each well that the walks find.
+
+    With `insist`, a walk that does not leave names its favourite state however seldom it came
+    back, if no other walk has found a trap.
+    """
+    rng = np.random.default_rng(0)
+    work = min(_WORK, 100 * states.size + 2000)
+    draws, visits = rng.random(work), np.zeros(eq.size, np.int32)
+    open_states, found, fallback = inside.copy(), list[int](), (0, int(states[0]))
+    for start in states[np.linspace(0, states.size - 1, _WALKERS).astype(int)]:
+        favourite, count = _walk(eq, int(start), open_states, draws, rng.integers(work), visits)
+        fallback = max(fallback, (count, favourite))
+        if count >= _OFTEN:
+            found.append(favourite)
+            open_states[favourite] = False
+        if len(found) == limit:
+            break
+    return np.array(sorted(found or [fallback[1]] * insist), dtype=np.int64)
+
+
+class Cut:
+    """A component, the states `cut` at which it is cut, and a solver for the rest."""
+
+    def __init__(
+        self, eq: Equations, states: Ints, cut: Ints, solver_on: Callable[[Mask], Between]
+    ) -> None:
+        self.eq, self.states, self.cut = eq, states, cut
+        self.rest = np.zeros(eq.size, np.bool_)
+        self.rest[states] = True
+        self.rest[cut] = False
+        self._between = solver_on(self.rest)
+        self._censored: dict[float, tuple[gth.Factors, float]] = {}
+
+    def per_cycle(self, source: Enclosure, tol: float) -> Enclosure:
+        """The source of the censored chain: for each cut state, its own, and its weights times
+        what a path gathers until it is next at the cut. Overwrites `source`."""
+        own = source[self.cut]
+        source[self.cut] = Enclosure.zeros(self.cut.size)
+        self._between.solve(source, tol)
+        return own + self.eq.apply(source, self.cut)
+
+    def moves(self, tol: float) -> Enclosure:
+        """The weights of the censored chain, row after row. Its diagonal is never needed."""
+
+        def arrivals(z: int) -> Enclosure:
+            column = Enclosure.zeros(self.eq.size)
+            column[[z]] = Enclosure.of(1.0)
+            self._between.solve(column, tol)
+            return self.eq.apply(column, self.cut)
+
+        k = self.cut.size
+        if k == 1:
+            return Enclosure.zeros(1)
+        by_column = Enclosure.joined(in_parallel(arrivals, self.cut))
+        return by_column[np.arange(k * k).reshape(k, k).T.ravel()]
+
+    def solve(self, exit: Floats, f: Enclosure, tol: float) -> Enclosure:
+        """Solve the component, whose states have the given exit mass and source."""
+        k, share = self.cut.size, tol / (2 * self.cut.size + 2.5)
+
+        def censored(source: Callable[[], Enclosure]) -> Enclosure:
+            return self.per_cycle(self.spread(source()), share)
+
+        if tol in self._censored:
+            gathered = censored(lambda: f)
+        else:
+            gathered, lost = in_parallel(censored, [lambda: f, lambda: Enclosure.of(exit, DATA_ERROR)])
+            moves = self.moves(share)
+            self._censored[tol] = gth.of_dense(moves, lost), max(moves.error, lost.error)
+        factors, data_error = self._censored[tol]
+        at_cut = gth.solve(factors, gathered.values, data_error)
+        if not np.isfinite(error := at_cut.error + gathered.error):
+            return Enclosure.unknown(self.states.size)
+        column = self.spread(f)
+        column[self.cut] = Enclosure(at_cut.values, np.full(k, error))
+        self._between.solve(column, share)
+        return column[self.states]
+
+    def spread(self, source: Enclosure) -> Enclosure:
+        """A column for all states, from a source on the component."""
+        column = Enclosure.zeros(self.eq.size)
+        column[self.states] = source
+        return column
+
+
+@inline
+def _next_state(eq: Equations, x: int, draw: float) -> tuple[int, int]:
+    """A step of the chain without its self-loops (-1 if it leaks), and the edges looked at."""
+    total = 0.0
+    if eq.leaks.size:
+        for k in range(eq.leak_indptr[x], eq.leak_indptr[x + 1]):
+            total += eq.leaks[k]
+    for k in range(eq.indptr[x], eq.indptr[x + 1]):
+        total += eq.weights[k] * (eq.balanced - (eq.indices[k] == x) * factor(eq.factors, k))
+    left, looked_at = draw * total, 1 + eq.indptr[x + 1] - eq.indptr[x]
+    for k in range(eq.indptr[x], eq.indptr[x + 1]):
+        left -= eq.weights[k] * factor(eq.factors, k) * (eq.indices[k] != x)
+        if left < 0.0:
+            return np.int64(eq.indices[k]), looked_at
+    return -1, looked_at
+
+
+@kernel
+def _walk(
+    eq: Equations, x: int, inside: Mask, draws: Floats, offset: int, visits: Ints
+) -> tuple[int, int]:
+    """The most visited state of a walk and its visits, which are 0 if the walk leaves."""
+    path = np.empty(draws.size, np.int64)
+    favourite, steps, work = x, 0, 0
+    while x >= 0 and inside[x] and work < draws.size:
+        path[steps] = x
+        visits[x] += 1
+        if visits[x] > visits[favourite]:
+            favourite = x
+        x, looked_at = _next_state(eq, x, draws[(offset + steps) % draws.size])
+        steps, work = steps + 1, work + looked_at
+    count = visits[favourite] if work >= draws.size else 0
+    for step in range(steps):
+        visits[path[step]] = 0
+    return favourite, count

@@ -1,0 +1,139 @@
+"""The minimal nonnegative solution of `Equations`, component by component."""
+
+import threading
+from functools import cached_property
+
+import numpy as np
+
+from sparsezv.errors import InputError, SolveError
+from sparsezv.runtime.progress import checkpoint
+from sparsezv.runtime.types import Mask
+
+from . import graph, strategy, substitution
+from .block import pointer_type
+from .component import Component
+from .enclosure import Enclosure
+from .equations import Equations
+
+_MAX_NESTING = 3  # cuts within cuts; each level doubles the number of solves
+_LEAST_AIM = 2e-14  # below this every method is at its rounding floor
+
+
+def log_tolerance(rtol: float) -> float:
+    """The logarithmic error that keeps ``upper - lower`` within `rtol`, with a little to spare."""
+    if not (isinstance(rtol, int | float | np.floating) and 0 < rtol < 1):
+        raise InputError(f"rtol must be a number between 0 and 1, not {rtol!r}")
+    return 0.45 * float(np.log1p(rtol))
+
+
+class Log:
+    """Which methods ran, and what stood in their way. Shared by all solvers of one task."""
+
+    def __init__(self, method: str = "auto") -> None:
+        strategy.check_method(method)
+        self.method = method
+        self.ran: set[str] = set()
+        self.obstacles: set[str] = set()
+
+    def summary(self) -> str:
+        """Regeneration, if any, and then the methods under it."""
+        ran = sorted(self.ran, key=lambda name: (name != "regeneration", name))
+        return " + ".join(ran) or "substitution"
+
+    def failure(self, rtol: float) -> SolveError:
+        causes = "; ".join(sorted(self.obstacles)) or "rounding errors allow no better"
+        remedy = "loosen rtol" if self.method == "auto" else 'use method "auto", or loosen rtol'
+        return SolveError(f"could not certify a relative tolerance of {rtol:g} ({causes}); {remedy}")
+
+
+class Solver:
+    """Solves for the `active` states that the `roots` reach, for any number of sources.
+
+    Set-up is kept between calls of `solve`, which may run on several threads.
+    """
+
+    def __init__(
+        self, eq: Equations, active: Mask, log: Log, roots: Mask | None = None, nesting: int = 0
+    ) -> None:
+        self.eq, self.log, self._nesting = eq, log, nesting
+        if eq.factors.size and not nesting:
+            _check_products(eq)
+        checkpoint(f"finding the components of {eq.size:,} states")
+        self.found = graph.components(eq, active, roots)
+        self._components: dict[int, Component] = {}
+        self._place = np.empty(eq.size, np.uint32)
+        self._lock = threading.Lock()
+
+    def solve(self, column: Enclosure, tol: float, trapped: float = 0.0) -> None:
+        """Replace sources by values in `column`; see `substitution.settle`.
+
+        No path adds more than `tol` to the errors that come in, unless `log` has an obstacle.
+        """
+        tol = max(tol / self._depth, _LEAST_AIM)
+        arrays = column.values, column.errors
+        small = self._cyclic and self._method == "auto"
+        c = 0
+        while c < self.found.number:
+            checkpoint(f"solving component {c + 1:,} of {self.found.number:,}")
+            if small:
+                scratch = self._place, pointer_type(self.eq)
+                c, pending, eliminated = substitution.settle_with_small(
+                    self.eq, self.found, c, *arrays, trapped, *scratch, tol
+                )
+                if eliminated:
+                    self.log.ran.add("elimination")
+            else:
+                c, pending = substitution.settle(self.eq, self.found, c, *arrays, trapped)
+            if pending:
+                self._solve_component(c, column, tol)
+                c += 1
+
+    def nested(self, active: Mask) -> "Solver":
+        """A solver for the states between a cut."""
+        return Solver(self.eq, active, self.log, nesting=self._nesting + 1)
+
+    def component(self, c: int) -> Component:
+        with self._lock:
+            if c not in self._components:
+                self._components[c] = Component(
+                    *(self.eq, self.found.members(c), self.found.of_state, self._place),
+                    self.nested if self._nesting < _MAX_NESTING else None,
+                )
+            return self._components[c]
+
+    def _solve_component(self, c: int, column: Enclosure, tol: float) -> None:
+        states = self.found.members(c)
+        if (incoming := column.errors[states].max()) == np.inf:
+            column[states] = Enclosure.unknown(states.size)
+            return
+        outcome = strategy.solve(self.component(c), column.values[states], tol, self._method)
+        self.log.ran.add(outcome.method)
+        if outcome.obstacle:
+            self.log.obstacles.add(outcome.obstacle)
+        outcome.solution.errors[np.isfinite(outcome.solution.values.real)] += incoming
+        column[states] = outcome.solution
+
+    @property
+    def _method(self) -> str:
+        return "auto" if self._nesting and self.log.method == "regeneration" else self.log.method
+
+    @property
+    def _cyclic(self) -> bool:
+        return self.found.number < self.found.states.size
+
+    @cached_property
+    def _depth(self) -> int:
+        if not self._cyclic or np.count_nonzero(np.diff(self.found.starts) > 1) == 1:
+            return 1
+        return graph.cyclic_depth(self.eq, self.found)
+
+
+def _check_products(eq: Equations) -> None:
+    """The error analysis takes each product of a weight and a factor to be a normal double."""
+    with np.errstate(over="ignore", under="ignore"):
+        products = eq.weights * eq.factors
+    if (bad := (eq.factors > 0) & ~((products > 1e-290) & (products < 1e300))).any():
+        x = np.searchsorted(eq.indptr, bad.argmax(), side="right") - 1
+        raise SolveError(
+            f"a weight times its factor leaves the range of a double at state {x}; rescale them"
+        )

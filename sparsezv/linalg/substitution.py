@@ -1,0 +1,108 @@
+"""One compiled pass over the components, in order, that settles all but the hard ones.
+
+A column holds the source on entry for each unknown state, and the value for every other state.
+The pass replaces sources by values, component by component.
+"""
+
+import math
+
+import numpy as np
+
+from sparsezv.runtime.jit import kernel
+from sparsezv.runtime.types import Floats, Ints, Wides
+
+from . import wide
+from .block import extract
+from .equations import DATA_ERROR, Equations, coefficient, exit_mass, is_conservative
+from .graph import Components
+from .methods import gth
+from .rounding import MAX_PARTS, UNIT
+
+SMALL = 48  # components up to this size are eliminated within the pass
+_SLICE = 5_000_000  # entries between checkpoints
+_SMALL_SLICE = 2_000  # small components between checkpoints
+
+
+@kernel
+def settle(
+    eq: Equations, found: Components, first: int, u: Wides, errors: Floats, trapped: float
+) -> tuple[int, bool]:
+    """Settle components from `first`, up to a slice or one of several states that needs solving.
+
+    Return the next component and whether it needs solving; if so its entries of `u` hold its
+    source, with the inflow from the components before it. `trapped` is the value of a closed class
+    of a chain that has no source.
+    """
+    indptr, indices, group = eq.indptr, eq.indices, found.of_state
+    parts, work, conservative = np.empty(MAX_PARTS), 0, is_conservative(eq)
+    for c in range(first, found.starts.size - 1):
+        if work > _SLICE:
+            return c, False
+        start, end = found.starts[c], found.starts[c + 1]
+        # `level` is the one value that all exits lead to, for as long as `uniform` holds.
+        level, level_error, exits, uniform = wide.of(trapped), 0.0, 0, conservative
+        positive = infinite = False
+        for i in range(start, end):
+            x = found.states[i]
+            total, error, terms = u[x], errors[x], 0
+            uniform &= total.real == 0.0
+            for k in range(indptr[x], indptr[x + 1]):
+                y = indices[k]
+                if group[y] != c:
+                    uniform &= exits == 0 or u[y] == level
+                    level, level_error, exits = u[y], max(level_error, errors[y]), exits + 1
+                    term = wide.multiply(coefficient(eq.weights, eq.factors, k), u[y])
+                    if term.real > 0.0:
+                        total, error, terms = wide.add(total, term), max(error, errors[y]), terms + 1
+            u[x], errors[x] = total, error + (UNIT * (terms + 2) if terms else 0.0)
+            positive, infinite = positive or total.real > 0.0, infinite or total.real == math.inf
+            work += 1 + indptr[x + 1] - indptr[x]
+        if not uniform:
+            level, level_error = wide.INFINITY if positive else wide.ZERO, 0.0
+            if positive and not infinite and not (conservative and exits == 0):
+                if end - start > 1:
+                    return c, True
+                x = found.states[start]
+                d = exit_mass(eq, x, group, parts, True)
+                if d > 0.0:
+                    level, level_error = wide.divide(u[x], wide.of(d)), errors[x] + DATA_ERROR + UNIT
+        for i in range(start, end):
+            u[found.states[i]], errors[found.states[i]] = level, level_error
+    return found.starts.size - 1, False
+
+
+@kernel
+def settle_with_small(
+    eq: Equations,
+    found: Components,
+    first: int,
+    u: Wides,
+    errors: Floats,
+    trapped: float,
+    place: Ints,
+    pointer: Ints,
+    tol: float,
+) -> tuple[int, bool, int]:
+    """Like `settle`, but also eliminate small substochastic components, if that meets `tol`.
+    The last result counts them."""
+    c = first
+    for count in range(_SMALL_SLICE):
+        c, pending = settle(eq, found, c, u, errors, trapped)
+        if not pending or found.starts[c + 1] - found.starts[c] > SMALL:
+            return c, pending, count
+        states = found.states[found.starts[c] : found.starts[c + 1]]
+        f, source_error = np.empty(states.size, np.complex128), 0.0
+        for i, x in enumerate(states):
+            place[x], f[i], source_error = i, u[x], max(source_error, errors[x])
+        block = extract(eq, states, found.of_state, place, pointer)
+        if block.exit.min() < 0.0 or block.exit.max() == 0.0:
+            return c, True, count
+        factors = gth.allocate(np.arange(states.size), states.size**2 // 2)
+        gth.eliminate(gth.rows_of(block), factors, np.int64(0))
+        error = gth.error_bound(factors, DATA_ERROR)
+        if error > tol:
+            return c, True, count
+        for x, value in zip(states, gth.substitute(factors, f)):  # noqa: B905 (Numba has no strict)
+            u[x], errors[x] = value, source_error + error
+        c += 1
+    return c, False, _SMALL_SLICE

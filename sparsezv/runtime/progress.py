@@ -1,0 +1,93 @@
+"""Progress, time limits and threads.
+
+Python cannot interrupt compiled code, so every kernel does a bounded slice of work and its caller
+calls `checkpoint` between slices. That one call reports progress, enforces the time limit and lets
+Ctrl-C through.
+"""
+
+import math
+import os
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar, copy_context
+from typing import Any, NamedTuple, TypeVar
+
+from sparsezv.errors import InputError, OutOfTimeError
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+class _Job(NamedTuple):
+    deadline: float = math.inf
+    report: Callable[[str], None] | None = None
+    abandoned: tuple[threading.Event, ...] = ()
+
+
+class _Abandoned(BaseException):
+    """Ends a worker thread whose result nobody waits for."""
+
+
+_job = ContextVar("job", default=_Job())  # noqa: B039 (immutable)
+
+
+@contextmanager
+def _amended(**changes: Any) -> Iterator[None]:
+    token = _job.set(_job.get()._replace(**changes))
+    try:
+        yield
+    finally:
+        _job.reset(token)
+
+
+def reporting(report: Callable[[str], None]) -> AbstractContextManager[None]:
+    """Send the messages of all checkpoints inside the block to `report`."""
+    return _amended(report=report)
+
+
+def time_limit(seconds: float | None) -> AbstractContextManager[None]:
+    """Make checkpoints inside the block raise once `seconds` have passed."""
+    if seconds is None:
+        return _amended()
+    if not seconds > 0:
+        raise InputError(f"timeout must be a positive number of seconds, not {seconds}")
+    return _amended(deadline=min(_job.get().deadline, time.monotonic() + seconds))
+
+
+def seconds_left() -> float:
+    return _job.get().deadline - time.monotonic()
+
+
+def checkpoint(message: str) -> None:
+    job = _job.get()
+    if any(event.is_set() for event in job.abandoned):
+        raise _Abandoned
+    if time.monotonic() > job.deadline:
+        raise OutOfTimeError(f"the time limit passed ({message}); raise timeout or loosen rtol")
+    if job.report:
+        job.report(message)
+
+
+def cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def in_parallel(work: Callable[[T], R], items: Iterable[T], threads: int | None = None) -> list[R]:
+    """``[work(item) for item in items]`` on threads. An error or Ctrl-C stops them all."""
+    items = list(items)
+    threads = min(threads or cores(), len(items))
+    if threads <= 1:
+        return [work(item) for item in items]
+    abandon = threading.Event()
+    with _amended(abandoned=(*_job.get().abandoned, abandon)), ThreadPoolExecutor(threads) as pool:
+        try:
+            futures = [pool.submit(copy_context().run, work, item) for item in items]
+            return [future.result() for future in futures]
+        finally:
+            abandon.set()
+            pool.shutdown(cancel_futures=True)
