@@ -1,6 +1,7 @@
 """Finite Markov chains, in discrete or continuous time."""
 
-from collections.abc import Mapping
+from collections import ChainMap
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -8,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from sparsezv.errors import InputError, unknown
+from sparsezv.errors import InputError, positive_number, unknown
 from sparsezv.expressions.evaluate import condition, evaluate
 from sparsezv.expressions.syntax import Expression, parse
 from sparsezv.linalg import matrices
@@ -113,12 +114,19 @@ class Chain:
         if isinstance(which, str):
             if which in self.labels:
                 return self.labels[which]
+            if which in self.state_names or which == "init":
+                return self._all_labels()[which]
             if which not in self.variables and which not in self.constants and _is_word(which):
                 raise unknown("label", which, self._all_labels())
             which = parse(which)
         if not isinstance(which, Expression):
             return as_mask(which, self.n_states, "a set of states")
-        value = condition(evaluate(which, {**self.constants, **self.variables}, self._all_labels()))
+        mask: Mask = condition(self.evaluate(which))
+        return mask
+
+    def evaluate(self, expression: Expression) -> Any:
+        """The value of an expression in each state."""
+        value = evaluate(expression, {**self.constants, **self.variables}, self._all_labels())
         return np.full(self.n_states, value) if np.ndim(value) == 0 else np.asarray(value)
 
     def describe(self, state: int) -> str:
@@ -127,6 +135,10 @@ class Chain:
             return f'{state} ("{self.state_names[state]}")'
         values = ", ".join(f"{name}={of[state]}" for name, of in self.variables.items())
         return f"{state} ({values})" if values else str(state)
+
+    def exit_rates(self) -> Floats:
+        """The sum of each row."""
+        return matrices.row_totals(self.matrix)
 
     def reward(self, name: str | None) -> Rewards:
         """The named reward structure, or with None the first."""
@@ -144,14 +156,58 @@ class Chain:
             return np.full(self.n_transitions, number)
         return _on_transitions(self.matrix, values, name)
 
-    def _all_labels(self) -> dict[str, Mask]:
-        return {"init": self.initial > 0, **self.labels}
+    def _all_labels(self) -> Mapping[str, Mask]:
+        named: Any = _NamedStates(self.state_names)
+        return ChainMap(dict(self.labels), {"init": self.initial > 0}, named)
 
     def __repr__(self) -> str:
         return (
             f"Chain({self.kind}, {self.n_states:,} states, {self.n_transitions:,} transitions, "
             f"labels={list(self.labels)}, rewards={list(self.rewards)})"
         )
+
+
+@dataclass(frozen=True, eq=False)
+class Mission:
+    """Phases, one after the other: each is a chain and how long it applies.
+
+    All chains have the same states, but their own rates, labels and rewards. The first gives the
+    initial distribution. A measure without a time bound covers the whole mission.
+    """
+
+    phases: Sequence[tuple[Chain, float]]
+
+    def __post_init__(self) -> None:
+        if not self.phases:
+            raise InputError("a mission needs at least one phase")
+        for i, phase in enumerate(self.phases, 1):
+            if not (isinstance(phase, tuple | list) and len(phase) == 2 and isinstance(phase[0], Chain)):
+                raise InputError(f"phase {i} must be a pair of a Chain and a duration")
+            positive_number(phase[1], f"the duration of phase {i}")
+            if (phase[0].kind, phase[0].n_states) != (self.first.kind, self.first.n_states):
+                raise InputError(f"phase {i} differs from the first in its kind or number of states")
+
+    @property
+    def first(self) -> Chain:
+        return self.phases[0][0]
+
+
+class _NamedStates(Mapping[str, Mask]):
+    """The name of a state is a label of that state alone."""
+
+    def __init__(self, names: tuple[str, ...]) -> None:
+        self._names = names
+
+    def __getitem__(self, name: str) -> Mask:
+        if name not in self._names:
+            raise KeyError(name)
+        return np.arange(len(self._names)) == self._names.index(name)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
 
 
 def _is_word(text: str) -> bool:

@@ -2,7 +2,9 @@
 
 import difflib
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from numbers import Real
 from typing import Any
 
 
@@ -46,6 +48,35 @@ class OutOfTimeError(SolveError, TimeoutError):
 
 class OutOfMemoryError(SolveError):
     """The next step would not fit in memory."""
+
+
+class SparseZVWarning(UserWarning):
+    """The call succeeded, but something was left out or cannot be trusted."""
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put `place` in front of the message of any `InputError` that does not start with it."""
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith(str(place)):
+            raise
+        raise InputError(f"{place}: {error}") from None
+
+
+def whole_number(value: Any, name: str, least: int = 1) -> int:
+    """Counts may be written as 1e6."""
+    if not (isinstance(value, Real) and least <= float(value) < 2**63 and value % 1 == 0):
+        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}")
+    return math.floor(value)
+
+
+def positive_number(value: Any, name: str, below: float = math.inf) -> float:
+    if not (isinstance(value, Real) and 0 < float(value) < below):
+        what = "a positive number" if below == math.inf else f"a number between 0 and {below:g}"
+        raise InputError(f"{name} must be {what}, not {value!r}")
+    return float(value)
 
 
 def unknown(what: str, name: str, known: Iterable[str]) -> InputError:

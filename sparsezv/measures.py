@@ -14,8 +14,8 @@ from typing import Any, TypeAlias
 from numpy.typing import ArrayLike
 
 from sparsezv.chain import States
-from sparsezv.errors import InputError
-from sparsezv.runtime.types import MatrixLike
+from sparsezv.errors import InputError, positive_number
+from sparsezv.runtime.types import Floats, MatrixLike
 
 __all__ = [
     "Cumulative",
@@ -25,8 +25,10 @@ __all__ = [
     "Reach",
     "Reward",
     "RewardUntil",
+    "Sojourn",
     "Stay",
     "StepRewards",
+    "Weighted",
 ]
 
 RewardLike: TypeAlias = str | ArrayLike | None
@@ -145,12 +147,16 @@ class LongRun:
 
 @dataclass(frozen=True, eq=False)
 class Cumulative:
-    """The mean reward earned before `horizon`, discounted at ``exp(-discount * time)``."""
+    """The mean reward earned before `horizon`, discounted at ``exp(-discount * time)``.
+
+    In discrete time, each transition may carry a factor `beta`, as in `Reward`.
+    """
 
     reward: RewardLike
     horizon: float
     _: KW_ONLY
     discount: float = 0.0
+    beta: MatrixLike | None = None
 
     def __post_init__(self) -> None:
         check_time(self.horizon, "a time bound")
@@ -159,10 +165,12 @@ class Cumulative:
 
 @dataclass(frozen=True, eq=False)
 class Instant:
-    """The mean state reward at time `horizon`."""
+    """The mean state reward at time `horizon`; in discrete time, times the product of `beta`."""
 
     reward: RewardLike
     horizon: float
+    _: KW_ONLY
+    beta: MatrixLike | None = None
 
     def __post_init__(self) -> None:
         check_time(self.horizon, "a time bound")
@@ -180,12 +188,41 @@ class StepRewards:
         check_time(self.horizon, "a time bound")
 
 
-Measure: TypeAlias = (
-    Reach | Stay | MeanTime | RewardUntil | Reward | LongRun | Cumulative | Instant | StepRewards
-)
+@dataclass(frozen=True, eq=False)
+class Weighted:
+    """The mean of the integral of ``reward(X(t)) G(dt)`` until `horizon`, or `stop` if sooner.
+
+    For simulating a continuous-time chain. `G` is nondecreasing and takes an array of times. It
+    is read at 16,385 even steps and taken as linear between them.
+    """
+
+    reward: RewardLike
+    G: Callable[[Floats], ArrayLike]
+    horizon: float
+    _: KW_ONLY
+    stop: States | None = None
+
+    def __post_init__(self) -> None:
+        positive_number(self.horizon, "a time bound")
+
+
+@dataclass(frozen=True, eq=False)
+class Sojourn:
+    """The long-run mean of ``g(time in the system)`` over customers, who leave in order of arrival.
+
+    For simulating a continuous-time chain. `population` gives the number of customers in each
+    state, as a vector or an expression. `g` takes an array of times.
+    """
+
+    population: str | ArrayLike
+    g: Callable[[Floats], ArrayLike]
+
+
+Timed: TypeAlias = Cumulative | Instant | StepRewards | Weighted
+Measure: TypeAlias = Reach | Stay | MeanTime | RewardUntil | Reward | LongRun | Sojourn | Timed
 
 
 def is_timed(measure: Measure) -> bool:
     if isinstance(measure, Reach | Stay):
         return measure.start > 0 or measure.horizon < math.inf
-    return isinstance(measure, Cumulative | Instant | StepRewards)
+    return isinstance(measure, Timed)

@@ -115,11 +115,14 @@ def problem_of(chain: Chain, measure: measures.Measure) -> Problem:
         case measures.LongRun() if measure.states is not None:
             rewards = Rewards(chain.states(measure.states).astype(float))
             return Problem(chain, ~states_or_none(chain, None), rewards, is_probability=True)
-        case measures.LongRun() | measures.Instant():
+        case measures.LongRun():
             return _general(chain, measures.Reward(measure.reward))
+        case measures.Instant():
+            return _general(chain, measures.Reward(measure.reward, beta=measure.beta))
         case measures.Cumulative():
-            return _general(chain, measures.Reward(measure.reward, discount=measure.discount))
-    raise InputError(f"expected a property string or a measure, not {type(measure).__name__}")
+            general = measures.Reward(measure.reward, beta=measure.beta, discount=measure.discount)
+            return _general(chain, general)
+    raise InputError(f"{type(measure).__name__} has no certified value; a Sampler estimates it")
 
 
 def _general(chain: Chain, measure: measures.Reward) -> Problem:

@@ -1,41 +1,123 @@
 """The one entry for exact values: it sends each measure to its method."""
 
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
 from sparsezv import measures
-from sparsezv.chain import Chain
-from sparsezv.errors import InputError, SolveError
+from sparsezv.chain import Chain, Mission
+from sparsezv.errors import SolveError
+from sparsezv.linalg.enclosure import Enclosure
 from sparsezv.linalg.solver import Log, log_tolerance
+from sparsezv.linalg.transient.bracket import Bracket
+from sparsezv.properties import Question, first_chain, property_of
 from sparsezv.runtime.progress import time_limit
 
-from . import untimed
+from . import timed, untimed
+from .phases import Plan, is_phased, plan_of
 from .problem import problem_of
 from .solution import Solution, solution
+from .thresholds import decided
 
 
 def solve(
-    chain: Chain,
-    measure: measures.Measure,
-    *,
-    rtol: float = 1e-8,
-    method: str = "auto",
-    all_states: bool = False,
-    timeout: float | None = None,
+    model: Chain | Mission, question: Question, rtol: float, method: str, all_states: bool, timeout: float | None
 ) -> Solution:
-    if not isinstance(chain, Chain):
-        raise InputError(f"expected a Chain, not {type(chain).__name__}")
-    tol, log, problem = log_tolerance(rtol), Log(method), problem_of(chain, measure)
-    values = untimed.long_run if isinstance(measure, measures.LongRun) else untimed.totals
+    """See `sparsezv.solve`."""
+    chain = first_chain(model)
+    asked = property_of(question, chain.constants, chain.kind)
+
+    measure = asked.measure
+
+    def value(rtol: float) -> Solution:
+        if is_phased(model, measure):
+            return _timed(plan_of(model, measure), rtol, Log(method), all_states)
+        return _untimed(chain, measure, rtol, Log(method), all_states)
+
+    with time_limit(timeout):
+        result = value(rtol)
+        if asked.threshold is None:
+            return result
+        return decided(result, *asked.threshold, value, lambda: _misses_one(model, measure))
+
+
+def _misses_one(model: Chain | Mission, measure: measures.Measure) -> bool | None:
+    """Whether a probability is below 1, by its complement. None for any other measure."""
+    if isinstance(measure, measures.Reach | measures.Stay):
+        opposite = _timed(plan_of(model, measure).complement(), 0.5, Log(), False)
+    elif isinstance(measure, measures.LongRun) and measure.states is not None:
+        opposite = value_of(model, measures.LongRun(~first_chain(model).states(measure.states)), 0.5)
+    else:
+        return None
+    return opposite.log_value > -math.inf
+
+
+def value_of(model: Chain | Mission, measure: measures.Measure, rtol: float = 1e-8) -> Solution:
+    return solve(model, measure, rtol, "auto", False, None)
+
+
+@contextmanager
+def _plain_bounds(is_probability: bool, is_signed: bool) -> Iterator[None]:
+    """Give an error the bounds that hold without any solving."""
     try:
-        with time_limit(timeout):
-            parts = values(problem, None if all_states else problem.roots(), tol, log)
+        yield
     except SolveError as error:
-        if problem.is_probability:
-            error.within(0.0, 1.0)
-        elif len(problem.parts()) == 1:
-            error.within(0.0, error.upper)
-        raise
+        raise error.within(-math.inf if is_signed else 0.0, 1.0 if is_probability else math.inf) from None
+
+
+def _untimed(chain: Chain, measure: measures.Measure, rtol: float, log: Log, all_states: bool) -> Solution:
+    tol, problem = log_tolerance(rtol), problem_of(chain, measure)
+    values = untimed.long_run if isinstance(measure, measures.LongRun) else untimed.totals
+    with _plain_bounds(problem.is_probability, len(problem.parts()) > 1):
+        parts = values(problem, None if all_states else problem.roots(), tol, log)
     states, weights = problem.start()
     at_start = [part[states].mean(weights) for part in parts]
     if all_states and problem.after_step:
         parts = [untimed.after_one_step(problem, part) for part in parts]
     everywhere = parts if all_states else None
     return solution(at_start, everywhere, rtol, log, is_probability=problem.is_probability)
+
+
+def _timed(plan: Plan, rtol: float, log: Log, all_states: bool) -> Solution:
+    tol, parts = log_tolerance(rtol), plan.parts()
+    durations = np.array([plan.phases[0].duration])
+
+    def values(part: Plan, tol: float) -> tuple[Bracket, Bracket | None]:
+        if all_states or durations[0] == math.inf:
+            each = timed.everywhere(part, tol, log)
+            return timed.mean_at_start(part, each), each
+        return timed.at_start(part, durations, tol, log)[0], None
+
+    with _plain_bounds(plan.is_probability, len(parts) > 1):
+        timed.require_reachable(rtol)
+        found = [values(part, tol) for part in parts]
+        if plan.is_probability and any(x and _might_be_one(x) for x in found[0]) and _can_be_sure(plan):
+            for value, opposite in zip(found[0], values(plan.complement(), 0.5), strict=True):
+                if value and opposite:
+                    sure = opposite.log_upper() == -math.inf
+                    value.kept[sure], value.log_gap[sure] = Enclosure.of(1.0), -math.inf
+    return bracketed([x for x, _ in found], [x for _, x in found if x and all_states], plan, rtol, log)
+
+
+def _might_be_one(value: Bracket) -> bool:
+    lower, upper = value.bounds()
+    return bool(((lower < 1) & (upper >= 1)).any())
+
+
+def _can_be_sure(plan: Plan) -> bool:
+    """In continuous time no target is sure to be reached by a deadline."""
+    return plan.chain.kind == "dtmc" or plan.terminal.any() or len(plan.phases) > 1
+
+
+def bracketed(at_start: list[Bracket], each: list[Bracket], plan: Plan, rtol: float, log: Log) -> Solution:
+    """The solution from the brackets of the signed parts."""
+    enclosures = [[part.enclosure() for part in parts] for parts in (at_start, each)]
+    try:
+        return solution(enclosures[0], enclosures[1] or None, rtol, log, is_probability=plan.is_probability)
+    except SolveError as error:
+        if len(at_start) == 1:
+            lower, upper = (float(x[0]) for x in at_start[0].bounds())
+            error.within(lower, min(upper, 1.0) if plan.is_probability else upper)
+        raise

@@ -23,6 +23,19 @@ class Expression:
         own = {str(self.value)} if self.op == "name" else set()
         return own.union(*(arg.names() for arg in self.args))
 
+    def __str__(self) -> str:
+        """Text that parses back to this tree."""
+        args = [str(arg) for arg in self.args]
+        if self.op == "label":
+            return f'"{self.value}"'
+        if not args:
+            return str(self.value).lower() if isinstance(self.value, bool) else str(self.value)
+        if self.op in FUNCTIONS:
+            return f"{self.op}({', '.join(args)})"
+        if len(args) == 1:
+            return f"({self.op.replace('neg', '-')}{args[0]})"
+        return "({} ? {} : {})".format(*args) if self.op == "?" else f"({f' {self.op} '.join(args)})"
+
 
 class Token(NamedTuple):
     kind: str

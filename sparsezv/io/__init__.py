@@ -1,1 +1,1 @@
-"""Reading and writing models, and the syntax of properties."""
+"""Readers and writers. `formats` chooses among them."""

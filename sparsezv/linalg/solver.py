@@ -1,11 +1,12 @@
 """The minimal nonnegative solution of `Equations`, component by component."""
 
+import math
 import threading
 from functools import cached_property
 
 import numpy as np
 
-from sparsezv.errors import InputError, SolveError
+from sparsezv.errors import SolveError, positive_number
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Mask
 
@@ -21,9 +22,7 @@ _LEAST_AIM = 2e-14  # below this every method is at its rounding floor
 
 def log_tolerance(rtol: float) -> float:
     """The logarithmic error that keeps ``upper - lower`` within `rtol`, with a little to spare."""
-    if not (isinstance(rtol, int | float | np.floating) and 0 < rtol < 1):
-        raise InputError(f"rtol must be a number between 0 and 1, not {rtol!r}")
-    return 0.45 * float(np.log1p(rtol))
+    return 0.45 * math.log1p(positive_number(rtol, "rtol", below=1))
 
 
 class Log:

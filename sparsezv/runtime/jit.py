@@ -57,6 +57,17 @@ def _prefetch(typing_context: Any, array: Any, index: Any) -> Any:
     return numba.void(array, numba.int64), emit
 
 
+def _multiply_high(typing_context: Any, a: Any, b: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        double = ir.IntType(128)
+        product = builder.mul(*(builder.zext(x, double) for x in arguments))
+        return builder.trunc(builder.lshr(product, double(64)), ir.IntType(64))
+
+    return numba.uint64(numba.uint64, numba.uint64), emit
+
+
+#: The upper 64 bits of the product of two unsigned words. Only inside kernels.
+multiply_high: Callable[[Any, Any], Any] = intrinsic(_multiply_high)
 #: ``a * b + c`` with one rounding. Only inside kernels.
 fma: Callable[[float, float, float], float] = intrinsic(_fma)
 #: Start loading ``array[index]`` of a contiguous array into the cache. Only inside kernels.

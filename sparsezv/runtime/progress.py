@@ -10,12 +10,12 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar, copy_context
 from typing import Any, NamedTuple, TypeVar
 
-from sparsezv.errors import InputError, OutOfTimeError
+from sparsezv.errors import OutOfTimeError, positive_number
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -52,8 +52,7 @@ def time_limit(seconds: float | None) -> AbstractContextManager[None]:
     """Make checkpoints inside the block raise once `seconds` have passed."""
     if seconds is None:
         return _amended()
-    if not seconds > 0:
-        raise InputError(f"timeout must be a positive number of seconds, not {seconds}")
+    seconds = seconds if seconds == math.inf else positive_number(seconds, "timeout")
     return _amended(deadline=min(_job.get().deadline, time.monotonic() + seconds))
 
 
@@ -77,17 +76,24 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
-def in_parallel(work: Callable[[T], R], items: Iterable[T], threads: int | None = None) -> list[R]:
-    """``[work(item) for item in items]`` on threads. An error or Ctrl-C stops them all."""
-    items = list(items)
-    threads = min(threads or cores(), len(items))
-    if threads <= 1:
-        return [work(item) for item in items]
+@contextmanager
+def worker_threads(count: int) -> Iterator[Callable[..., Future[Any]]]:
+    """A function that submits work. Whatever still runs when the block ends is stopped."""
     abandon = threading.Event()
-    with _amended(abandoned=(*_job.get().abandoned, abandon)), ThreadPoolExecutor(threads) as pool:
+    with _amended(abandoned=(*_job.get().abandoned, abandon)):
+        context = copy_context()
+    with ThreadPoolExecutor(count) as pool:
         try:
-            futures = [pool.submit(copy_context().run, work, item) for item in items]
-            return [future.result() for future in futures]
+            yield lambda work, *arguments: pool.submit(context.copy().run, work, *arguments)
         finally:
             abandon.set()
             pool.shutdown(cancel_futures=True)
+
+
+def in_parallel(work: Callable[[T], R], items: Iterable[T]) -> list[R]:
+    """``[work(item) for item in items]`` on threads. An error or Ctrl-C stops them all."""
+    items = list(items)
+    if (threads := min(cores(), len(items))) <= 1:
+        return [work(item) for item in items]
+    with worker_threads(threads) as submit:
+        return [future.result() for future in [submit(work, item) for item in items]]

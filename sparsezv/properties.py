@@ -3,9 +3,10 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 from sparsezv import measures
+from sparsezv.chain import Chain, Mission
 from sparsezv.errors import InputError
 from sparsezv.expressions.evaluate import constant
 from sparsezv.expressions.syntax import ARITHMETIC, MAX_DEPTH, Expression, Parser, negation
@@ -28,6 +29,32 @@ class Property:
     text: str
     measure: measures.Measure
     threshold: tuple[str, float] | None = None
+    name: str = ""
+
+
+#: A measure, or a string in the property syntax.
+Question: TypeAlias = measures.Measure | Property | str
+
+
+def property_of(question: Question, constants: Mapping[str, Any], kind: str) -> Property:
+    if isinstance(question, str):
+        return parse_property(question, constants, kind)
+    if isinstance(question, Property):
+        return question
+    if not isinstance(question, measures.Measure):
+        raise InputError(f"expected a property string or a measure, not {type(question).__name__}")
+    return Property(type(question).__name__, question)
+
+
+def first_chain(model: Chain | Mission) -> Chain:
+    if not isinstance(model, Chain | Mission):
+        raise InputError(f"expected a Chain, not {type(model).__name__}")
+    return model.first if isinstance(model, Mission) else model
+
+
+def measure_of(model: Chain | Mission, question: Question) -> measures.Measure:
+    chain = first_chain(model)
+    return property_of(question, chain.constants, chain.kind).measure
 
 
 def parse_property(text: str, constants: Mapping[str, Any], kind: str = "ctmc") -> Property:

@@ -1,0 +1,108 @@
+"""Values at many times, and the distribution at one."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sparsezv import measures
+from sparsezv.chain import Chain, Mission
+from sparsezv.errors import InputError
+from sparsezv.linalg.enclosure import Enclosure
+from sparsezv.linalg.matrices import real_array
+from sparsezv.linalg.minimal import CertifiedVector
+from sparsezv.linalg.solver import Log, log_tolerance
+from sparsezv.linalg.transient.bracket import Bracket
+from sparsezv.linalg.transient.evolve import evolve
+from sparsezv.linalg.transient.series import Request
+from sparsezv.linalg.transient.stepping import Dynamics
+from sparsezv.properties import Question, first_chain, property_of
+from sparsezv.runtime.progress import time_limit
+from sparsezv.runtime.types import Floats
+
+from . import timed
+from .phases import plan_of, steps_or_time
+from .solution import Solution
+from .solve import bracketed, value_of
+
+#: In a property for a curve, these names stand for the time.
+TIME_NAMES = {"T": 1, "t": 1}
+HAS_HORIZON = measures.Reach | measures.Stay | measures.Cumulative | measures.Instant
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """A certified value at each of `times`. `points` has the full solutions."""
+
+    title: str
+    times: Floats
+    values: Floats
+    lower: Floats
+    upper: Floats
+    points: tuple[Solution, ...]
+
+    @classmethod
+    def of(cls, title: str, times: Floats, points: list[Solution]) -> "Curve":
+        values, lower, upper = np.array([(x.value, x.lower, x.upper) for x in points]).T
+        return cls(title, times, values, lower, upper, tuple(points))
+
+    def __repr__(self) -> str:
+        shown = (np.array2string(x, threshold=8, separator=", ") for x in (self.times, self.values))
+        return "Curve(times={}, values={})".format(*shown)
+
+
+def measures_at(measure: measures.Measure, times: ArrayLike) -> tuple[Floats, list[measures.Measure]]:
+    """The times, checked, and the measure with each as its time bound."""
+    times = real_array(times, "times")
+    if times.ndim != 1 or not times.size:
+        raise InputError("times must be a list of at least one time")
+    if isinstance(measure, measures.Reward) and measure.stop is measure.g is None:
+        measure = measures.Cumulative(measure.f, 0, discount=measure.discount, beta=measure.beta)
+    if not isinstance(measure, HAS_HORIZON):
+        raise InputError(f"{type(measure).__name__} has no time bound to vary")
+    for time in times.tolist():
+        measures.check_time(time)
+    if isinstance(measure, measures.Reach | measures.Stay) and 0 < measure.start == measure.horizon:
+        return times, [replace(measure, start=time, horizon=time) for time in times.tolist()]
+    return times, [replace(measure, horizon=time) for time in times.tolist()]
+
+
+def curve(
+    model: Chain | Mission, question: Question, times: ArrayLike, rtol: float, timeout: float | None
+) -> Curve:
+    """See `sparsezv.curve`."""
+    chain = first_chain(model)
+    asked = property_of(question, {**TIME_NAMES, **chain.constants}, chain.kind)
+    times, each = measures_at(asked.measure, times)
+    tol, log = log_tolerance(rtol), Log()
+    with time_limit(timeout):
+        timed.require_reachable(rtol)
+        plan = plan_of(model, each[times.argmax()])
+        if len(plan.phases) > 1 or isinstance(model, Mission):
+            return Curve.of(asked.text, times, [value_of(model, measure, rtol) for measure in each])
+        durations = np.array([steps_or_time(chain, time) for time in times])
+        parts = [timed.at_start(part, durations, tol, log) for part in plan.parts()]
+    points = [bracketed(list(point), [], plan, rtol, log) for point in zip(*parts, strict=True)]
+    return Curve.of(asked.text, times, points)
+
+
+def distribution(
+    model: Chain | Mission, time: float, *, rtol: float = 1e-8, timeout: float | None = None
+) -> CertifiedVector:
+    """The probability of each state at `time`, each to the relative tolerance."""
+    measures.check_time(time)
+    phases, log = plan_of(model, measures.Instant(0.0, time)).phases, Log()
+    start = Enclosure.of(first_chain(model).initial)
+    now, states = Bracket.of(start / start.total()), np.arange(len(start))
+    with time_limit(timeout):
+        tol = log_tolerance(rtol) / len(phases)
+        timed.require_reachable(rtol)
+        for problem, duration in phases:
+            dynamics = Dynamics(problem.chain.matrix, problem.chain.kind == "dtmc")
+            request = Request(np.array([duration]), False, states, tol)
+            (later,) = evolve(dynamics, problem.active, now.kept, request, log.ran, forward=True)
+            now = later.widened(np.logaddexp.reduce(now.log_gap))
+    if not now.enclosure().meets(rtol):
+        log.obstacles.update(["some entries are too small"] * bool((now.kept.values == 0).any()))
+        raise log.failure(rtol).within(*now.bounds())
+    return CertifiedVector.of(now.enclosure(), rtol, log)

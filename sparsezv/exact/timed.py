@@ -1,0 +1,175 @@
+"""Values of a plan of phases, from its last phase back to its first."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from sparsezv.chain import Rewards
+from sparsezv.errors import SolveError
+from sparsezv.linalg import wide
+from sparsezv.linalg.enclosure import Enclosure
+from sparsezv.linalg.equations import NONE, Equations
+from sparsezv.linalg.rounding import UNIT
+from sparsezv.linalg.solver import Log
+from sparsezv.linalg.transient.bracket import MARGIN, Bracket
+from sparsezv.linalg.transient.evolve import evolve, likely_states
+from sparsezv.linalg.transient.series import Request
+from sparsezv.linalg.transient.stepping import Dynamics
+from sparsezv.runtime.progress import checkpoint
+from sparsezv.runtime.types import Floats, Ints, Mask, Sparse
+
+from . import untimed
+from .phases import Phase, Plan
+from .problem import Problem
+
+_FIRST_COUNT, _GROWTH = 256, 4  # of the likely states
+
+
+def require_reachable(rtol: float) -> None:
+    if rtol < 1e-14:
+        raise SolveError(f"rtol={rtol:g} is below the rounding of a time-bounded measure; loosen it")
+
+
+def everywhere(plan: Plan, tol: float, log: Log, first: int = 0) -> Bracket:
+    """The value from each state at the start of phase `first`. No reward may be negative."""
+    after = Bracket.of(Enclosure.of(plan.terminal))
+    for k in reversed(range(first, len(plan.phases))):
+        problem, duration = phase = plan.phases[k]
+        share = tol / len(plan.phases)
+        if duration == math.inf:
+            after = Bracket.of(untimed.totals(problem, None, share, log)[0])
+        elif problem.beta is not None or (problem.chain.kind == "dtmc" and duration <= 1):
+            after = _step_by_step(phase, after, log)
+        else:
+            (active,) = np.nonzero(problem.active)
+            request = Request(np.array([duration]), False, active, share)
+            (inner,) = _Stretch(problem, after, problem.active).values(request, log)
+            after = _with_stops(problem, active, inner, np.arange(problem.active.size))
+    return after
+
+
+def at_start(plan: Plan, durations: Floats, tol: float, log: Log) -> list[Bracket]:
+    """The value from the initial distribution, for each of `durations` of the first phase.
+
+    Only the likely states are stepped. The chance of leaving them, times the most that can be earned
+    afterwards, widens the bracket, and their number grows until that is small.
+    """
+    problem = plan.phases[0].problem
+    if problem.beta is not None:
+        plans = [replace(plan, phases=[Phase(problem, t), *plan.phases[1:]]) for t in durations]
+        return [mean_at_start(plan, everywhere(each, tol, log)) for each in plans]
+    after, tol = everywhere(plan, tol, log, 1), tol / len(plan.phases)
+    (starts,) = np.nonzero(plan.chain.initial)
+    roots, n = starts[problem.active[starts]], plan.chain.n_states
+    weights = Enclosure.of(plan.chain.initial[starts])
+    request = Request(durations, False, roots, 0.6 * tol, weights=plan.chain.initial[roots])
+    count = max(_FIRST_COUNT, 2 * roots.size)
+    while True:
+        inside, complete = problem.active, True
+        if _GROWTH * count < n:
+            inside, complete = likely_states(_dynamics(problem), problem.active, roots, count)
+        stretch = _Stretch(problem, after, inside)
+        values = [_mean(_with_stops(problem, roots, each, starts), weights) for each in stretch.values(request, log)]
+        if complete:
+            return values
+        most = _log_most(plan, after, durations)
+        room = np.array([wide.log(value.kept.values)[0] for value in values]) + math.log(0.3 * tol)
+        if (room > -math.inf)[durations > 0].any() or problem.chain.kind == "dtmc":
+            loose = request._replace(tol=0.5, log_enough=float((room - most)[durations > 0].min(initial=0)) - 2)
+            gaps = most + [lost.log_upper().max() for lost in stretch.leaving(loose)]
+            if (gaps <= room).all():
+                return [value.widened(gap) for value, gap in zip(values, gaps, strict=True)]
+        count *= _GROWTH
+
+
+def mean_at_start(plan: Plan, values: Bracket) -> Bracket:
+    (starts,) = np.nonzero(plan.chain.initial)
+    return _mean(values.at(starts), Enclosure.of(plan.chain.initial[starts]))
+
+
+def _mean(values: Bracket, weights: Enclosure) -> Bracket:
+    return Bracket(values.kept.mean(weights), values.log_gap.max(keepdims=True))
+
+
+def _dynamics(problem: Problem) -> Dynamics:
+    return Dynamics(problem.chain.matrix, problem.chain.kind == "dtmc", problem.discount)
+
+
+def _with_stops(problem: Problem, active: Ints, inner: Bracket, states: Ints) -> Bracket:
+    """Values at `states`: `inner` at the `active` ones among them, and the fixed value elsewhere."""
+    f = problem.rewards.states
+    result = Bracket.of(Enclosure.zeros(states.size) if f is None else Enclosure.of(f[states]))
+    place = np.searchsorted(states, active)
+    result.kept[place], result.log_gap[place] = inner
+    return result
+
+
+def _log_most(plan: Plan, after: Bracket, durations: Floats) -> Floats:
+    """Bounds what a path can earn from any state in the first phase and after it."""
+    if plan.is_probability:
+        return np.zeros(durations.size)
+    problem = plan.phases[0].problem
+    rate = Bracket.of(earning_rate(problem, np.flatnonzero(problem.active))).log_upper().max()
+    with np.errstate(divide="ignore"):
+        most: Floats = np.logaddexp(rate + np.log(durations), after.log_upper().max()) + MARGIN
+    return most
+
+
+def earning_rate(problem: Problem, states: Ints) -> Enclosure:
+    """The mean reward per step or per unit of time, with the values of the stops that it leads to."""
+    (f, g), W = problem.rewards, problem.chain.matrix
+    rows = W[states] if states.size < W.shape[0] else W
+    eq = Equations.of(rows, factors=NONE if problem.beta is None else problem.beta[_entries(W, states)])
+    flow = Enclosure.zeros(states.size)
+    if g is not None:
+        flow += eq.row_sums(g[_entries(W, states)])
+    if f is not None and not problem.active.all():
+        flow += eq.row_sums(np.where(problem.active[rows.indices], 0.0, f[rows.indices]))
+    if problem.chain.kind == "dtmc":
+        flow /= Equations.of(rows).row_sums()
+    return flow if f is None else flow + Enclosure.of(f[states])
+
+
+def _entries(W: Sparse, states: Ints) -> Ints:
+    counts = W.indptr[states + 1] - W.indptr[states]
+    entries: Ints = np.repeat(W.indptr[states] - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
+    return entries
+
+
+class _Stretch:
+    """One phase, on the active states `inside`."""
+
+    def __init__(self, problem: Problem, after: Bracket, inside: Mask) -> None:
+        self._problem, self._after, self._inside = problem, after, inside
+        (self._states,) = np.nonzero(inside)
+
+    def values(self, request: Request, log: Log) -> list[Bracket]:
+        on = _dynamics(self._problem), self._inside
+        running = evolve(*on, earning_rate(self._problem, self._states), request._replace(cumulative=True), log.ran)
+        final = evolve(*on, self._after.kept[self._states], request, log.ran)
+        gap = float(self._after.log_gap.max())
+        return [a.plus(b).widened(gap) for a, b in zip(running, final, strict=True)]
+
+    def leaving(self, request: Request) -> list[Bracket]:
+        """The chance of going on to an active state that is not inside."""
+        outside = (self._problem.active & ~self._inside).astype(float)
+        problem = replace(self._problem, active=self._inside, rewards=Rewards(outside))
+        flow = earning_rate(problem, self._states)
+        return evolve(_dynamics(problem), self._inside, flow, request._replace(cumulative=True), set())
+
+
+def _step_by_step(phase: Phase, after: Bracket, log: Log) -> Bracket:
+    """A discrete-time phase in wide numbers, where factors may make values grow."""
+    problem, duration = phase
+    (active,), states = np.nonzero(problem.active), np.arange(problem.active.size)
+    eq, sums = problem.equations(), Equations.of(problem.chain.matrix).row_sums()[active]
+    if duration * UNIT > 1e-3 or duration * (eq.indices.size + 1e4) > 1e12:
+        raise SolveError(f"{duration:.2g} steps with factors would take too long; shorten the horizon")
+    earned, u = earning_rate(problem, active), Enclosure.zeros(states.size)
+    u[active] = after.kept[active]
+    for k in range(int(duration)):
+        checkpoint(f"step {k:,} of {duration:,.0f}")
+        u[active] = earned + eq.apply(u, active) / sums
+    log.ran.add("stepping")
+    return _with_stops(problem, active, Bracket.of(u[active]).widened(after.log_gap.max()), states)

@@ -1,0 +1,160 @@
+"""`load` and `save`: which reader or writer a file gets."""
+
+import math
+import re
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sparsezv.chain import Chain, Kind, States, as_distribution
+from sparsezv.errors import InputError, SparseZVWarning, located, unknown
+from sparsezv.models.system import System
+
+from . import component_file, drn, explicit, explicit_writer, matrix_files, storm, tables, umb
+from .draft import KINDS, Draft
+from .files import PathLike, as_utf8, is_tar, read_bytes, suffix, tar_members
+
+_WRITERS: dict[str, Callable[[Chain, Path], list[str]]] = {
+    ".umb": umb.write,
+    **dict.fromkeys([".tra", ".pexp"], explicit_writer.write),
+    ".drn": drn.write,
+    ".mtx": matrix_files.write_matrix_market,
+    **dict.fromkeys([".csv", ".tsv"], tables.write),
+}
+_SUFFIXES = {
+    **dict.fromkeys([".prism", ".pm", ".sm", ".nm"], "prism"),
+    **dict.fromkeys([".tra", ".pexp"], "explicit"),
+    **dict.fromkeys([".csv", ".tsv"], "table"),
+    **{".jani": "jani", ".dft": "galileo", ".drn": "drn", ".mtx": "mtx", ".toml": "components"},
+}
+_SIGNATURES = {  # what only this format has near its start; the first match counts
+    "mtx": rb"\A\s*%%?matrixmarket",
+    "drn": rb"^[ \t]*@type:",
+    "jani": rb'"jani-version"',
+    "components": rb"^[ \t]*\[\[\s*component\s*\]\]",
+    "galileo": rb'^[ \t]*toplevel\s+"?\w',
+    "prism": rb"^[ \t]*(endmodule\b|module\s+\w+\s*$)",
+    "explicit": rb"^#\s*transitions \(|\A\s*([cd]tmc\s+\d|\d+[ \t]+\d+[ \t]*\n)",
+}
+STORM_LANGUAGES = ("prism", "jani", "galileo")
+
+
+def load(
+    path: PathLike,
+    *,
+    constants: Mapping[str, Any] | None = None,
+    kind: Kind | None = None,
+    labels: Mapping[str, States] | None = None,
+    initial: ArrayLike | str | None = None,
+) -> Chain:
+    """Read a model in any supported format, plain or compressed.
+
+    Parameters
+    ----------
+    constants
+        Values for the model's constants. Properties can use them too.
+    kind
+        "ctmc" or "dtmc", where the file does not say.
+    labels
+        More labels: for each name a condition, a mask or a list of states.
+    initial
+        A state, its name, a condition or a distribution, in place of the file's.
+    """
+    model = load_model(path, constants, kind)
+    with located(path):
+        chain = model.chain() if isinstance(model, System) else model
+    return amended(chain, labels or {}, initial)
+
+
+def load_system(path: PathLike, *, constants: Mapping[str, Any] | None = None) -> System:
+    """Read a component model without building its states."""
+    if not isinstance(model := load_model(path, constants, None), System):
+        raise InputError(f"{path}: this is not a component model")
+    return model
+
+
+def load_model(path: PathLike, constants: Mapping[str, Any] | None, kind: Kind | None) -> Chain | System:
+    path, constants = Path(path), {name: _constant(name, x) for name, x in (constants or {}).items()}
+    if kind is not None and (kind := KINDS.get(given := str(kind).lower())) is None:
+        raise unknown("kind", given, KINDS)
+    data = read_bytes(path)
+    with located(path):
+        if data.startswith(b"PK\3\4"):
+            draft = matrix_files.read_npz(data)
+        elif is_tar(data) and (suffix(path) == ".umb" or len(tar_members(data)) != 1):
+            draft = umb.read(data)
+        else:
+            data = as_utf8(data)
+            if (name := text_format(path, data)) == "components":
+                if kind == "dtmc":
+                    raise InputError("the file holds a CTMC, but kind is dtmc")
+                return component_file.read(data.decode(), constants)
+            draft = _read_text(name, path, data, constants)
+        del data
+        for name in constants.keys() & draft.constants.keys():
+            if draft.constants[name] != constants[name]:
+                raise InputError(f"constant {name} already has a value in the file")
+        draft.constants |= constants
+        return draft.chain(kind)
+
+
+def text_format(path: Path, data: bytes) -> str:
+    if not data or data.isspace():
+        raise InputError("the file is empty")
+    for name, signature in _SIGNATURES.items():
+        if re.search(signature, data[:20_000], re.I | re.M):
+            return name
+    if suffix(path) in (".umb", ".npz"):
+        raise InputError(f"this is no {suffix(path)} archive, or it is cut short")
+    return _SUFFIXES.get(suffix(path), "table")
+
+
+def _read_text(name: str, path: Path, data: bytes, constants: Mapping[str, Any]) -> Draft:
+    if name in STORM_LANGUAGES:
+        return storm.read(data.decode(), name, constants)
+    if name == "table":
+        return tables.read(path, data.decode())
+    readers = {"explicit": explicit.read, "drn": drn.read, "mtx": matrix_files.read_matrix_market}
+    return readers[name](path, data)
+
+
+def _constant(name: str, value: Any) -> float:
+    value = value.item() if isinstance(value, np.generic) else value
+    if not (isinstance(value, Real) and math.isfinite(value)):
+        raise InputError(f"constant {name} must be a finite number, true or false, not {value!r}")
+    return value if isinstance(value, int) else float(value)
+
+
+def amended(chain: Chain, labels: Mapping[str, States], initial: ArrayLike | str | None) -> Chain:
+    for name, states in labels.items():
+        with located(f'label "{name}"'):
+            chain = replace(chain, labels={**chain.labels, name: chain.states(states)})
+    if isinstance(initial, str):
+        if not (mask := chain.states(initial)).any():
+            raise InputError(f"no state is {initial}, so none could be initial")
+        initial = mask / np.count_nonzero(mask)
+    if initial is not None:
+        chain = replace(chain, initial=as_distribution(initial, chain.n_states))
+    return chain
+
+
+def save(chain: Chain, path: PathLike) -> None:
+    """Write a chain at full precision, in the format that the suffix names.
+
+    The suffixes are .umb, .tra, .pexp, .drn, .mtx, .csv and .tsv, with .gz or .xz if wanted. An
+    existing file is replaced whole or not at all. UMB holds everything; what another format cannot
+    hold is named in a `SparseZVWarning`.
+    """
+    if not isinstance(chain, Chain):
+        raise InputError(f"expected a Chain, not {type(chain).__name__}")
+    if (end := suffix(path := Path(path))) not in _WRITERS:
+        raise InputError(f"cannot write {path}: the suffix must be one of {', '.join(_WRITERS)}")
+    if lost := _WRITERS[end](chain, path):
+        message = f"{path}: the format cannot hold {'; '.join(lost)}. Use .umb to keep everything"
+        warnings.warn(message, SparseZVWarning, stacklevel=2)

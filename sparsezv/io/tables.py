@@ -1,0 +1,200 @@
+"""CSV and TSV, as people and spreadsheets save them: a list of edges, or a square table."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+
+from sparsezv.chain import Chain, Kind
+from sparsezv.errors import InputError
+from sparsezv.linalg.matrices import entry_rows
+from sparsezv.runtime.types import Floats
+
+from .draft import Draft
+from .fields import number
+from .files import replacing, suffix
+from .writing import losses, write_rows
+
+_FROM = {"from", "source", "src", "origin", "fromstate", "sourcestate", "statefrom"}
+_TO = {"to", "target", "dst", "dest", "destination", "tostate", "targetstate", "stateto"}
+_VALUES: dict[str, Kind | None] = {
+    **dict.fromkeys(["rate", "rates", "transitionrate", "intensity"], "ctmc"),
+    **dict.fromkeys(["probability", "probabilities", "prob", "transitionprobability"], "dtmc"),
+    **dict.fromkeys(["value", "weight"]),
+}
+_FORMULA = re.compile(r"'*[=+\-@\t\r]")  # a spreadsheet would run a cell that starts so
+_PREAMBLE = 30  # rows that may stand above the header
+
+
+class _Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def read(path: Path, text: str) -> Draft:
+    for delimiter in "\t;,| ":
+        table = _Table(path, text, delimiter)
+        head = [row for row, _ in zip(table.rows(), range(_PREAMBLE), strict=False)]
+        for i, row in enumerate(head):
+            if columns := table.edge_columns(row):
+                return table.edges(row.line, *columns)
+            names = [cell for cell in row.cells[1:] if cell]
+            if names and len(head) > i + 1 and head[i + 1].cells[0] in names and _is_square(head[i:], names):
+                return table.square(row)
+    raise InputError(
+        "found neither a header from,to,rate (or from,to,probability) nor a square table with "
+        "the names of the states along its top and down its side"
+    )
+
+
+def _is_square(rows: list[_Row], names: list[str]) -> bool:
+    sides = [row.cells[0] for row in rows[1 : 1 + len(names)]]
+    return len(set(sides)) == len(sides) > (len(names) > 1) and set(sides) <= set(names)
+
+
+class _Table:
+    def __init__(self, path: Path, text: str, delimiter: str) -> None:
+        self._path, self._text, self._delimiter = path, text, delimiter
+
+    def fail(self, line: int, problem: str) -> NoReturn:
+        raise InputError(f"{self._path}, line {line}: {problem}")
+
+    def rows(self, after: int = 0) -> Iterator[_Row]:
+        """Rows that are neither blank nor comments."""
+        lines = (line[0] for line in re.finditer(r".*\n|.+", self._text))
+        reader = csv.reader(lines, delimiter=self._delimiter, skipinitialspace=True)
+        try:
+            for cells in reader:
+                cells = [cell.strip() for cell in cells]
+                is_comment = cells and re.match(r"#(\s|$)", cells[0]) and not any(cells[1:])
+                if reader.line_num > after and any(cells) and not is_comment:
+                    yield _Row(reader.line_num, cells)
+        except csv.Error as error:
+            if after:
+                self.fail(reader.line_num, str(error))
+
+    def edge_columns(self, row: _Row) -> tuple[list[int], Kind | None, int] | None:
+        """The columns of source, target and value, the kind, and the width of the header."""
+        words = [re.sub(r"[(\[].*|[\W_]", "", cell.lower()) for cell in row.cells]
+        found = [[i for i, word in enumerate(words) if word in of] for of in (_FROM, _TO, _VALUES)]
+        if not (found[0] and found[1]):
+            return None
+        if any(len(columns) != 1 for columns in found):
+            self.fail(row.line, "the header needs one column each for from, to, and rate or probability")
+        return [columns[0] for columns in found], _VALUES[words[found[2][0]]], len(words)
+
+    def edges(self, header: int, columns: list[int], kind: Kind | None, width: int) -> Draft:
+        lines, sources, targets, texts = [], [], [], []
+        x, y, value = columns
+        for line, cells in self.rows(header):
+            if any(cells[width:]):
+                self.fail(line, "there are more cells than in the header; is a decimal comma unquoted?")
+            if len(cells) <= max(columns) or not (cells[x] and cells[y] and cells[value]):
+                self.fail(line, "expected a state, a state and a value")
+            lines.append(line)
+            sources.append(cells[x])
+            targets.append(cells[y])
+            texts.append(cells[value])
+        if not lines:
+            self.fail(header, "no transitions follow the header")
+        names = list(dict.fromkeys(sources + targets))
+        numbered = all(re.fullmatch(r"[0-9]{1,18}(\.0+)?", name) for name in names)
+        if numbered:
+            place = {name: int(name.partition(".")[0]) for name in names}
+            names = []
+            if min(place.values()) > 0:  # numbers that do not start at 0 are names
+                order = {key: i for i, key in enumerate(sorted(set(place.values())))}
+                place, names = {name: order[key] for name, key in place.items()}, list(map(str, order))
+        else:
+            place = self._places(names, header)
+        rows, cols = (np.array([place[name] for name in side]) for side in (sources, targets))
+        values = self._numbers(texts, lines, rows == cols)
+        draft = Draft.of_entries(1 + max(place.values()), rows, cols, values)
+        draft.kind, draft.state_names = kind, tuple(map(from_cell, names))
+        return draft
+
+    def square(self, header: _Row) -> Draft:
+        names = header.cells[1 : 1 + max(i for i, cell in enumerate(header.cells) if cell)]
+        place, seen = self._places(names, header.line), set()
+        lines, rows, columns, texts = [], [], [], []
+        for line, (name, *cells) in self.rows(header.line):
+            if name not in place or name in seen or any(cells[len(names) :]) or len(cells) < len(names):
+                self.fail(line, f"expected a state of the header, once, and {len(names)} cells")
+            seen.add(name)
+            for column, cell in enumerate(cells):
+                if cell not in ("", "-", "0"):
+                    lines.append(line)
+                    rows.append(place[name])
+                    columns.append(column)
+                    texts.append(cell)
+        if missing := [name for name in names if name not in seen]:
+            self.fail(header.line, f"state {missing[0]!r} has no row")
+        at = np.array(rows, int), np.array(columns, int)
+        draft = Draft.of_entries(len(names), *at, self._numbers(texts, lines, at[0] == at[1]))
+        draft.kind = _VALUES.get(re.sub(r"[\W_]", "", header.cells[0].lower()))
+        draft.state_names = tuple(map(from_cell, names))
+        return draft
+
+    def _places(self, names: list[str], line: int) -> dict[str, int]:
+        if len(set(names)) < len(names) or "" in names:
+            self.fail(line, "each state needs a name of its own")
+        return {name: i for i, name in enumerate(names)}
+
+    def _numbers(self, texts: list[str], lines: list[int], on_diagonal: np.ndarray) -> Floats:
+        distinct = dict.fromkeys(texts)
+        commas = [text for text in distinct if "," in text]
+        points = [text for text in distinct if "." in text]
+        grouped = r"[1-9][0-9]{0,2}[.,][0-9]{3}"
+        # Where commas and points both occur, or a comma may be English, 1,500 can be read two ways.
+        english = self._delimiter != ";" and all(re.fullmatch(grouped, text) for text in commas)
+        for text in commas + points if commas and (points or english) else []:
+            if re.fullmatch(grouped, text):
+                self.fail(
+                    lines[texts.index(text)],
+                    f"{text!r} may have a decimal mark or a thousands separator; "
+                    "write all numbers with a decimal point and no separators",
+                )
+        parsed = {text: _cell_number(text) for text in distinct}
+        values = np.array([parsed[text] for text in texts], float)
+        for bad, fault in (~np.isfinite(values), "is no finite number"), ((values < 0) & ~on_diagonal, "is negative"):
+            if bad.any():
+                self.fail(lines[bad.argmax()], f"{texts[bad.argmax()][:40]!r} {fault}")
+        return values
+
+
+def _cell_number(text: str) -> float:
+    text = text.removeprefix("'").replace(",", ".")
+    if not text.endswith("%"):
+        return number(text)
+    return math.nan if "e" in text.lower() else number(text[:-1].strip() + "e-2")
+
+
+def to_cell(name: str) -> str:
+    """A quoted cell that a spreadsheet shows as text."""
+    buffer = io.StringIO()
+    csv.writer(buffer, quoting=csv.QUOTE_ALL, lineterminator="").writerow(["'" * bool(_FORMULA.match(name)) + name])
+    return buffer.getvalue()
+
+
+def from_cell(cell: str) -> str:
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
+
+
+def write(chain: Chain, path: Path) -> list[str]:
+    matrix, mark = chain.matrix, "\t" if suffix(path) == ".tsv" else ","
+    # A line with the value 0 keeps a state without transitions in its place.
+    (idle,) = np.nonzero(np.diff(matrix.indptr) == 0)
+    rows, columns = (np.insert(x, matrix.indptr[idle], idle) for x in (entry_rows(matrix), matrix.indices))
+    values = np.insert(matrix.data, matrix.indptr[idle], 0.0)
+    if chain.state_names:
+        names = np.array([to_cell(name) for name in chain.state_names], object)
+        rows, columns = names[rows], names[columns]
+    with replacing(path) as stream:
+        stream.write(mark.join(["from", "to", "rate\n" if chain.kind == "ctmc" else "probability\n"]).encode())
+        write_rows(stream, mark.join(["{}"] * 3), rows, columns, values)
+    return losses(chain, ["state names"])

@@ -1,0 +1,51 @@
+"""A sum of nonnegative terms, of which some were left out."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sparsezv.runtime.types import Floats
+
+from .. import wide
+from ..enclosure import Enclosure
+
+#: Added to a logarithm that must be an upper bound. It covers all rounding in forming it.
+MARGIN = 0.05
+
+
+class Bracket(NamedTuple):
+    """The truth is `kept` plus something between 0 and ``exp(log_gap)``."""
+
+    kept: Enclosure
+    log_gap: Floats
+
+    @classmethod
+    def of(cls, kept: Enclosure) -> "Bracket":
+        return cls(kept, np.full(len(kept), -math.inf))
+
+    def plus(self, other: "Bracket") -> "Bracket":
+        return Bracket(self.kept + other.kept, np.logaddexp(self.log_gap, other.log_gap))
+
+    def widened(self, log_gap: Floats | float) -> "Bracket":
+        return Bracket(self.kept, np.logaddexp(self.log_gap, log_gap))
+
+    def at(self, where: Any) -> "Bracket":
+        return Bracket(self.kept[where], np.atleast_1d(self.log_gap[where]))
+
+    def log_upper(self) -> Floats:
+        upper: Floats = np.logaddexp(wide.log(self.kept.values) + self.kept.errors, self.log_gap)
+        return upper + MARGIN
+
+    def enclosure(self) -> Enclosure:
+        """An entry that is all gap is unknown."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            share = np.exp(self.log_gap + MARGIN - wide.log(self.kept.values))
+        errors = self.kept.errors + np.where(self.log_gap > -math.inf, share, 0.0)
+        return Enclosure(np.where(errors < math.inf, self.kept.values, wide.ONE), errors)
+
+    def bounds(self) -> tuple[Floats, Floats]:
+        lower, upper = self.kept.bounds()
+        with np.errstate(over="ignore"):
+            widened = np.nextafter(upper + np.exp(self.log_gap + MARGIN), math.inf)
+        return lower, np.where(self.log_gap > -math.inf, widened, upper)

@@ -1,0 +1,107 @@
+"""Choose the states that matter and the method, for one vector over one stretch of time."""
+
+import heapq
+import math
+
+import numpy as np
+
+from sparsezv.runtime.jit import kernel
+from sparsezv.runtime.types import Floats, Ints, Mask
+
+from .. import graph
+from ..enclosure import Enclosure
+from ..equations import Equations
+from ..rounding import UNIT
+from . import squaring
+from .bracket import Bracket
+from .series import Request, TooLong, series
+from .stepping import Dynamics, uniformized
+
+_SQUARING_WORTH = 3e8  # entries; stepping for longer than this is slower than squaring
+
+
+def evolve(
+    dynamics: Dynamics, inside: Mask, b: Enclosure, request: Request, ran: set[str], forward: bool = False
+) -> list[Bracket]:
+    """For each horizon, the mean of ``b(X)`` at that time, or its integral until then, over paths
+    that stay `inside`, from each watched state. With `forward`, the distribution that `b` becomes.
+
+    `b` has an entry for each state inside, and the watched states are inside.
+    """
+    (given,), watched = np.nonzero(inside), request.watched
+    support, roots = np.zeros((2, inside.size), np.bool_)
+    support[given[b.values.real > 0]], roots[watched] = True, True
+    results = [Bracket.of(Enclosure.zeros(watched.size)) for _ in request.horizons]
+    if not support.any():
+        return results
+    eq = Equations.of(dynamics.W)
+    found = graph.components(eq, inside, support if forward else roots)
+    matters = (found.of_state >= 0) & (forward or graph.reaching(eq, found, support))
+    (states,), (live,) = np.nonzero(matters), np.nonzero(matters[watched])
+    if not live.size:
+        return results
+    b = b[matters[given]]
+    weights = request.weights[live] if request.weights.size else request.weights
+    request = request._replace(watched=np.searchsorted(states, watched[live]), weights=weights)
+    for result, part in zip(results, _by_best_method(dynamics, states, b, request, ran, forward), strict=True):
+        errors = np.where(part.kept.values.real > 0, part.kept.errors + b.error, 0.0)
+        result.kept[live], result.log_gap[live] = Enclosure(part.kept.values, errors), part.log_gap
+    return results
+
+
+def _by_best_method(
+    dynamics: Dynamics, states: Ints, b: Enclosure, request: Request, ran: set[str], forward: bool
+) -> list[Bracket]:
+    chain = uniformized(dynamics, states, float(request.horizons.max()) or 1.0)
+    chain = chain.transposed() if forward else chain
+    small = states.size <= squaring.MAX_STATES and chain.rate * request.horizons.max() < squaring.MAX_STEPS
+    per_step = b / Enclosure.of(chain.rate) if request.cumulative else b
+    try:
+        limit = [_SQUARING_WORTH * request.horizons.size] * small
+        results, settled = series(chain, per_step.values, dynamics.discrete, request, *limit)
+    except TooLong:
+        if not small:
+            raise
+        ran.add("squaring")
+        at_once = Bracket.of(Enclosure.zeros(states.size) if request.cumulative else b)
+        return [
+            (squaring.power(dynamics, states, b, t, request.cumulative, forward) if t else at_once).at(request.watched)
+            for t in request.horizons.tolist()
+        ]
+    ran.update(["stepping" if dynamics.discrete else "uniformization"] + ["extrapolation"] * settled)
+    for result in results:
+        result.kept.errors[:] += UNIT
+    return results
+
+
+def likely_states(dynamics: Dynamics, active: Mask, roots: Ints, count: int) -> tuple[Mask, bool]:
+    """The `count` active states with the most probable paths from the roots, and whether that is
+    all that they reach."""
+    W = dynamics.W
+    return _likely(W.indptr, W.indices, W.data, active, roots.astype(np.int64), count)
+
+
+@kernel
+def _likely(
+    indptr: Ints, indices: Ints, data: Floats, active: Mask, roots: Ints, count: int
+) -> tuple[Mask, bool]:
+    chosen, best = np.zeros(active.size, np.bool_), np.zeros(active.size, np.float32)
+    heap = [(1.0, root) for root in roots]  # lengths count from 1, so that 0 in `best` is unseen
+    heapq.heapify(heap)
+    while heap:
+        length, x = heapq.heappop(heap)
+        if chosen[x]:
+            continue
+        if count == 0:
+            return chosen, False
+        chosen[x], count, total = True, count - 1, 0.0
+        for k in range(indptr[x], indptr[x + 1]):
+            total += data[k] * (indices[k] != x)
+        for k in range(indptr[x], indptr[x + 1]):
+            y = np.int64(indices[k])
+            if active[y] and not chosen[y]:
+                further = length + 1e-3 + math.log(total / data[k])
+                if best[y] == 0 or further < best[y] - 0.1:
+                    best[y] = further
+                    heapq.heappush(heap, (further, y))
+    return chosen, True

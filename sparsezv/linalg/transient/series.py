@@ -1,0 +1,159 @@
+"""Uniformization: the mean of ``y(N)``, or of ``y(0) + ... + y(N - 1)``, where ``y(k) = P**k b``.
+
+``N`` is Poisson in continuous time and fixed in discrete time. The weights are wide numbers, made
+one from the other starting at ``exp(-mean)``, so none underflows and no left tail is cut. The sum
+stops once the right tail is small beside the sum itself.
+"""
+
+import math
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsezv.errors import SolveError
+from sparsezv.runtime import memory
+from sparsezv.runtime.jit import kernel
+from sparsezv.runtime.progress import checkpoint, cores, seconds_left
+from sparsezv.runtime.types import Floats, Ints, Wides
+
+from .. import wide
+from ..enclosure import Enclosure
+from ..rounding import UNIT
+from .bracket import MARGIN, Bracket
+from .settling import Settling
+from .stepping import Column, Uniformized
+
+_WEIGHT_ERROR = 8 * UNIT  # per step: the mean, the first weight, their recurrence and two sums
+_SETTLING_FROM = 1500  # steps
+_SLICE = 3e7  # entries between checkpoints
+_PER_SECOND = 1e9  # entries, roughly
+_MAX_WORK, _TRIAL_WORK = 1e12, 1.5e9
+
+
+class TooLong(SolveError):
+    """Stepping would take too long, or round too often."""
+
+
+class Request(NamedTuple):
+    horizons: Floats
+    cumulative: bool
+    watched: Ints  # the states whose values are wanted
+    tol: float
+    log_enough: float = -math.inf  # a gap this small is small enough, whatever the value
+    weights: Floats = np.empty(0)  # if given, only the weighted mean must meet the tolerance
+
+
+class _Sums(NamedTuple):
+    weights: Wides  # for each horizon, P(N = k)
+    totals: Wides  # for each horizon and watched state
+    running: Wides  # for each watched state, y(0) + ... + y(k - 1)
+
+
+def series(
+    chain: Uniformized, b: Wides, discrete: bool, request: Request, work_limit: float = _MAX_WORK
+) -> tuple[list[Bracket], bool]:
+    """A bracket for each horizon, taking `b` as exact; and whether any was extrapolated."""
+    horizons, cumulative, watched, tol, log_enough, _ = request
+    means, error_per_step = chain.rate * horizons, chain.step_error + _WEIGHT_ERROR
+    memory.require(60 * means.size * watched.size, "the values at all times")
+    limit = _step_limit(chain, means, error_per_step, tol, work_limit)
+    weights = np.zeros(means.size, complex) if discrete else wide.exp(-means)
+    sums = _Sums(weights, np.zeros((means.size, watched.size), complex), np.zeros(watched.size, complex))
+    results: dict[int, Bracket] = {}
+    k, extrapolated, longest = 0, False, int(_SLICE / (chain.P.data.size + 8 * sums.totals.size + 10))
+    with ThreadPoolExecutor(cores()) as pool:
+        column = Column(chain, b, pool)
+        settling = Settling(chain, pool) if means.max() > _SETTLING_FROM and not chain.forward else None
+        while pending := [i for i in range(means.size) if i not in results]:
+            if k > limit:
+                raise _too_long(chain, means, error_per_step, tol)
+            checkpoint(f"step {k:,} of about {means.max():,.0f} on {b.size:,} states")
+            steps = max(1, min(longest, max(8, k // 8), int(means.max()) + 1 - k if discrete else 10**5))
+            seen = column.advance(steps, watched)
+            _accumulate(seen, column.bits, k, means, np.array(pending), discrete, cumulative, sums)
+            k += steps
+            if settling and (settling := settling.advanced(steps, k, float(means.max()))):
+                settling.compare(column, k * error_per_step)
+            running = Enclosure.around(sums.running, k * error_per_step) if cumulative else None
+            for i in pending:
+                mean = float(means[i])
+                if k > mean:
+                    kept = _around(sums.totals[i], k * error_per_step)
+                    tail = -math.inf if discrete else _log_tail(sums, i, k, mean, column, cumulative)
+                    slack = column.log_slack + (math.log(max(mean, 1)) if cumulative else 0)
+                    if tail <= max(_log_least(kept, request) + math.log(0.1 * tol), slack, log_enough):
+                        results[i] = Bracket.of(kept).widened(np.logaddexp(tail, slack))
+                elif settling and (found := settling.extrapolate(k, mean, discrete, watched, running)):
+                    head = _around(sums.totals[i], (k + mean) * error_per_step)
+                    found = found.widened(Bracket.of(head).log_upper())
+                    if _is_enough(found, request):
+                        results[i], extrapolated = found, True
+    return [results[i] for i in range(means.size)], extrapolated
+
+
+def _around(values: Wides, error: float) -> Enclosure:
+    return Enclosure(values.copy(), np.where(values.real > 0, error, 0.0))
+
+
+def _log_least(kept: Enclosure, request: Request) -> float:
+    logs = wide.log(kept.values)
+    return float((logs + np.log(request.weights)).max() if request.weights.size else logs.min())
+
+
+def _is_enough(found: Bracket, request: Request) -> bool:
+    small = found.log_upper().max() <= request.log_enough
+    return bool(small or found.enclosure().error <= 0.5 * request.tol)
+
+
+def _log_tail(sums: _Sums, i: int, k: int, mean: float, column: Column, cumulative: bool) -> float:
+    """Bounds the terms from ``k > mean`` on, whose weights fall faster than a geometric series."""
+    room, term = 1 - mean / (k + 1), column.log_norm()
+    if cumulative:
+        term = np.logaddexp(wide.log(sums.running).max(), term - math.log(room))
+    return float(wide.log(sums.weights[i : i + 1])[0] - math.log(room) + term + MARGIN)
+
+
+def _step_limit(chain: Uniformized, means: Floats, error: float, tol: float, work: float) -> float:
+    """No limit if the horizon is within reach. Otherwise some steps, in which the chain may settle."""
+    cost, steps = chain.P.data.size + 20, float(means.max())
+    if steps * cost <= min(work, 10 * _PER_SECOND * seconds_left()) and steps * error <= tol:
+        return math.inf
+    return min(min(work, _TRIAL_WORK) / cost, tol / error) if not chain.forward else -1
+
+
+def _too_long(chain: Uniformized, means: Floats, error: float, tol: float) -> TooLong:
+    steps = float(means.max())
+    seconds = steps * (chain.P.data.size + 20) / _PER_SECOND
+    rounding = f", whose rounding allows no rtol below {3 * steps * error:.1g}" * (steps * error > tol)
+    return TooLong(
+        f"the horizon needs about {steps:.2g} steps over {chain.exit.size:,} states (about "
+        f"{seconds:.2g} s{rounding}), and the chain does not settle early; "
+        "shorten the horizon, loosen rtol, or ask for a long-run measure"
+    )
+
+
+@kernel
+def _accumulate(
+    seen: Floats,
+    bits: float,
+    first: int,
+    means: Floats,
+    pending: Ints,
+    discrete: bool,
+    cumulative: bool,
+    sums: _Sums,
+) -> None:
+    weights, totals, running = sums
+    y, scale = np.empty(running.size, np.complex128), wide.shifted(wide.ONE, bits)
+    for step in range(seen.shape[0]):
+        for j in range(y.size):
+            y[j] = wide.multiply(wide.of(seen[step, j]), scale)
+        terms = running if cumulative else y
+        for i in pending:
+            weight = wide.of(1.0 * (first + step == means[i])) if discrete else weights[i]
+            for j in range(y.size if weight != wide.ZERO else 0):
+                totals[i, j] = wide.add(totals[i, j], wide.multiply(weight, terms[j]))
+            weights[i] = wide.multiply(weights[i], wide.of(means[i] / (first + step + 1)))
+        for j in range(y.size if cumulative else 0):
+            running[j] = wide.add(running[j], y[j])

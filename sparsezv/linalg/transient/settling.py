@@ -1,0 +1,95 @@
+"""Skip the rest of a long horizon once the chain has forgotten where it started.
+
+Let ``s = P**k 1`` be the chance of surviving ``k`` steps, ``e = P**k exit`` that of leaving in the
+next, and ``y = P**k b``. Suppose that, entry by entry::
+
+    y_low s <= y <= y_high s    and    h_low s <= e <= h_high s
+
+As ``P >= 0`` and ``P s = s - e``, both hold for all later ``k`` too, and so::
+
+    y_low (1 - h_high)**j s <= P**j y <= y_high (1 - h_low)**j s
+
+The ratios close up at the pace of mixing, and keep their relative accuracy however small the hazard
+``h``. Summing over ``j`` is then a closed form.
+"""
+
+import math
+from concurrent.futures import Executor
+
+import numpy as np
+
+from sparsezv.runtime.types import Ints
+
+from .. import wide
+from ..enclosure import Enclosure
+from ..rounding import UNIT
+from .bracket import Bracket
+from .stepping import Column, Uniformized
+
+_NOTHING = np.empty(0, np.int64)
+
+
+class Settling:
+    def __init__(self, chain: Uniformized, pool: Executor) -> None:
+        self._survival = Column(chain, wide.widen(np.ones(chain.exit.size)), pool)
+        self._leaving = Column(chain, wide.widen(chain.exit), pool)
+        self._leaks = bool(chain.exit.any())
+        self._ratios = self._hazards = 0.0, math.inf
+        self._bits = self._error = 0.0
+
+    def advanced(self, steps: int, k: int, mean: float) -> "Settling | None":
+        """Itself after more steps, or None once it is too late to gain anything."""
+        if 2 * k > mean:
+            return None
+        for column in (self._survival, self._leaving) if self._leaks else ():
+            column.advance(steps, _NOTHING)
+        return self
+
+    def compare(self, y: Column, error: float) -> None:
+        """`error` bounds that of the steps so far."""
+        s, self._error = self._survival, error + 8 * UNIT
+        self._ratios, self._bits = self._range(y), y.bits - s.bits
+        if self._leaks:
+            low, high = self._range(self._leaving)
+            shift = int(min(max(self._leaving.bits - s.bits, -5000), 1))
+            self._hazards = math.ldexp(low, shift) * (1 - UNIT), math.ldexp(high, shift) + 1e-300
+        else:
+            self._hazards = 0.0, 0.0
+
+    def _range(self, column: Column) -> tuple[float, float]:
+        s = self._survival
+        slacks = (math.exp(min(x.log_slack - x.bits * wide.LOG_2, 700)) for x in (column, s))
+        if not s.values.min() > 0:
+            return 0.0, math.inf
+        with np.errstate(over="ignore"):
+            high = float(((column.values + next(slacks)) / s.values).max())
+        low = float((column.values / (s.values + next(slacks))).min())
+        return low * math.exp(-2 * self._error), high * math.exp(2 * self._error)
+
+    def extrapolate(
+        self, k: int, mean: float, discrete: bool, watched: Ints, running: Enclosure | None
+    ) -> Bracket | None:
+        """The terms with ``N >= k``. `running` is the sum so far, if the series is cumulative."""
+        (low, high), (h_low, h_high) = self._ratios, self._hazards
+        # With k at most half of this, P(N < k) is below exp(-0.15 mean), which is below rounding
+        # even when multiplied by k. So the closed forms may sum over all N.
+        if not (2 * k <= mean * (1 - h_high) >= 500 and 0 < low <= high < math.inf):
+            return None
+        least = math.log(low) + _log_sum(h_high, k, mean, discrete, running is not None)
+        most = math.log(high) + _log_sum(h_low, k, mean, discrete, running is not None)
+        error = (most - least) / 2 + UNIT * (32 + 16 * max(abs(least), abs(most))) + self._error
+        s = self._survival
+        if s.log_slack - s.bits * wide.LOG_2 > math.log(UNIT * s.values[watched].min()):
+            return None
+        survivors = wide.compose(s.values[watched], wide.uniform(s.bits + self._bits, watched.size))
+        rest = Enclosure.around(survivors, 0.0) * Enclosure.around(wide.exp(np.array([(least + most) / 2])), error)
+        return Bracket.of(rest if running is None else rest + running)
+
+
+def _log_sum(h: float, k: int, mean: float, discrete: bool, cumulative: bool) -> float:
+    """The logarithm of the mean of ``(1 - h)**(N - k)``, or of the sum of all lower powers."""
+    step = math.log1p(-h)
+    exponent = (mean - k) * step if discrete else -mean * h - k * step
+    if not cumulative:
+        return exponent
+    return math.log(-math.expm1(exponent) / h if h * mean > 1e-20 else mean - k)

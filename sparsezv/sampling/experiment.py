@@ -1,0 +1,89 @@
+"""The protocol between whatever draws samples and the code that runs and checks it."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from sparsezv.errors import SamplerError
+from sparsezv.linalg.scaled import Scaled
+
+from .tally import Samples
+
+#: From the means of the outputs, the estimate and its derivatives with respect to them.
+Statistic: TypeAlias = Callable[[Scaled], tuple[Scaled, Scaled]]
+
+
+def last_output(means: Scaled) -> tuple[Scaled, Scaled]:
+    return means[-1], Scaled.of(np.arange(len(means)) == len(means) - 1)
+
+
+def ratio_of(above: int, below: int) -> Statistic:
+    def ratio(means: Scaled) -> tuple[Scaled, Scaled]:
+        value, outputs = means[above] / means[below], np.arange(len(means))
+        return value, (Scaled.of(outputs == above) - value * (outputs == below)) / means[below]
+
+    return ratio
+
+
+class Spread(NamedTuple):
+    """The mean of one sample, and its second and fourth central moments."""
+
+    mean: Scaled
+    second: Scaled
+    fourth: Scaled
+
+    @classmethod
+    def of(cls, mean: float, second: float = 0.0, fourth: float = 0.0) -> "Spread":
+        return cls(Scaled.of(mean), Scaled.of(second), Scaled.of(fourth))
+
+    def times(self, c: Scaled) -> "Spread":
+        return Spread(self.mean * c, self.second * c * c, self.fourth * c * c * c * c)
+
+    def plus(self, other: "Spread") -> "Spread":
+        """Of the sum of two independent samples."""
+        fourth = self.fourth + other.fourth + self.second * other.second * 6
+        return Spread(self.mean + other.mean, self.second + other.second, fourth)
+
+    @property
+    def kurtosis(self) -> float:
+        return float(self.fourth / (self.second * self.second)) if self.second.mantissas[0] < math.inf else math.inf
+
+
+class Exact(NamedTuple):
+    means: Scaled  # of the outputs
+    value: Spread  # of the statistic, linearised at the means
+    steps: Spread
+    resolution: float  # of the standard deviation, relative to the mean
+
+
+class Experiment(ABC):
+    """Independent samples, each a function of a key and its own number."""
+
+    statistic: Statistic = staticmethod(last_output)
+    #: Paths behind each sample.
+    group = 1
+    #: Samples in the first blocks, and in the last.
+    blocks = 512, 65_536
+    #: Whether every sample is known to be zero.
+    is_void = False
+
+    @abstractmethod
+    def draw(self, key: int, first: int, count: int, max_steps: int) -> Samples:
+        """The samples numbered from `first`."""
+
+    def exact(self, *, thorough: bool) -> Exact:
+        """Fourth moments and the spread of the path length are needed only if `thorough`."""
+        raise SamplerError("this sampler has no exact variance; run it to estimate the variance")
+
+    def exact_mean(self) -> Scaled:
+        raise SamplerError("this sampler has no exact value to be checked against")
+
+
+def too_long(max_steps: int) -> SamplerError:
+    return SamplerError(
+        f"a path is still running after {max_steps:,} steps, and to cut it short would bias the "
+        "estimate; choose a proposal with shorter paths, or raise max_steps"
+    )

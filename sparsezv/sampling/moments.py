@@ -1,0 +1,144 @@
+"""The exact central moments of an output of a walk.
+
+Split the output into its mean and a deviation, ``V(x) = u(x) + E(x)``. Along an edge::
+
+    E(x) = D + weight E(y) + link E'(y),    D = reward + weight u(y) + link u'(y) - u(x)
+
+and likewise for the driver ``V'``. Raising this to a power and taking means gives, for each moment,
+a system ``m = source + H m`` whose source holds only lower moments. For the variance without a link
+it is ``v = Var[reward + weight u(y)] + (chance weight**2) v``. Nothing is found as a small difference
+of large moments, so a variance of 1e-20 times the squared mean keeps its digits.
+"""
+
+import math
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+
+from sparsezv.linalg.equations import NONE, Equations
+from sparsezv.linalg.scaled import Scaled, row_sums, row_terms
+from sparsezv.linalg.solver import Log, Solver
+from sparsezv.runtime.jit import kernel
+from sparsezv.runtime.types import Floats, Ints
+
+from .experiment import Spread
+from .walk import Output, Walk
+
+_VARIANCE_TOL, _HIGHER_TOL, _WORST = 1e-9, 1e-6, 1e-4
+_SAFE = 1e-50, 1e50  # weights whose fourth powers are safe to multiply
+
+
+class Recursion:
+    def __init__(self, walk: Walk, output: Output, mean: Scaled, driver_mean: Scaled | None = None) -> None:
+        """The means are for each node, in the walk's units."""
+        self._walk, self._degrees = walk, np.diff(walk.indptr)
+        self._output, self._driver = output, walk.outputs[output.driver] if output.link.size else None
+        self._bits = np.zeros(walk.live.size, np.int64)
+        weights = output.weight[output.weight > 0]
+        if self._driver is None and weights.size and not _SAFE[0] < weights.min() <= weights.max() < _SAFE[1]:
+            mean = self._rescale(mean)
+        self._mean, output = mean, self._output
+        products = [(output.weight, mean)]
+        self._driver_deviation = NONE, self._bits
+        if self._driver is not None and driver_mean is not None:
+            products.append((output.link, driver_mean))
+            self._driver_deviation = self._deviations(self._driver.reward, [(self._driver.weight, driver_mean)])
+        self._deviation = self._deviations(output.reward, products)
+        self._known: dict[tuple[int, int], Scaled] = {}
+
+    def spread(self, *, thorough: bool) -> Spread:
+        """From the start, in the walk's units there."""
+        start = self._walk.start
+        second = self._moment(2, 0)[start]
+        fourth = second if second.mantissas[0] == math.inf or not thorough else self._moment(4, 0)[start]
+        return Spread(self._mean[start], second, fourth).times(Scaled.of(1.0, self._bits[start]))
+
+    def _rescale(self, mean: Scaled) -> Scaled:
+        """Take the means as units, which brings extreme weights near 1."""
+        self._bits = bits = np.where(mean.mantissas == 0, 0, mean.bits)
+        here = np.repeat(bits, self._degrees)
+        reward = Scaled.of(self._output.reward).floats(here)
+        weight = Scaled.of(self._output.weight).floats(here - bits[self._walk.indices])
+        self._output = Output(reward, np.minimum(weight, 1e70))
+        return mean.shifted(-bits)
+
+    def _deviations(self, reward: Floats, products: list[tuple[Floats, Scaled]]) -> tuple[Floats, Ints]:
+        walk = self._walk
+        terms, bits = row_terms(walk.indptr, walk.indices, reward, products)
+        _centre(walk.indptr, walk.chance, terms)
+        return terms, bits
+
+    def _moment(self, i: int, j: int) -> Scaled:
+        """The mean of ``E**i E'**j`` from each node."""
+        if (i, j) not in self._known:
+            terms = (
+                self._term(i, j, p, q, t)
+                for p, q, t in product(range(i + 1), range(i + 1 if self._driver else 1), range(j + 1))
+                if p + q <= i and (p, q, t) != (0, 0, j) and (i - p) + t != 1
+            )
+            source = sum(terms, next(terms))
+            factors = self._output.weight**i * (self._driver.weight**j if self._driver else 1)
+            self._known[i, j] = minimal(self._walk, factors, source, _VARIANCE_TOL if i + j == 2 else _HIGHER_TOL)
+        return self._known[i, j]
+
+    def _term(self, i: int, j: int, p: int, q: int, t: int) -> Scaled:
+        """The part of the source with ``D**p (link E')**q (weight E)**r D'**(j - t) (weight' E')**t``."""
+        walk, r = self._walk, i - p - q
+        (D, bits), (driven, driver_bits) = self._deviation, self._driver_deviation
+        factors = [(D, p), (self._output.link, q), (self._output.weight, r), (driven, j - t)]
+        coefficients = walk.chance * (math.comb(i, p) * math.comb(i - p, q) * math.comb(j, t))
+        for values, power in [*factors, (self._driver.weight if self._driver else NONE, t)]:
+            for _ in range(power):
+                coefficients *= values
+        own = 0
+        if r + q + t:
+            coefficients, own = row_terms(walk.indptr, walk.indices, NONE, [(coefficients, self._moment(r, q + t))])
+        with np.errstate(invalid="ignore"):
+            return Scaled.of(row_sums(walk.indptr, coefficients), own + p * bits + (j - t) * driver_bits)
+
+
+def minimal(walk: Walk, factors: Floats, source: Scaled, tol: float) -> Scaled:
+    """The sum of the series for ``m = source + (chance factors) m``; ``inf`` where it diverges."""
+    goes_on = walk.live[walk.indices]
+    if factors.size and (factors == 1)[goes_on].all():
+        factors = NONE  # a plain chain, for which the solver has more methods
+    elif factors.size:
+        factors = np.where(factors > 0, np.clip(factors, 1e-280 / walk.chance, 1e290), 0.0)
+    eq = Equations(walk.indptr, walk.indices, walk.chance, factors, True, walk.indptr[:1], NONE)
+    solver = Solver(eq, walk.live, log := Log(), np.arange(walk.live.size) == walk.start)
+    parts = Scaled(np.nan_to_num(source.mantissas, nan=math.inf, posinf=math.inf, neginf=math.inf), source.bits).parts()
+    for part in parts:
+        solver.solve(part, tol)
+        if part.errors[walk.start] > _WORST:
+            raise log.failure(_WORST)
+    result = Scaled.of_parts(parts)
+    return Scaled(np.where(np.isfinite(result.mantissas), result.mantissas, math.inf), result.bits)
+
+
+def path_length(walk: Walk, *, thorough: bool) -> Spread:
+    """Of the number of transitions. A path also ends where all its weights become zero."""
+    ends = ~np.any([output.weight != 0 for output in walk.outputs], axis=0)
+    walk = replace(walk, indices=np.where(ends, walk.start + 1, walk.indices).astype(walk.indices.dtype))
+    mean = minimal(walk, NONE, Scaled.of(walk.live), _VARIANCE_TOL)
+    idle = Spread.of(-walk.idle_steps)
+    if not thorough:
+        return Spread.of(float(mean[walk.start])).plus(idle)
+    counter = Output(np.ones(ends.size), 1.0 - ends)
+    return Recursion(walk, counter, mean).spread(thorough=True).plus(idle)
+
+
+@kernel
+def _centre(indptr: Ints, chance: Floats, terms: Floats) -> None:
+    """Subtract each row's mean. Measuring from the likeliest edge keeps equal terms exactly equal."""
+    for x in range(indptr.size - 1):
+        likeliest, mean = indptr[x], 0.0
+        for e in range(indptr[x], indptr[x + 1]):
+            if chance[e] > chance[likeliest]:
+                likeliest = e
+        base = terms[likeliest] if likeliest < indptr[x + 1] else 0.0
+        for e in range(indptr[x], indptr[x + 1]):
+            terms[e] -= base
+            mean += chance[e] * terms[e]
+        for e in range(indptr[x], indptr[x + 1]):
+            terms[e] -= mean

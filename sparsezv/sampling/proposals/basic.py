@@ -1,0 +1,196 @@
+"""Proposals that are given outright: the chain itself, a kernel, or a guess of the values."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, field
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sparsezv.chain import ROW_SUM_TOLERANCE, as_distribution, transition_matrix
+from sparsezv.errors import InputError
+from sparsezv.linalg import matrices, wide
+from sparsezv.linalg.enclosure import Enclosure
+from sparsezv.linalg.scaled import Scaled, row_sums
+from sparsezv.runtime.types import Floats, Mask, MatrixLike, Sparse
+
+from ..task import Task
+from ..walk import Steering
+
+
+class Proposal(ABC):
+    """Base of all proposals."""
+
+    #: Whether one path under it serves both parts of a ratio. Others aim at the rare part alone.
+    _serves_both: ClassVar[bool] = False
+
+    @abstractmethod
+    def _steer(self, task: Task) -> Steering: ...
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={x!r}" for name, x in vars(self).items() if isinstance(x, int | float | Proposal))
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Crude(Proposal):
+    """The chain's own transitions."""
+
+    _serves_both = True
+
+    def _steer(self, task: Task) -> Steering:
+        return Steering(task, task.chance)
+
+
+class Guided(Proposal):
+    """The zero-variance kernel of some guess of the values."""
+
+    @abstractmethod
+    def _guess(self, task: Task) -> Scaled:
+        """For each node; zero where it is not live."""
+
+    def _steer(self, task: Task) -> Steering:
+        return guided(task, self._guess(task))
+
+
+def guided(task: Task, u: Scaled) -> Steering:
+    """Where the last edges earn nothing, the kernel would shun them for ever (Example 10 of Awad,
+    Glynn and Rubinstein). Then the rewards are moved onto edges that end the path."""
+    steering = Steering.towards(task, u)
+    if task.horizon < np.inf or task.endless_node(steering.chance) is None:
+        return steering
+    return Steering.towards(task.paid_at_the_end(), u)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ZeroVariance(Guided):
+    """The kernel of the exact values. With rewards of both signs it is that of their sizes, and
+    some variance remains."""
+
+    def _guess(self, task: Task) -> Scaled:
+        return task.solution()[1]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Approximate(Guided):
+    """The kernel that would have no variance if `u` were the value from each state.
+
+    Parameters
+    ----------
+    u
+        Positive wherever the value is. Stopping states have their known values, whatever `u` says.
+        For a time-bounded measure it may be a function from the time that is left to such a vector.
+    log
+        Whether `u` holds logarithms, for values beyond the range of a double.
+    """
+
+    u: ArrayLike | Callable[[float], ArrayLike]
+    _: KW_ONLY
+    log: bool = False
+
+    def _guess(self, task: Task) -> Scaled:
+        return task.on_nodes(self._values(task.start, task.horizon))
+
+    def _values(self, n: int, time_left: float) -> Scaled:
+        if callable(self.u) and time_left == np.inf:
+            raise InputError("an approximation that depends on time needs a time-bounded measure")
+        u = self.u(time_left) if callable(self.u) else self.u
+        if not self.log:
+            return Scaled.of(matrices.as_vector(u, n, "the approximation"))
+        logs = matrices.real_array(u, "the approximation")
+        matrices.as_vector(np.where(logs == -np.inf, 0, logs), n, "the approximation", signed=True)
+        return from_logs(logs)
+
+
+def from_logs(logs: Floats) -> Scaled:
+    return Scaled.of_parts([Enclosure.around(wide.exp(logs), 0.0)])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Kernel(Proposal):
+    """The jump matrix `K`. A jump that the chain cannot make ends the path, with weight zero.
+
+    Within a time bound, a continuous-time chain is uniformized. If `K` has a diagonal it is the
+    matrix of that chain; if not, the null jumps keep their chances.
+    """
+
+    K: MatrixLike
+    _serves_both = True
+
+    def _jumps(self, task: Task) -> Sparse:
+        return square_like(task, self.K, "the kernel")
+
+    def _steer(self, task: Task) -> Steering:
+        K = self._jumps(task)
+        sums, moves = matrices.row_totals(K), np.diff(task.chain.matrix.indptr) > 0
+        used = task.live[: task.start] | ((task.chain.initial > 0) & task.problem.after_step)
+        if task.is_uniformized and not K.diagonal().any():
+            moves = task.chain.matrix.diagonal() < task.chain.exit_rates()
+        if (bad := (np.abs(sums - 1) > ROW_SUM_TOLERANCE) & ((sums > 0) | (used & moves))).any():
+            x = int(bad.argmax())
+            raise InputError(f"the kernel's row for state {task.chain.describe(x)} sums to {sums[x]:.10g}, not 1")
+        K = matrices.with_data(K, K.data / sums[matrices.entry_rows(K)])
+        moving = task.entries >= 0
+        if task.is_uniformized and not K.diagonal().any():
+            moving &= task.rows != task.indices
+        return redirected(task, task.on_edges(K), moving)
+
+
+def redirected(task: Task, jumps: Floats, moving: Mask) -> Steering:
+    """The `moving` edges of each state share the chance that they have now, as `jumps` say."""
+    origins = task.per_edge(matrices.entry_rows(task.chain.matrix)).astype(np.int64)
+    groups = np.where(task.rows == task.start, origins + task.start, task.rows)  # starts stay apart
+    share = np.bincount(groups, task.chance * moving)[groups]
+    chance = np.where(moving, share * jumps, task.chance)
+    astray = 1 - row_sums(task.indptr, chance)
+    if not (astray := np.where(task.live & (astray > 1e-14), astray, 0.0)).any():
+        return Steering(task, chance)
+    return Steering(task.with_exits(0.0, 0.0, 0.0), np.insert(chance, task.indptr[1:][task.live], astray[task.live]))
+
+
+def square_like(task: Task, matrix: MatrixLike, name: str) -> Sparse:
+    result = matrices.as_nonnegative(matrix, name)
+    if result.shape[0] != task.start:
+        raise InputError(f"{name} has shape {result.shape}, but the chain has {task.start} states")
+    return result
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Rates(Kernel):
+    """Another generator, given by its rates `K`.
+
+    The "path" estimator simulates it, holding times and all. The others take its jump matrix.
+    """
+
+    def _rates(self, n: int) -> Sparse:
+        R = transition_matrix("ctmc", matrices.as_square(self.K, "the proposal's rate matrix"))
+        if R.shape[0] != n:
+            raise InputError(f"the proposal's rates have shape {R.shape}, but the chain has {n} states")
+        return R
+
+    def _jumps(self, task: Task) -> Sparse:
+        R = self._rates(task.start)
+        return matrices.with_data(R, R.data / matrices.row_totals(R)[matrices.entry_rows(R)])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Started(Proposal):
+    """Another proposal, with the first state drawn from `initial`."""
+
+    initial: ArrayLike
+    proposal: Proposal = field(default_factory=Crude)
+
+    def _steer(self, task: Task) -> Steering:
+        steering = self.proposal._steer(task)
+        task, chance = steering.task, steering.chance.copy()
+        nu = as_distribution(self.initial, task.start, "the proposal's initial distribution")
+        if (stray := (nu > 0) & (task.chain.initial == 0)).any():
+            raise InputError(f"the chain never starts in state {task.chain.describe(int(stray.argmax()))}")
+        (edges,) = np.nonzero((task.rows == task.start) & (task.chance > 0))
+        moved = matrices.entry_rows(task.chain.matrix)[task.entries[edges]]
+        origins = np.where(task.entries[edges] >= 0, moved, task.indices[edges])
+        given = np.where(task.entries[edges] >= 0, chance[edges], 1.0)
+        chance[task.rows == task.start] = 0.0
+        chance[edges] = nu[origins] * given / np.maximum(np.bincount(origins, given)[origins], 1e-300)
+        return Steering.in_proportion(task, chance, steering.sizes)

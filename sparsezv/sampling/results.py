@@ -1,0 +1,114 @@
+"""What a sampler reports: exact moments, an estimate, and the two side by side."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Literal
+
+from sparsezv.errors import positive_number
+from sparsezv.linalg.scaled import Scaled
+
+
+@dataclass(frozen=True, eq=False)
+class _Figures:
+    mean: float
+    variance: float
+    steps: float
+    std: float
+    relative_std: float
+    log_mean: float
+
+    @property
+    def work(self) -> float:
+        """Variance times steps. The lower, the sooner a run reaches a given error."""
+        return self.variance * self.steps
+
+    def paths_for(self, rel_error: float) -> float:
+        """The paths that bring the standard error down to `rel_error` times the mean."""
+        ratio = self.relative_std / positive_number(rel_error, "rel_error")
+        return max(math.ceil(ratio * ratio), 1) if ratio < 1e150 else math.inf
+
+
+def figures(mean: Scaled, variance: Scaled, steps: float) -> tuple[float, ...]:
+    """The fields that `Moments` and `Estimate` share, in order."""
+    std = variance.sqrt()
+    relative = float(std / abs(mean)) if math.isfinite(mean.mantissas[0]) else math.inf
+    return float(mean), float(variance), steps, float(std), relative, float(mean.log()[0])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Moments(_Figures):
+    """What one path gives, computed and not simulated. These figures carry no proved bounds.
+
+    Attributes
+    ----------
+    mean, variance, std
+        Of the estimator; the variance is ``inf`` if its series is proved to diverge. For a ratio of
+        cycles it is the asymptotic variance: that of the estimate, times the number of cycles.
+    steps
+        The expected number of transitions.
+    relative_std, log_mean
+        These survive where the others leave the range of a double.
+    resolution
+        A `relative_std` below this is rounding.
+    """
+
+    resolution: float = 0.0
+
+    def __repr__(self) -> str:
+        return f"Moments(mean={self.mean:.10g}, variance={self.variance:.6g}, steps={self.steps:.6g})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate(_Figures):
+    """The outcome of a run, with the same figures as `Moments`, and more.
+
+    Attributes
+    ----------
+    n, hits
+        The number of paths, and of those that earned anything.
+    stderr, rel_error
+        The standard error of the mean, and the same over the mean. Without a hit, `rel_error`
+        is infinite.
+    history
+        ``(n, mean, stderr)`` as the run went on.
+    """
+
+    n: int = 0
+    hits: int = 0
+    stderr: float = 0.0
+    rel_error: float = 0.0
+    seconds: float = 0.0
+    history: tuple[tuple[int, float, float], ...] = ()
+    _freedom: int = field(default=1, kw_only=True)
+
+    def interval(self, level: float = 0.95) -> tuple[float, float]:
+        """Student's confidence interval. Without a hit, nothing is known and it is the whole line."""
+        from scipy.special import stdtrit
+
+        quantile = float(stdtrit(max(self._freedom, 1), (1 + positive_number(level, "level", 1)) / 2))
+        if self.rel_error == math.inf and not 0 < self.stderr < math.inf:
+            return -math.inf, math.inf
+        return self.mean - quantile * self.stderr, self.mean + quantile * self.stderr
+
+    def __repr__(self) -> str:
+        return f"Estimate(mean={self.mean:.6g}, stderr={self.stderr:.3g}, n={self.n}, steps={self.steps:.4g})"
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """Exact and simulated figures, and whether they agree.
+
+    Attributes
+    ----------
+    verdict
+        A right sampler "disagrees" in under 1% of runs. "inconclusive" means that the exact
+        moments show the run too short to tell.
+    paths_needed
+        How many paths make the check conclusive; ``inf`` if no number does.
+    """
+
+    verdict: Literal["agrees", "disagrees", "inconclusive"]
+    reason: str
+    exact: Moments
+    simulated: Estimate
+    paths_needed: float = field(repr=False)

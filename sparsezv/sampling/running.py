@@ -1,0 +1,169 @@
+"""Run an experiment by count, by error or by time, on threads or on a cluster.
+
+Samples are drawn in blocks whose sizes depend on nothing but their place, and are tallied in order.
+The stopping rule sees them in that order too, so a seed gives one result however it is run.
+"""
+
+import math
+import pickle
+import time
+import warnings
+from collections import deque
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from sparsezv.errors import InputError, SamplerError, positive_number, whole_number
+from sparsezv.linalg.scaled import Scaled
+from sparsezv.runtime.progress import checkpoint, cores, worker_threads
+
+from .experiment import Experiment, Statistic
+from .results import Estimate, figures
+from .streams import Seed, key_of
+from .tally import Tally
+
+T = TypeVar("T")
+
+MAX_STEPS = 10**8
+DEFAULT_PATHS = 100_000
+_LEAST_HITS = 100  # before an estimated error is trusted
+_HOPELESS = 2 * 10**9  # steps without those hits
+
+
+@dataclass(frozen=True)
+class Budget:
+    """When to stop, and where to run; see `Sampler.run`."""
+
+    n: int | None = None
+    rel_error: float | None = None
+    seconds: float | None = None
+    threads: int | None = None
+    client: Any = None
+    max_steps: int = MAX_STEPS
+
+    def __post_init__(self) -> None:
+        for name, least in ("n", 2), ("threads", 1), ("max_steps", 1):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, whole_number(value, name, least))
+        for name in "rel_error", "seconds":
+            if (value := getattr(self, name)) is not None:
+                positive_number(value, name)
+        if self.client is not None and not hasattr(self.client, "submit"):
+            raise InputError(f"client must be a dask.distributed.Client, not {self.client!r}")
+        if self.n is self.rel_error is self.seconds is None:
+            object.__setattr__(self, "n", DEFAULT_PATHS)
+
+
+@dataclass(frozen=True)
+class Run:
+    experiment: Experiment
+    tallies: list[Tally]  # as the run went on; the last is the total
+    seconds: float
+
+    def estimate(self, statistic: Statistic | None = None) -> Estimate:
+        steps = [_estimate(self.experiment, tally, statistic) for tally in self.tallies[:-1]]
+        history = tuple((x.n, x.mean, x.stderr) for x in steps)
+        return _estimate(self.experiment, self.tallies[-1], statistic, self.seconds, history)
+
+
+def run(experiment: Experiment, budget: Budget, rng: Seed) -> Run:
+    start, key = time.monotonic(), key_of(rng)
+    samples = math.inf if budget.n is None else max(-(-budget.n // experiment.group), 2)
+    tallies: list[Tally] = []
+    with closing(_tallies(experiment, key, samples, budget)) as blocks:
+        for block in blocks:
+            total = tallies[-1] + block if tallies else block
+            if len(tallies) > 1 and tallies[-1].count < 1.3 * tallies[-2].count:
+                tallies.pop()
+            tallies.append(total)
+            checkpoint(f"{total.count * experiment.group:,} paths, {total.hits.min():,} hits")
+            if total.count > 1 and time.monotonic() - start > (budget.seconds or math.inf):
+                break
+            if budget.rel_error and _is_accurate(experiment, total, budget):
+                break
+    if ((total.faint == total.hits) & (total.hits > 0)).any():
+        raise SamplerError(
+            "the weights of the paths leave the range of a double; "
+            "use a proposal that is built on an approximation, such as MostProbablePath"
+        )
+    return Run(experiment, tallies, time.monotonic() - start)
+
+
+def _is_accurate(experiment: Experiment, total: Tally, budget: Budget) -> bool:
+    if total.hits.max() and experiment.group > 1:
+        enough = total.count >= 32
+    else:
+        enough = total.hits.min() >= min(_LEAST_HITS, 4 * experiment.blocks[0])
+    if not enough and budget.n is budget.seconds is None and total.steps > _HOPELESS:
+        raise SamplerError(
+            f"only {total.hits.min()} of {total.count:,} paths have earned anything, too few to "
+            "estimate an error; choose a better proposal, or give a number of paths"
+        )
+    return experiment.is_void or (enough and _estimate(experiment, total).rel_error <= (budget.rel_error or 0))
+
+
+def _estimate(
+    experiment: Experiment,
+    tally: Tally,
+    statistic: Statistic | None = None,
+    seconds: float = 0.0,
+    history: tuple[tuple[int, float, float], ...] = (),
+) -> Estimate:
+    mean, slopes = (statistic or experiment.statistic)(tally.means())
+    n = tally.count * experiment.group
+    finite = all(map(math.isfinite, slopes.mantissas))
+    variance = tally.variance(slopes) * experiment.group if finite else Scaled.of(math.inf)
+    stderr = variance.sqrt() * n**-0.5
+    hits = int(tally.hits[slopes.mantissas != 0].min(initial=tally.count))
+    known = finite and (hits or experiment.is_void)
+    rel_error = float(stderr / abs(mean)) if known else math.inf
+    history = (*history, (n, float(mean), float(stderr)))
+    shared = figures(mean, variance, tally.steps / n)
+    return Estimate(*shared, n, hits, float(stderr), rel_error, seconds, history, _freedom=tally.count - 1)
+
+
+def _blocks(experiment: Experiment, samples: float) -> Iterator[tuple[int, int]]:
+    """The first sample and the size of each block."""
+    first, (least, most) = 0, experiment.blocks
+    while first < samples:
+        size = int(min(max(first // 8, least), most, samples - first))
+        yield first, size
+        first += size
+
+
+def _tally(experiment: Experiment, key: int, first: int, count: int, max_steps: int) -> Tally:
+    return Tally.of(experiment.draw(key, first, count, max_steps))
+
+
+def _tallies(experiment: Experiment, key: int, samples: float, budget: Budget) -> Generator[Tally, None, None]:
+    jobs = ((key, *block, budget.max_steps) for block in _blocks(experiment, samples))
+    if budget.client is not None:
+        yield from _on_cluster(budget.client, experiment, jobs)
+    elif (threads := budget.threads or cores()) == 1 or samples <= experiment.blocks[0]:
+        yield from (_tally(experiment, *job) for job in jobs)
+    else:
+        with worker_threads(threads) as submit:
+            yield from _in_order(lambda job: submit(_tally, experiment, *job), jobs, 3 * threads)
+
+
+def _in_order(submit: Callable[[T], Any], jobs: Iterator[T], ahead: int) -> Iterator[Tally]:
+    pending: deque[Any] = deque()
+    for job in jobs:
+        pending.append(submit(job))
+        if len(pending) > ahead:
+            yield pending.popleft().result()
+    while pending:
+        yield pending.popleft().result()
+
+
+def _on_cluster(client: Any, experiment: Experiment, jobs: Iterator[tuple[int, ...]]) -> Iterator[Tally]:
+    """The experiment is the result of a task, so it reaches each worker once, and the scheduler
+    can make it again if the workers that hold it are lost."""
+    import cloudpickle
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        shared = client.submit(pickle.loads, cloudpickle.dumps(experiment), pure=False)
+    ahead = 4 * max(sum(client.nthreads().values()), 2)
+    yield from _in_order(lambda job: client.submit(_tally, shared, *job, pure=False), jobs, ahead)

@@ -1,0 +1,60 @@
+"""Random numbers. Each path has a stream of its own, set by the seed and the path's number alone.
+
+That makes a result independent of threads, workers and the order of work. A stream is SplitMix64
+(Steele, Lea and Flood): a counter, scrambled.
+"""
+
+import math
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from sparsezv.errors import InputError
+from sparsezv.runtime.jit import inline
+
+#: Whatever `numpy.random.default_rng` takes.
+Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+Word: TypeAlias = Any  # numpy.uint64
+
+GAMMA = np.uint64(0x9E3779B97F4A7C15)
+
+
+def generator(rng: Seed) -> np.random.Generator:
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError):
+        raise InputError(f"a seed must be a whole number, 0 or more, or a Generator, not {rng!r}") from None
+
+
+def key_of(rng: Seed) -> int:
+    """A generator moves on, so that its next run is independent."""
+    return int(generator(rng).integers(2**62))
+
+
+def subkey(key: int, *branch: int) -> int:
+    return key_of(np.random.SeedSequence([key, *branch]))
+
+
+@inline
+def scramble(z: Word) -> Word:
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))
+
+
+@inline
+def stream(key: int, path: int) -> Word:
+    return scramble(np.uint64(key) + scramble(np.uint64(path + 1) * GAMMA))
+
+
+@inline
+def uniform(state: Word) -> tuple[Word, float]:
+    """The next state, and a number strictly between 0 and 1."""
+    state += GAMMA
+    return state, (np.int64(scramble(state) >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+@inline
+def exponential(state: Word) -> tuple[Word, float]:
+    state, u = uniform(state)
+    return state, -math.log(u)

@@ -1,0 +1,235 @@
+"""A general reward as the graph that samplers walk.
+
+The nodes are the chain's states, then a *start* whose edges make the first move, then a *sink*. A
+node is *live* if a path can reach it and earn something from it; a path ends at any other. With
+``p`` the chance of an edge and ``mass = p * beta``, the mean from a live node is::
+
+    u(x) = earned(x) + sum over edges of mass (reward + u(y))
+
+The value of a stopping state is part of the reward of each edge into it. In continuous time this is
+the jump chain, and each stay earns its mean.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sparsezv.chain import Chain, Rewards, with_loops
+from sparsezv.errors import SamplerError
+from sparsezv.exact import untimed
+from sparsezv.exact.problem import Problem
+from sparsezv.linalg import graph, matrices
+from sparsezv.linalg.equations import NONE, Equations
+from sparsezv.linalg.scaled import Scaled, row_sums, row_terms
+from sparsezv.linalg.solver import Log
+from sparsezv.runtime.types import Floats, Ints, Mask, Sparse
+
+LONG_PATH = 1e5  # expected steps; beyond this, a path is cut into cycles or ended by its discount
+_AIM, _WORST = 1e-11, 1e-7  # errors of the exact means
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    problem: Problem
+    indptr: Ints
+    indices: Ints
+    entries: Ints  # of the chain's matrix, for each edge; -1 for an edge that is no transition
+    chance: Floats
+    mass: Floats
+    reward: Floats
+    earned: Floats
+    live: Mask
+    # For one phase of a time-bounded measure:
+    horizon: float = math.inf  # the time that is left at its start
+    steps: float = math.inf  # the mean number of steps in that time
+    terminal: Floats = field(default_factory=lambda: NONE)
+    is_uniformized: bool = False
+    _solved: dict[Any, Any] = field(default_factory=dict)
+
+    @property
+    def chain(self) -> Chain:
+        return self.problem.chain
+
+    @property
+    def start(self) -> int:
+        return self.chain.n_states
+
+    @property
+    def idle_steps(self) -> int:
+        """Drawing the initial state is an edge, but no transition."""
+        return int(not self.problem.after_step)
+
+    @cached_property
+    def rows(self) -> Ints:
+        return np.repeat(np.arange(self.live.size, dtype=self.indices.dtype), np.diff(self.indptr))
+
+    def matters(self) -> Mask:
+        """The edges without which the mean would change."""
+        mask: Mask = (self.mass > 0) & ((self.reward != 0) | self.live[self.indices])
+        return mask
+
+    def describe(self, node: int) -> str:
+        if node == self.start and np.count_nonzero(self.chain.initial) == 1:
+            node = int(self.chain.initial.argmax())
+        return f"state {self.chain.describe(node)}" if node < self.start else "the start"
+
+    def on_edges(self, matrix: Sparse) -> Floats:
+        """The entries of a canonical matrix over states, for each edge; 0 where it is no transition."""
+        return self.per_edge(matrices.values_on(self.chain.matrix, matrix))
+
+    def per_edge(self, per_transition: Floats) -> Floats:
+        result: Floats = np.append(per_transition, 0.0)[self.entries]
+        return result
+
+    def on_nodes(self, per_state: Scaled) -> Scaled:
+        """Values on the live states, and zero on all other nodes."""
+        mantissas, bits = (np.append(x, [0, 0]) for x in (per_state.mantissas, per_state.bits))
+        return Scaled.of(mantissas * self.live, bits)
+
+    def look_ahead(self, u: Scaled, *, absolute: bool = False) -> tuple[Floats, Ints, Scaled]:
+        """``mass (reward + u(y))`` for each edge, in the form of `row_terms`; and the right-hand
+        side of the equation for the mean."""
+        reward, earned = (np.abs(x) if absolute else x for x in (self.reward, self.earned))
+        terms, bits = row_terms(self.indptr, self.indices, self.mass * reward, [(self.mass, u)])
+        return terms, bits, Scaled.of(row_sums(self.indptr, terms), bits) + Scaled.of(earned)
+
+    def solution(self) -> tuple[Scaled, Scaled, float]:
+        """The exact mean from each node, that of the absolute rewards, and their relative error."""
+        if not self._solved:
+            parts = untimed.totals(self.problem, self.problem.roots(), _AIM, log := Log())
+            live = self.live[: self.start]
+            if (error := max(part.errors.max(where=live, initial=0) for part in parts)) > _WORST:
+                raise log.failure(_WORST)
+            for part in parts:
+                part.values[~live] = 0
+                if (infinite := np.isinf(part.values.real)).any():
+                    raise SamplerError(f"the value is infinite from {self.describe(infinite.argmax())}")
+            size = parts[0] + parts[1] if len(parts) > 1 else None
+            u = self.on_nodes(Scaled.of_parts(parts))
+            self._solved["u"] = self._with_start(u), u if size is None else self.on_nodes(Scaled.of_parts([size])), error
+        solved: tuple[Scaled, Scaled, float] = self._solved["u"]
+        return solved
+
+    def _with_start(self, u: Scaled) -> Scaled:
+        edges = slice(self.indptr[self.start], None)
+        terms = (Scaled.of(self.reward[edges]) + u[self.indices[edges]]) * self.mass[edges]
+        return Scaled.joined([u[: self.start], terms.total() + Scaled.of(self.earned[self.start]), u[-1]])
+
+    def with_exits(self, chance: Floats | float, mass: Floats | float, reward: Floats | float) -> "Task":
+        """The task with one more edge, last in its row, from each live node to the sink."""
+        ends = self.indptr[1:][self.live]
+
+        def inserted(old: Any, new: Any) -> Any:
+            return np.insert(old, ends, np.broadcast_to(new, self.live.shape)[self.live])
+
+        return replace(
+            self,
+            indptr=self.indptr + np.concatenate([[0], np.cumsum(self.live)]).astype(self.indptr.dtype),
+            indices=inserted(self.indices, self.start + 1),
+            entries=inserted(self.entries, -1),
+            chance=inserted(self.chance, chance),
+            mass=inserted(self.mass, mass),
+            reward=inserted(self.reward, reward),
+        )
+
+    def paid_at_the_end(self) -> "Task":
+        """The same means, with all that a node earns paid on an edge that ends the path there.
+
+        The zero-variance kernel of this task always ends, whatever the rewards.
+        """
+        due = self.earned + row_sums(self.indptr, self.mass * self.reward)
+        unpaid = replace(self, reward=np.zeros_like(self.reward), earned=np.zeros_like(self.earned))
+        return unpaid.with_exits(0.0, 1.0, due)
+
+    def ended_by_discount(self) -> "Task":
+        """The same means, with the mass that a row loses as the chance that the path ends."""
+        kept = row_sums(self.indptr, self.mass)
+        loses = kept < row_sums(self.indptr, self.chance) * (1 - 1e-15)
+        killed = replace(self, chance=np.where(loses[self.rows], self.mass, self.chance))
+        return killed.with_exits(np.where(loses, 1 - kept, 0.0), 0.0, 0.0)
+
+    def endless_node(self, chance: Floats) -> int | None:
+        """A node from which no path ends, under the given chances."""
+        eq = Equations(self.indptr, self.indices, chance, chance, True, self.indptr[:1], NONE)
+        found = graph.components(eq, self.live, np.arange(self.live.size) == self.start)
+        stuck = (found.of_state >= 0) & ~graph.reaching(eq, found, ~self.live)
+        return int(stuck.argmax()) if stuck.any() else None
+
+
+def task_of(problem: Problem, *, first_earns: Floats | None = None, live: Mask | None = None) -> Task:
+    """`first_earns` gives what the initial states earn if the first step is taken from a stop.
+    With `live`, exactly those states get edges."""
+    chain, n, pruned = problem.chain, problem.chain.n_states, live is None
+    if live is None:
+        live = live_states(problem := _without_traps(problem))
+    W, (f, g) = chain.matrix, problem.rewards
+    f, q = np.zeros(n) if f is None else f, chain.exit_rates()
+    (starts,) = np.nonzero(chain.initial)
+    degrees = np.diff(W.indptr)
+    entries = np.flatnonzero(np.repeat(live, degrees)).astype(W.indptr.dtype)
+    sums, own = np.repeat(q[live], degrees[live]), entries.size
+    if moving := problem.after_step and (starts[degrees[starts] > 0]).size:
+        first = np.flatnonzero(np.repeat(chain.initial > 0, degrees)).astype(entries.dtype)
+        entries, sums = np.append(entries, first), np.append(sums, np.repeat(q[starts], degrees[starts]))
+    chance, indices = W.data[entries] / sums, W.indices[entries]
+    mass = chance if problem.beta is None and not problem.discount else W.data[entries] / (sums + problem.discount)
+    if problem.beta is not None:
+        mass = mass * problem.beta[entries]
+    reward = np.zeros(entries.size) if g is None else g[entries]
+    if moving:
+        chance[own:] *= np.repeat(chain.initial[starts], degrees[starts])
+    staying = starts[degrees[starts] == 0] if problem.after_step else starts
+    chance, mass = (np.append(x, chain.initial[staying]) for x in (chance, mass))
+    entries, indices = np.append(entries, np.full(staying.size, -1, entries.dtype)), np.append(indices, staying.astype(indices.dtype))
+    reward = np.append(reward, np.zeros(staying.size)) + np.where(problem.active, 0.0, f)[indices]
+    indices[mass == 0] = n + 1
+    stay = 1 / np.maximum(q + problem.discount, 1e-300) if chain.kind == "ctmc" else np.ones(n)
+    at_start = 0.0 if first_earns is None else chain.initial[starts] @ (first_earns * stay)[starts]
+    indptr = np.concatenate([[0], np.cumsum(degrees * live), [indices.size] * 2]).astype(W.indptr.dtype)
+    earned = np.append(np.where(live, f, 0.0) * stay, [at_start, 0.0])
+    task = Task(problem, indptr, indices, entries, chance, mass, reward, earned, np.append(live, [True, False]))
+    if (live & (degrees == 0)).any():  # an absorbing state that earns until the discount ends it
+        task = task.with_exits(np.append(degrees == 0, [0, 0]).astype(float), 0.0, 0.0)
+    if pruned and (problem.beta is not None or problem.discount) and mean_steps(chain, live) > LONG_PATH:
+        return task.ended_by_discount()
+    return task
+
+
+def mean_steps(chain: Chain, active: Mask) -> float:
+    """Roughly, the expected number of transitions before the active states are left."""
+    jumps = replace(chain, kind="dtmc", matrix=with_loops(chain.matrix))
+    problem = Problem(jumps, active, Rewards(active.astype(float)))
+    (steps,) = untimed.totals(problem, problem.roots(), 1e-3, Log())
+    return float(steps.floats()[chain.initial > 0].max())
+
+
+def _without_traps(problem: Problem) -> Problem:
+    """States that never stop, and earn a fixed value for that, become stopping states."""
+    if not problem.trapped:
+        return problem
+    eq = problem.equations()
+    found = graph.components(eq, problem.active, problem.roots())
+    trapped = (found.of_state >= 0) & ~graph.reaching(eq, found, ~problem.active)
+    if problem.trapped == math.inf and trapped.any():
+        state = problem.chain.describe(int(trapped.argmax()))
+        raise SamplerError(f"the value is infinite: the target cannot be reached from state {state}")
+    if not trapped.any():
+        return problem
+    f, g = problem.rewards
+    f = np.where(trapped, problem.trapped, 0.0 if f is None else f)
+    return replace(problem, active=problem.active & ~trapped, rewards=Rewards(f, g), trapped=0.0)
+
+
+def live_states(problem: Problem) -> Mask:
+    eq, W, f = problem.equations(), problem.chain.matrix, problem.rewards.states
+    paying = np.zeros(eq.size, np.bool_) if f is None else f != 0
+    found = graph.components(eq, problem.active, problem.roots())
+    if (g := problem.rewards.transitions) is not None:
+        paying |= problem.active & (eq.row_sums(np.abs(g)).values.real > 0)
+    live: Mask = (found.of_state >= 0) & graph.reaching(eq, found, paying)
+    if problem.chain.kind == "ctmc" and not problem.discount and (stuck := live & (np.diff(W.indptr) == 0)).any():
+        raise SamplerError(f"the value is infinite: state {problem.chain.describe(int(stuck.argmax()))} earns for ever")
+    return live

@@ -1,0 +1,195 @@
+"""The filtered estimator within a time bound, under a kernel that may change at every step.
+
+A *level* is a stage and the number of steps taken in it. From a state at a level, a path either ends
+the stage, or earns and takes an edge to the next level. All paths of a block pass the levels
+together, so only one level's kernel exists at a time. The zero-variance kernel needs the exact
+values in the order opposite to that of their recursion: they are kept at every ``sqrt(levels)``-th
+level, and made again in between.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsezv.errors import SamplerError
+from sparsezv.exact.phases import Plan
+from sparsezv.linalg import graph
+from sparsezv.linalg.equations import NONE, Equations
+from sparsezv.linalg.scaled import Scaled
+from sparsezv.runtime import memory
+from sparsezv.runtime.progress import checkpoint, cores, in_parallel
+from sparsezv.runtime.types import Floats, Ints, Mask
+
+from ..experiment import Exact, Experiment, Spread
+from ..proposals import Approximate, Proposal, ZeroVariance
+from ..tally import Samples
+from ..walk import Steering
+from . import level_kernels as kernels
+from .level_kernels import Choice, Edges
+from .stages import Stage, stage_of
+
+_LEAST_VALUE, _LEAST_FOR_FOURTH = 1e-280, 1e-140
+
+
+class _Mark(NamedTuple):
+    """Where the backward recursion for the sizes of the values stands."""
+
+    stage: int
+    level: int
+    ahead: Floats  # at the next level
+    after: Floats  # at the start of the next stage
+
+
+class Levels(Experiment):
+    def __init__(self, plan: Plan, proposal: Proposal, mean: Scaled, size: float) -> None:
+        """`size` is the exact value with all rewards taken as positive."""
+        if 0 < size < _LEAST_VALUE or (not size and mean.mantissas[0]):
+            raise SamplerError("a time-bounded value below 1e-280 cannot be simulated")
+        self._plan, self._proposal, self._mean, self._size = plan, proposal, mean, size
+        self._exact_guide = isinstance(proposal, ZeroVariance)
+        self._varies = isinstance(proposal, Approximate) and callable(proposal.u)
+        self._stages, self._edges, self._chances = self._prepare()
+        edges = max(stage.task.indices.size for stage in self._stages)
+        self.blocks = (int(np.clip(2 * edges, 8192, 2**20)),) * 2
+        self.is_void = not size
+        self._marks, self._sizes = self._mark()
+        for choice in self._backward() if not self._exact_guide else ():
+            self._require_unbiased(*choice)
+        self._first()
+
+    def _prepare(self) -> tuple[list[Stage], list[Edges], list[Floats]]:
+        plan, stages, edges, chances = self._plan, [], [], []
+        rewards = [plan.terminal, *(x for phase in plan.phases for x in phase.problem.rewards if x is not None)]
+        left = sum(phase.duration for phase in plan.phases)
+        most = max(float(np.abs(x).max(initial=0)) for x in rewards) * (1 if plan.is_probability else 1 + left)
+        log_tail = max(math.log(1e-20) + (math.log(self._size / most) if 0 < self._size < most else 0), -700)
+        for index, phase in enumerate(plan.phases):
+            stage = stage_of(plan, index, left, log_tail)
+            memory.require(80 * stage.task.indices.size * (len(plan.phases) - index), "the phases of the sampler")
+            steering = Steering(stage.task, stage.task.chance)
+            if not (self._exact_guide or self._varies):
+                steering = self._proposal._steer(stage.task)
+            task, left = steering.task, max(left - phase.duration, 0)
+            stages.append(replace(stage, task=task))
+            edges.append(Edges(task.indptr, task.indices, task.mass, task.reward, task.earned, task.live))
+            chances.append(steering.chance)
+        return stages, edges, chances
+
+    def _back(self, mark: _Mark) -> _Mark:
+        stage = self._stages[mark.stage]
+        checkpoint(f"step {mark.level:,} of phase {mark.stage + 1}")
+        here = kernels.sizes(self._edges[mark.stage], stage.stops[mark.level], stage.stays[mark.level], mark.ahead, mark.after)
+        if mark.level:
+            return _Mark(mark.stage, mark.level - 1, here, mark.after)
+        after = here + np.append(np.abs(stage.fixed), [0, 0])
+        return _Mark(mark.stage - 1, self._stages[mark.stage - 1].stops.size - 1, np.zeros(here.size), after)
+
+    def _last(self) -> _Mark:
+        after = np.append(np.abs(self._plan.terminal), [0, 0])
+        return _Mark(len(self._stages) - 1, self._stages[-1].stops.size - 1, np.zeros(after.size), after)
+
+    def _mark(self) -> tuple[list[_Mark], Floats]:
+        """Marks spaced through the levels, last first; and the sizes at the very start."""
+        levels = sum(stage.stops.size for stage in self._stages)
+        self._spacing, marks, mark = math.isqrt(levels) + 1, [], self._last()
+        memory.require(8 * mark.after.size * self._spacing * (2 + 2 * cores()), "the sampler's checkpoints")
+        for done in range(levels):
+            marks += [mark] * (done % self._spacing == 0)
+            mark = self._back(mark)
+        return marks, mark.after
+
+    def _stretch(self, mark: _Mark) -> Iterator[_Mark]:
+        for _ in range(self._spacing):
+            if mark.stage >= 0:
+                yield mark
+                mark = self._back(mark)
+
+    def _backward(self) -> Iterator[tuple[_Mark, Choice]]:
+        return ((mark, self._choice(mark)) for first in self._marks for mark in self._stretch(first))
+
+    def _forward(self) -> Iterator[tuple[_Mark, Choice]]:
+        if self._exact_guide:
+            marks = (mark for first in self._marks[::-1] for mark in list(self._stretch(first))[::-1])
+        else:
+            marks = (_Mark(i, k, NONE, NONE) for i, stage in enumerate(self._stages) for k in range(stage.stops.size))
+        return ((mark, self._choice(mark)) for mark in marks)
+
+    def _choice(self, mark: _Mark) -> Choice:
+        stage, edges = self._stages[mark.stage], self._edges[mark.stage]
+        nominal = stage.stops[mark.level], stage.stays[mark.level]
+        if self._exact_guide:
+            return kernels.guided(edges, stage.task.chance, *nominal, mark.ahead, mark.after)
+        chance = self._chances[mark.stage]
+        if self._varies and isinstance(self._proposal, Approximate):
+            u = self._proposal._values(stage.task.start, stage.time_left(mark.level + 1))
+            chance = Steering.towards(stage.task, stage.task.on_nodes(u)).chance
+        return Choice(chance, *nominal, NONE, NONE)
+
+    def _require_unbiased(self, mark: _Mark, choice: Choice) -> None:
+        task = self._stages[mark.stage].task
+        if choice.stay and not choice.chance.all():
+            pays = (task.reward != 0) | (mark.ahead[task.indices] > 0)
+            needed = self._reached[task.rows] & (task.mass > 0) & pays
+            Steering(task, choice.chance).require_unbiased(needed)
+
+    @cached_property
+    def _reached(self) -> Mask:
+        """The states that a path may be in; after a first stage, any."""
+        task = self._stages[0].task
+        eq = Equations(task.indptr, task.indices, task.mass, task.mass, True, task.indptr[:1], NONE)
+        nodes = np.arange(task.live.size)
+        found = graph.components(eq, task.live, nodes == task.start)
+        return np.asarray(((found.of_state >= 0) | (len(self._stages) > 1)) & (nodes < task.start))
+
+    def _first(self) -> tuple[Ints, Floats, Floats]:
+        """The initial states that can be drawn, their chances and their weights."""
+        task = self._stages[0].task
+        edges = slice(task.indptr[task.start], task.indptr[task.start + 1])
+        states, mass, chance = task.indices[edges], task.mass[edges], self._chances[0][edges]
+        if self._exact_guide and self._size:
+            chance = mass * self._sizes[states] / (mass @ self._sizes[states])
+        if (missed := (chance == 0) & (mass * self._sizes[states] > 0)).any():
+            raise SamplerError(f"the proposal is biased: it never starts in {task.describe(states[missed][0])}")
+        return states[chance > 0], chance[chance > 0], mass[chance > 0] / chance[chance > 0]
+
+    def draw(self, key: int, first: int, count: int, max_steps: int) -> Samples:
+        paths, steps = kernels.started(key, first, count, *self._first()), 0
+        for mark, choice in self._forward():
+            checkpoint(f"step {mark.level:,} of {count:,} paths")
+            if mark.level == 0:
+                moving = kernels.enter(paths, self._stages[mark.stage].fixed, self._edges[mark.stage].live)
+            moving, taken = kernels.move(self._edges[mark.stage], choice, paths, moving)
+            steps += taken
+        return Samples((paths.total + paths.weight * np.append(self._plan.terminal, [0, 0])[paths.state])[None], 0, steps)
+
+    def exact_mean(self) -> Scaled:
+        return self._mean
+
+    def exact(self, *, thorough: bool) -> Exact:
+        if thorough and 0 < self._size < _LEAST_FOR_FOURTH:
+            raise SamplerError("the fourth moment of a time-bounded value below 1e-140 is out of range")
+        bits = math.frexp(self._size)[1] // 2  # midway between the mean and the rewards
+        value, steps = in_parallel(lambda job: self._spread(*job), [(2.0**-bits, False, thorough), (1.0, True, thorough)])
+        value = value.times(Scaled.of(1.0, bits))._replace(mean=self._mean)
+        levels = sum(stage.stops.size for stage in self._stages)
+        return Exact(self._mean, value, steps, 1e-9 + 1e-14 * levels)
+
+    def _spread(self, unit: float, counting: bool, thorough: bool) -> Spread:
+        """The backward recursion for the central moments of the value, or if `counting` of the steps."""
+        after = np.zeros((self._sizes.size, 4 if thorough else 2))
+        after[:-2, 0] = 0 if counting else unit * self._plan.terminal
+        ahead = np.zeros_like(after)
+        for mark, choice in self._backward():
+            ahead = kernels.moments(self._edges[mark.stage], choice, ahead, after, unit, counting)
+            if mark.level == 0:
+                after, ahead = ahead, np.zeros_like(ahead)
+                after[:-2, 0] += 0 if counting else unit * self._stages[mark.stage].fixed
+        states, chance, weights = self._first()
+        row = kernels.mixture(chance, np.zeros(chance.size), np.ones(chance.size) if counting else weights, after[states])
+        if not np.isfinite(row).all():
+            raise SamplerError("the moments of this sampler exceed the range of a double")
+        return Spread.of(row[0], row[1], row[-1])

@@ -1,0 +1,103 @@
+"""The phases of a plan as discrete-time chains that run for a fixed or a Poisson number of steps."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.special import gammaln
+
+from sparsezv.chain import Rewards
+from sparsezv.errors import SamplerError
+from sparsezv.exact import untimed
+from sparsezv.exact.phases import Plan
+from sparsezv.exact.problem import Problem
+from sparsezv.linalg import matrices
+from sparsezv.linalg.scaled import Scaled
+from sparsezv.linalg.solver import Log
+from sparsezv.runtime.types import Floats
+
+from ..task import Task, task_of
+
+MAX_LEVELS = 10**6
+
+
+def bounded(plan: Plan) -> Plan:
+    """An endless last phase is not simulated: its exact values become the terminal reward."""
+    problem, duration = plan.phases[-1]
+    if duration < math.inf:
+        return plan
+    terminal = Scaled.of_parts(untimed.totals(problem, None, 1e-10, Log())).floats()
+    return replace(plan, phases=plan.phases[:-1], terminal=terminal)
+
+
+def poisson_logs(mean: float, log_tail: float = -700.0) -> Floats:
+    """The logarithms of the Poisson probabilities, up to where less than ``exp(log_tail)`` is left."""
+    if not mean:
+        return np.zeros(1)
+    if mean > MAX_LEVELS:
+        raise SamplerError(f"a path would take {mean:.2g} steps of the uniformized chain; shorten the horizon")
+    counts = np.arange(int(mean + math.sqrt(-2 * log_tail * mean) - log_tail) + 3)
+    logs: Floats = counts * math.log(mean) - mean - gammaln(counts + 1)
+    tails = np.logaddexp.accumulate(logs[::-1])[::-1]
+    return logs[: np.count_nonzero(tails >= log_tail)] - tails[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """After ``k`` steps the stage ends with chance ``stops[k]``, and goes on with ``stays[k]``."""
+
+    task: Task
+    stops: Floats
+    stays: Floats
+    duration: float
+
+    @cached_property
+    def fixed(self) -> Floats:
+        """The values of the stopping states."""
+        f, active = self.task.problem.rewards.states, self.task.problem.active
+        return np.zeros(active.size) if f is None else f * ~active
+
+    def time_left(self, k: int) -> float:
+        """Roughly, after `k` steps."""
+        per_step = self.task.horizon / self.task.steps if self.task.steps else 0.0
+        return max(self.task.horizon - k * per_step, self.task.horizon - self.duration)
+
+
+def stage_of(plan: Plan, index: int, horizon: float, log_tail: float) -> Stage:
+    problem, duration = plan.phases[index]
+    rate, continuous = 1.0, problem.chain.kind == "ctmc"
+    if continuous:
+        problem, rate = _uniformized(problem, duration)
+        logs = poisson_logs(rate * duration, log_tail)
+        tails = np.logaddexp.accumulate(logs[::-1])[::-1]
+        stops, stays = np.exp(logs - tails), np.exp(np.diff(tails, append=-np.inf))
+    else:
+        if duration > MAX_LEVELS:
+            raise SamplerError(f"a path would take {duration:.2g} steps; shorten the horizon")
+        stops = (np.arange(int(duration) + 1) == duration).astype(float)
+        stays = 1 - stops
+    task = task_of(problem, live=problem.active)
+    task = replace(task, horizon=horizon, steps=rate * horizon, terminal=plan.terminal, is_uniformized=continuous)
+    return Stage(task, stops, stays, duration)
+
+
+def _uniformized(problem: Problem, duration: float) -> tuple[Problem, float]:
+    """Loops of the chain merge with the null jumps, and their rewards become rates."""
+    chain, (f, g) = problem.chain, problem.rewards
+    W, active = chain.matrix, problem.active
+    rows = matrices.entry_rows(W)
+    moves = rows != W.indices
+    q = np.bincount(rows, W.data * moves, chain.n_states)
+    rate = float(q.max(where=active, initial=0)) or 1 / max(duration, 1e-300)
+    stay = sp.diags_array(np.maximum(1 - q / rate, 0.0), format="csr")
+    P = matrices.canonical(matrices.with_data(W, W.data * moves / rate) + stay)
+    f, total = np.zeros(chain.n_states) if f is None else f, rate + problem.discount
+    if g is not None:
+        f = f + np.bincount(rows, W.data * g * ~moves, chain.n_states) * active
+        g = matrices.values_on(P, matrices.with_data(W, g * moves))
+    # Uniformized at rate + discount, the extra jumps end the path. Here they only shrink its weight.
+    beta = np.full(P.nnz, rate / total) if problem.discount else None
+    rewards = Rewards(np.where(active, f / total, f), g)
+    return Problem(replace(chain, kind="dtmc", matrix=P), active, rewards, beta), total

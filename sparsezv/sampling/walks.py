@@ -1,0 +1,146 @@
+"""Experiments made of walks: one path to the end, or a ratio of sums over cycles."""
+
+import math
+import threading
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sparsezv.errors import SamplerError
+from sparsezv.linalg.scaled import Scaled
+from sparsezv.runtime.progress import in_parallel
+from sparsezv.runtime.types import Floats, Ints
+
+from . import walker
+from .experiment import Exact, Experiment, Spread, ratio_of
+from .moments import Recursion, path_length
+from .streams import subkey
+from .tables import Tables, rows_of, tables_of
+from .tally import Samples
+from .task import Task
+from .walk import Builder, Output, Steering, Walk
+
+SAMPLINGS = ("independent", "antithetic", "sobol")
+_SOBOL_POINTS, _SOBOL_STEPS = 1024, 64
+
+
+class Leg(NamedTuple):
+    """A walk, whose last outputs estimate the given tasks, one each."""
+
+    walk: Walk
+    tasks: tuple[Task, ...]
+
+    @classmethod
+    def of(cls, steering: Steering, tasks: Sequence[Task], *, product: bool) -> "Leg":
+        """The tasks have the edges of the steering's own."""
+        for task in tasks:
+            steering.require_unbiased(task.matters())
+        steering.require_an_end()
+        goes_on = steering.task.live[steering.task.indices]
+        if not product or not any(task.earned.any() or task.reward[goes_on].any() for task in tasks):
+            builder = Builder(steering)
+            return cls(builder.walk(*map(builder.filtered, tasks)), tuple(tasks))
+        own = steering.task
+        if ((own.chance == 0) & (own.mass > 0)).any() or own.endless_node(own.chance) is not None:
+            raise SamplerError('the product estimator needs the paths of the chain itself; use "filtered"')
+        steering.require_unbiased(own.chance > 0)
+        builder = Builder(replace(steering, sizes=None))
+        return cls(builder.walk(builder.likelihood_ratio(), *map(builder.product, tasks)), tuple(tasks))
+
+    def spread(self, coefficients: Scaled, *, thorough: bool) -> Spread:
+        """Of a combination of the outputs. They share their weights, so it is a recursion too."""
+        walk, outputs = self.walk, self.walk.outputs[-len(self.tasks) :]
+        scale = coefficients[coefficients.bits.argmax()]
+        output, mean = outputs[0], self.tasks[0].solution()[0]
+        if len(outputs) > 1:
+            shares = (coefficients / scale).floats()
+
+            def combined(field: int) -> Floats:
+                return np.asarray(shares @ np.array([x[field] for x in outputs]))
+
+            output = Output(combined(0), output.weight, combined(2))
+            mean = mean * shares[0] + self.tasks[1].solution()[0] * shares[1]
+        recursion = Recursion(walk, output, mean.shifted(-walk.bits), Scaled.of(walk.live))
+        return recursion.spread(thorough=thorough).times(scale.shifted(walk.bits[walk.start]))
+
+
+class Walks(Experiment):
+    """Each sample is one path of each walk, independently, or a mean over a group of them."""
+
+    def __init__(self, legs: Sequence[Leg], sampling: str = "independent", *, is_ratio: bool = False) -> None:
+        self.legs, self._sampling = list(legs), sampling
+        self._walks = [(leg.walk, len(leg.tasks)) for leg in legs]
+        self._tables: list[Tables] = []
+        self._lock = threading.Lock()
+        self.is_void = not any(x.reward.any() for x in legs[0].walk.outputs[-len(legs[0].tasks) :][:1])
+        if is_ratio:
+            self.statistic = ratio_of(0, 1)
+        if sampling != "independent":
+            self.group = 2 if sampling == "antithetic" else _SOBOL_POINTS
+            self.blocks = self.blocks if sampling == "antithetic" else (2, 16)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker needs neither the chain nor tables that it can build."""
+        return self.__dict__ | {"legs": [], "_tables": [], "_lock": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__ = state | {"_lock": threading.Lock()}
+
+    def tables(self) -> list[Tables]:
+        with self._lock:
+            if not self._tables:
+                self._tables = [tables_of(walk, inverted=self.group > 1) for walk, _ in self._walks]
+        return self._tables
+
+    def draw(self, key: int, first: int, count: int, max_steps: int) -> Samples:
+        rows, bits, steps = [], [], 0
+        for i, ((walk, shown), tables) in enumerate(zip(self._walks, self.tables(), strict=True)):
+            own = subkey(key, i) if i else key
+            paths = walker.Paths(own, first * self.group, count * self.group, rows_of(walk, np.array([walk.start])))
+            if self._sampling == "sobol":
+                points = [_sobol(subkey(own, 0, k), walk.idle_steps and walk.indptr[-2] - walk.indptr[-3] == 1) for k in range(first, first + count)]
+                paths = paths._replace(points=np.concatenate(points))
+            values, taken = walker.walk(tables, paths._replace(mirrored=self.group == 2), max_steps)
+            values = values[-shown:]
+            rows.append(values.reshape(shown, count, -1).mean(axis=2) if self.group > 1 else values)
+            bits += [walk.bits[walk.start]] * shown
+            steps += taken - walk.idle_steps * paths.count
+        return Samples(np.concatenate(rows) if len(rows) > 1 else rows[0], np.array(bits), steps)
+
+    def _means(self) -> Scaled:
+        return Scaled.joined([task.solution()[0][task.start] for leg in self.legs for task in leg.tasks])
+
+    def exact_mean(self) -> Scaled:
+        return self.statistic(self._means())[0]
+
+    def exact(self, *, thorough: bool) -> Exact:
+        if self.group > 1:
+            return super().exact(thorough=thorough)
+
+        def value() -> Spread:
+            mean, slopes = self.statistic(self._means())
+            if not math.isfinite(mean.mantissas[0]):
+                raise SamplerError("the value is infinite: no cycle reaches the target")
+            total, done = Spread.of(0.0), 0
+            for leg in self.legs:
+                total = total.plus(leg.spread(slopes[done : done + len(leg.tasks)], thorough=thorough))
+                done += len(leg.tasks)
+            return total._replace(mean=mean)
+
+        def length() -> Spread:
+            first, *others = (path_length(leg.walk, thorough=thorough) for leg in self.legs)
+            return first.plus(others[0]) if others else first
+
+        spread, steps = in_parallel(lambda job: job(), [value, length])
+        error = max(task.solution()[2] for leg in self.legs for task in leg.tasks)
+        return Exact(self._means(), spread, steps, 4 * (error + 1e-15) * math.sqrt(float(steps.mean) + 1))
+
+
+def _sobol(seed: int, skip_first: bool) -> Ints:
+    """Scrambled points as the upper halves of words. A first step that is sure gets a dummy."""
+    from scipy.stats.qmc import Sobol
+
+    points = Sobol(_SOBOL_STEPS, bits=32, rng=seed).random(_SOBOL_POINTS)
+    return np.roll((points * 2.0**32).astype(np.uint64) << np.uint64(32), int(skip_first), axis=1)
