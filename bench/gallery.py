@@ -9,7 +9,8 @@ import sparsezv as zv
 def _from_moves(size, moves):
     """A rate matrix from (source states, target states, rates)."""
     rows, columns, rates = (
-        np.concatenate([np.broadcast_to(move[i], move[0].shape) for move in moves]) for i in range(3)
+        np.concatenate([np.broadcast_to(move[i], move[0].shape) for move in moves])
+        for i in range(3)
     )
     return sp.csr_array((rates, (rows, columns)), shape=(size, size))
 

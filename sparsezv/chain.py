@@ -181,11 +181,15 @@ class Mission:
         if not self.phases:
             raise InputError("a mission needs at least one phase")
         for i, phase in enumerate(self.phases, 1):
-            if not (isinstance(phase, tuple | list) and len(phase) == 2 and isinstance(phase[0], Chain)):
+            if not (
+                isinstance(phase, tuple | list) and len(phase) == 2 and isinstance(phase[0], Chain)
+            ):
                 raise InputError(f"phase {i} must be a pair of a Chain and a duration")
             positive_number(phase[1], f"the duration of phase {i}")
             if (phase[0].kind, phase[0].n_states) != (self.first.kind, self.first.n_states):
-                raise InputError(f"phase {i} differs from the first in its kind or number of states")
+                raise InputError(
+                    f"phase {i} differs from the first in its kind or number of states"
+                )
 
     @property
     def first(self) -> Chain:
@@ -236,7 +240,9 @@ def _checked(
                 values[np.diff(given.indptr)[matrices.entry_rows(matrix)] == 0] = 0.0
                 structure = structure._replace(transitions=values)
             else:
-                structure = structure._replace(states=matrices.as_vector(part, n, what, signed=True))
+                structure = structure._replace(
+                    states=matrices.as_vector(part, n, what, signed=True)
+                )
         structures[name] = structure
     masks = {name: as_mask(which, n, f'label "{name}"') for name, which in (labels or {}).items()}
     return Chain(kind, matrix, as_distribution(initial, n), masks, structures)

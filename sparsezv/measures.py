@@ -35,7 +35,11 @@ RewardLike: TypeAlias = str | ArrayLike | None
 
 
 def check_time(time: Any, name: str = "a time", *, finite: bool = True) -> None:
-    if not isinstance(time, Real) or not 0 <= float(time) <= math.inf or (finite and time == math.inf):
+    if (
+        not isinstance(time, Real)
+        or not 0 <= float(time) <= math.inf
+        or (finite and time == math.inf)
+    ):
         raise InputError(f"{name} must be a {'finite ' * finite}number, 0 or more, not {time!r}")
 
 

@@ -200,7 +200,9 @@ class _PropertyParser(Parser):
                 return measures.LongRun(reward=name)
             case "C":
                 bounded = self.accept("<=")
-                return measures.Cumulative(name, self._number()) if bounded else measures.Reward(name)
+                return (
+                    measures.Cumulative(name, self._number()) if bounded else measures.Reward(name)
+                )
             case "I":
                 self.expect("=")
                 return measures.Instant(name, self._number())

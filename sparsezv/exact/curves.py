@@ -51,7 +51,9 @@ class Curve:
         return "Curve(times={}, values={})".format(*shown)
 
 
-def measures_at(measure: measures.Measure, times: ArrayLike) -> tuple[Floats, list[measures.Measure]]:
+def measures_at(
+    measure: measures.Measure, times: ArrayLike
+) -> tuple[Floats, list[measures.Measure]]:
     """The times, checked, and the measure with each as its time bound."""
     times = real_array(times, "times")
     if times.ndim != 1 or not times.size:

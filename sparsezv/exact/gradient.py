@@ -139,7 +139,9 @@ def _weighted_time(problem: Problem, start: Floats, u: Floats) -> Floats:
     leaks = sp.hstack([W, sp.csr_array(np.full((n, 1), problem.discount))], format="csr")
     leak_indptr = leaks.indptr.astype(W.indptr.dtype)
     eq = Equations.adjoint_of(W)._replace(factors=beta, leak_indptr=leak_indptr, leaks=leaks.data)
-    earning = problem.active & (u != 0)  # elsewhere the time may be infinite, and counts for nothing
+    earning = problem.active & (
+        u != 0
+    )  # elsewhere the time may be infinite, and counts for nothing
     column = Enclosure.of(start * earning)
     Solver(eq, earning, Log()).solve(column, _TOL)
     return _floats([column])
@@ -151,11 +153,16 @@ def _long_run(problem: Problem) -> tuple[float, Floats]:
     mean = _floats(untimed.long_run(problem, None, _TOL, Log()))
     transient, solver = _transient(problem)
     slopes = _time_in(W, chain.initial, transient)[rows] * (mean[W.indices] - mean[rows])
-    between = recurrence.cut_once(solver, np.flatnonzero(graph.closed(solver.eq, solver.found))).rest
+    between = recurrence.cut_once(
+        solver, np.flatnonzero(graph.closed(solver.eq, solver.found))
+    ).rest
     f, g = problem.rewards
     excess = (0.0 if f is None else f) - mean
     h = _values(replace(problem, active=between, rewards=Rewards(excess * between, g)))
-    steps, pi = h[W.indices] - h[rows] + (0.0 if g is None else g), _floats([shares(chain, _TOL, Log())])
+    steps, pi = (
+        h[W.indices] - h[rows] + (0.0 if g is None else g),
+        _floats([shares(chain, _TOL, Log())]),
+    )
     if chain.kind == "dtmc":
         steps, pi = steps + excess[rows], pi / q
     return float(chain.initial @ mean), slopes + pi[rows] * steps

@@ -47,9 +47,15 @@ class Plan:
         """The plan for one minus a probability."""
         phases = []
         for problem, duration in self.phases:
-            f = np.zeros(self.terminal.size) if problem.rewards.states is None else problem.rewards.states
+            f = (
+                np.zeros(self.terminal.size)
+                if problem.rewards.states is None
+                else problem.rewards.states
+            )
             opposite = Rewards((1 - f) * ~problem.active)
-            phases.append(Phase(replace(problem, rewards=opposite, trapped=1 - problem.trapped), duration))
+            phases.append(
+                Phase(replace(problem, rewards=opposite, trapped=1 - problem.trapped), duration)
+            )
         return Plan(phases, 1 - self.terminal, True)
 
     def mapped(self, change: Callable[..., Floats]) -> "Plan":
@@ -60,7 +66,9 @@ class Plan:
             rewards = Rewards(*(x if x is None else change(x) for x in problem.rewards))
             return Phase(replace(problem, rewards=rewards), duration)
 
-        return Plan(_LazyPhases(len(self.phases), phase), change(self.terminal), self.is_probability)
+        return Plan(
+            _LazyPhases(len(self.phases), phase), change(self.terminal), self.is_probability
+        )
 
 
 def is_phased(model: Chain | Mission, measure: measures.Measure) -> bool:
@@ -102,12 +110,16 @@ class _Timeline:
         """The chains that apply in an interval, and for how long. There is at least one."""
         last = self._ends[-1]
         if max(start, end if end < math.inf else 0) > last * (1 + 1e-12):
-            raise InputError(f"time {end if end < math.inf else start:g} is after the mission's end at {last:g}")
+            raise InputError(
+                f"time {end if end < math.inf else start:g} is after the mission's end at {last:g}"
+            )
         pieces, begin = [], 0.0
         for (chain, duration), finish in zip(self._phases, self._ends, strict=True):
             whole = start <= begin and finish <= end
             length = duration if whole else min(end, finish) - max(start, begin)
-            if length > 0 or (not pieces and (start < finish or finish == last) and start >= min(end, last)):
+            if length > 0 or (
+                not pieces and (start < finish or finish == last) and start >= min(end, last)
+            ):
                 pieces.append((chain, steps_or_time(chain, max(length, 0))))
             begin = finish
         return pieces
@@ -130,10 +142,17 @@ def _probability(timeline: _Timeline, measure: measures.Reach | measures.Stay) -
     if start := measure.start:
         avoid = measure.avoid if isinstance(measure, measures.Reach) else None
         last_step = first.kind == "dtmc"  # may enter a target that is otherwise to be avoided
-        phases += [waiting(*piece, avoid) for piece in timeline.between(0, steps_or_time(first, start) - last_step)]
-        phases += [waiting(*piece) for piece in timeline.between(start - 1, start)] if last_step else []
+        phases += [
+            waiting(*piece, avoid)
+            for piece in timeline.between(0, steps_or_time(first, start) - last_step)
+        ]
+        phases += (
+            [waiting(*piece) for piece in timeline.between(start - 1, start)] if last_step else []
+        )
     now = replace(measure, after_step=False)
-    phases += [Phase(problem_of(chain, now), t) for chain, t in timeline.between(start, measure.horizon)]
+    phases += [
+        Phase(problem_of(chain, now), t) for chain, t in timeline.between(start, measure.horizon)
+    ]
     return Plan(phases, np.full(first.n_states, float(isinstance(measure, measures.Stay))), True)
 
 

@@ -103,7 +103,9 @@ def problem_of(chain: Chain, measure: measures.Measure) -> Problem:
             return Problem(chain, active, f, after_step=measure.after_step, is_probability=True)
         case measures.Stay():
             active, step = chain.states(measure.states), measure.after_step
-            return Problem(chain, active, Rewards(), trapped=1.0, after_step=step, is_probability=True)
+            return Problem(
+                chain, active, Rewards(), trapped=1.0, after_step=step, is_probability=True
+            )
         case measures.MeanTime():
             return problem_of(chain, measures.RewardUntil(1.0, measure.target))
         case measures.RewardUntil():

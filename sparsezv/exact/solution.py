@@ -110,7 +110,9 @@ def _difference(gain: Enclosure, loss: Enclosure) -> Signed:
     with np.errstate(invalid="ignore"):
         low = np.where(np.isinf(value), value, gain_low - loss_high)
         high = np.where(np.isinf(value), value, gain_high - loss_low)
-    low, high = (np.where(rounded, np.nextafter(x, to), x) for x, to in [(low, -np.inf), (high, np.inf)])
+    low, high = (
+        np.where(rounded, np.nextafter(x, to), x) for x, to in [(low, -np.inf), (high, np.inf)]
+    )
 
     def unscaled(x: Floats, side: int) -> Floats:
         inner, outer = Enclosure.around(wide.compose(np.abs(x), bits), 0.0).bounds()
@@ -145,5 +147,9 @@ def solution(
         return result
     each = signed(everywhere, is_probability=is_probability)
     return replace(
-        result, values=each.values, lowers=each.lowers, uppers=each.uppers, log_values=each.log_values
+        result,
+        values=each.values,
+        lowers=each.lowers,
+        uppers=each.uppers,
+        log_values=each.log_values,
     )

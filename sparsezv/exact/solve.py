@@ -23,7 +23,12 @@ from .thresholds import decided
 
 
 def solve(
-    model: Chain | Mission, question: Question, rtol: float, method: str, all_states: bool, timeout: float | None
+    model: Chain | Mission,
+    question: Question,
+    rtol: float,
+    method: str,
+    all_states: bool,
+    timeout: float | None,
 ) -> Solution:
     """See `sparsezv.solve`."""
     chain = first_chain(model)
@@ -48,7 +53,9 @@ def _misses_one(model: Chain | Mission, measure: measures.Measure) -> bool | Non
     if isinstance(measure, measures.Reach | measures.Stay):
         opposite = _timed(plan_of(model, measure).complement(), 0.5, Log(), False)
     elif isinstance(measure, measures.LongRun) and measure.states is not None:
-        opposite = value_of(model, measures.LongRun(~first_chain(model).states(measure.states)), 0.5)
+        opposite = value_of(
+            model, measures.LongRun(~first_chain(model).states(measure.states)), 0.5
+        )
     else:
         return None
     return opposite.log_value > -math.inf
@@ -64,10 +71,14 @@ def _plain_bounds(is_probability: bool, is_signed: bool) -> Iterator[None]:
     try:
         yield
     except SolveError as error:
-        raise error.within(-math.inf if is_signed else 0.0, 1.0 if is_probability else math.inf) from None
+        raise error.within(
+            -math.inf if is_signed else 0.0, 1.0 if is_probability else math.inf
+        ) from None
 
 
-def _untimed(chain: Chain, measure: measures.Measure, rtol: float, log: Log, all_states: bool) -> Solution:
+def _untimed(
+    chain: Chain, measure: measures.Measure, rtol: float, log: Log, all_states: bool
+) -> Solution:
     tol, problem = log_tolerance(rtol), problem_of(chain, measure)
     values = untimed.long_run if isinstance(measure, measures.LongRun) else untimed.totals
     with _plain_bounds(problem.is_probability, len(problem.parts()) > 1):
@@ -93,12 +104,18 @@ def _timed(plan: Plan, rtol: float, log: Log, all_states: bool) -> Solution:
     with _plain_bounds(plan.is_probability, len(parts) > 1):
         timed.require_reachable(rtol)
         found = [values(part, tol) for part in parts]
-        if plan.is_probability and any(x and _might_be_one(x) for x in found[0]) and _can_be_sure(plan):
+        if (
+            plan.is_probability
+            and any(x and _might_be_one(x) for x in found[0])
+            and _can_be_sure(plan)
+        ):
             for value, opposite in zip(found[0], values(plan.complement(), 0.5), strict=True):
                 if value and opposite:
                     sure = opposite.log_upper() == -math.inf
                     value.kept[sure], value.log_gap[sure] = Enclosure.of(1.0), -math.inf
-    return bracketed([x for x, _ in found], [x for _, x in found if x and all_states], plan, rtol, log)
+    return bracketed(
+        [x for x, _ in found], [x for _, x in found if x and all_states], plan, rtol, log
+    )
 
 
 def _might_be_one(value: Bracket) -> bool:
@@ -111,11 +128,15 @@ def _can_be_sure(plan: Plan) -> bool:
     return plan.chain.kind == "dtmc" or plan.terminal.any() or len(plan.phases) > 1
 
 
-def bracketed(at_start: list[Bracket], each: list[Bracket], plan: Plan, rtol: float, log: Log) -> Solution:
+def bracketed(
+    at_start: list[Bracket], each: list[Bracket], plan: Plan, rtol: float, log: Log
+) -> Solution:
     """The solution from the brackets of the signed parts."""
     enclosures = [[part.enclosure() for part in parts] for parts in (at_start, each)]
     try:
-        return solution(enclosures[0], enclosures[1] or None, rtol, log, is_probability=plan.is_probability)
+        return solution(
+            enclosures[0], enclosures[1] or None, rtol, log, is_probability=plan.is_probability
+        )
     except SolveError as error:
         if len(at_start) == 1:
             lower, upper = (float(x[0]) for x in at_start[0].bounds())

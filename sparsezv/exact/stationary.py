@@ -67,7 +67,9 @@ def occupation(W: Sparse, start: Floats, active: Mask, tol: float, log: Log) -> 
     n = active.size
     kept = sp.diags_array(active.astype(float)) @ W
     again = sp.csr_array((~active).astype(float)[:, None])
-    looped = canonical(sp.block_array([[kept, again], [sp.csr_array(start[None]), None]], format="csr"))
+    looped = canonical(
+        sp.block_array([[kept, again], [sp.csr_array(start[None]), None]], format="csr")
+    )
     root = np.arange(n + 1) == n
     solver = Solver(Equations.of(looped), np.ones(n + 1, np.bool_), log, root)
     pi = Enclosure.zeros(n + 1)

@@ -28,7 +28,9 @@ _FIRST_COUNT, _GROWTH = 256, 4  # of the likely states
 
 def require_reachable(rtol: float) -> None:
     if rtol < 1e-14:
-        raise SolveError(f"rtol={rtol:g} is below the rounding of a time-bounded measure; loosen it")
+        raise SolveError(
+            f"rtol={rtol:g} is below the rounding of a time-bounded measure; loosen it"
+        )
 
 
 def everywhere(plan: Plan, tol: float, log: Log, first: int = 0) -> Bracket:
@@ -70,13 +72,18 @@ def at_start(plan: Plan, durations: Floats, tol: float, log: Log) -> list[Bracke
         if _GROWTH * count < n:
             inside, complete = likely_states(_dynamics(problem), problem.active, roots, count)
         stretch = _Stretch(problem, after, inside)
-        values = [_mean(_with_stops(problem, roots, each, starts), weights) for each in stretch.values(request, log)]
+        values = [
+            _mean(_with_stops(problem, roots, each, starts), weights)
+            for each in stretch.values(request, log)
+        ]
         if complete:
             return values
         most = _log_most(plan, after, durations)
         room = np.array([wide.log(value.kept.values)[0] for value in values]) + math.log(0.3 * tol)
         if (room > -math.inf)[durations > 0].any() or problem.chain.kind == "dtmc":
-            loose = request._replace(tol=0.5, log_enough=float((room - most)[durations > 0].min(initial=0)) - 2)
+            loose = request._replace(
+                tol=0.5, log_enough=float((room - most)[durations > 0].min(initial=0)) - 2
+            )
             gaps = most + [lost.log_upper().max() for lost in stretch.leaving(loose)]
             if (gaps <= room).all():
                 return [value.widened(gap) for value, gap in zip(values, gaps, strict=True)]
@@ -120,7 +127,9 @@ def earning_rate(problem: Problem, states: Ints) -> Enclosure:
     """The mean reward per step or per unit of time, with the values of the stops that it leads to."""
     (f, g), W = problem.rewards, problem.chain.matrix
     rows = W[states] if states.size < W.shape[0] else W
-    eq = Equations.of(rows, factors=NONE if problem.beta is None else problem.beta[_entries(W, states)])
+    eq = Equations.of(
+        rows, factors=NONE if problem.beta is None else problem.beta[_entries(W, states)]
+    )
     flow = Enclosure.zeros(states.size)
     if g is not None:
         flow += eq.row_sums(g[_entries(W, states)])
@@ -133,7 +142,9 @@ def earning_rate(problem: Problem, states: Ints) -> Enclosure:
 
 def _entries(W: Sparse, states: Ints) -> Ints:
     counts = W.indptr[states + 1] - W.indptr[states]
-    entries: Ints = np.repeat(W.indptr[states] - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
+    entries: Ints = np.repeat(W.indptr[states] - (np.cumsum(counts) - counts), counts) + np.arange(
+        counts.sum()
+    )
     return entries
 
 
@@ -146,7 +157,12 @@ class _Stretch:
 
     def values(self, request: Request, log: Log) -> list[Bracket]:
         on = _dynamics(self._problem), self._inside
-        running = evolve(*on, earning_rate(self._problem, self._states), request._replace(cumulative=True), log.ran)
+        running = evolve(
+            *on,
+            earning_rate(self._problem, self._states),
+            request._replace(cumulative=True),
+            log.ran,
+        )
         final = evolve(*on, self._after.kept[self._states], request, log.ran)
         gap = float(self._after.log_gap.max())
         return [a.plus(b).widened(gap) for a, b in zip(running, final, strict=True)]
@@ -156,7 +172,9 @@ class _Stretch:
         outside = (self._problem.active & ~self._inside).astype(float)
         problem = replace(self._problem, active=self._inside, rewards=Rewards(outside))
         flow = earning_rate(problem, self._states)
-        return evolve(_dynamics(problem), self._inside, flow, request._replace(cumulative=True), set())
+        return evolve(
+            _dynamics(problem), self._inside, flow, request._replace(cumulative=True), set()
+        )
 
 
 def _step_by_step(phase: Phase, after: Bracket, log: Log) -> Bracket:
@@ -165,7 +183,9 @@ def _step_by_step(phase: Phase, after: Bracket, log: Log) -> Bracket:
     (active,), states = np.nonzero(problem.active), np.arange(problem.active.size)
     eq, sums = problem.equations(), Equations.of(problem.chain.matrix).row_sums()[active]
     if duration * UNIT > 1e-3 or duration * (eq.indices.size + 1e4) > 1e12:
-        raise SolveError(f"{duration:.2g} steps with factors would take too long; shorten the horizon")
+        raise SolveError(
+            f"{duration:.2g} steps with factors would take too long; shorten the horizon"
+        )
     earned, u = earning_rate(problem, active), Enclosure.zeros(states.size)
     u[active] = after.kept[active]
     for k in range(int(duration)):

@@ -18,11 +18,11 @@ _LOGICAL: dict[str, Callable[..., Any]] = {
     "<=>": np.equal,
 }
 _NUMERICAL: dict[str, Callable[..., Any]] = {
-    **{"=": np.equal, "!=": np.not_equal, "<": np.less, "<=": np.less_equal},
-    **{">": np.greater, ">=": np.greater_equal, "+": np.add, "-": np.subtract},
-    **{"*": np.multiply, "/": np.divide, "^": np.power, "pow": np.power, "neg": np.negative},
-    **{"abs": np.abs, "ceil": np.ceil, "floor": np.floor, "exp": np.exp, "sqrt": np.sqrt},
-    **{"max": np.maximum, "min": np.minimum, "mod": np.mod},
+    "=": np.equal, "!=": np.not_equal, "<": np.less, "<=": np.less_equal,
+    ">": np.greater, ">=": np.greater_equal, "+": np.add, "-": np.subtract,
+    "*": np.multiply, "/": np.divide, "^": np.power, "pow": np.power, "neg": np.negative,
+    "abs": np.abs, "ceil": np.ceil, "floor": np.floor, "exp": np.exp, "sqrt": np.sqrt,
+    "max": np.maximum, "min": np.minimum, "mod": np.mod,
     "log": lambda x, base: np.log(x) / np.log(base),
 }
 

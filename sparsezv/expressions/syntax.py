@@ -34,7 +34,9 @@ class Expression:
             return f"{self.op}({', '.join(args)})"
         if len(args) == 1:
             return f"({self.op.replace('neg', '-')}{args[0]})"
-        return "({} ? {} : {})".format(*args) if self.op == "?" else f"({f' {self.op} '.join(args)})"
+        return (
+            "({} ? {} : {})".format(*args) if self.op == "?" else f"({f' {self.op} '.join(args)})"
+        )
 
 
 class Token(NamedTuple):
@@ -56,8 +58,8 @@ _TOKEN = re.compile(
 _SPELLINGS = {"and": "&", "&&": "&", "or": "|", "||": "|", "not": "!", "==": "=", "**": "^"}
 _NOT, ARITHMETIC, _NEGATE = 6, 9, 11
 _BINDING = {
-    **{"?": 1, "=>": 2, "<=>": 3, "|": 4, "&": 5, "=": 7, "!=": 7, "^": 12},
-    **{"<": 8, "<=": 8, ">": 8, ">=": 8, "+": 9, "-": 9, "*": 10, "/": 10},
+    "?": 1, "=>": 2, "<=>": 3, "|": 4, "&": 5, "=": 7, "!=": 7, "^": 12,
+    "<": 8, "<=": 8, ">": 8, ">=": 8, "+": 9, "-": 9, "*": 10, "/": 10,
 }
 _FOLDED = {"|", "&", "+", "*"}
 
@@ -71,7 +73,9 @@ class Parser:
         for match in _TOKEN.finditer(text.rstrip()):
             kind = str(match.lastgroup)
             word = _SPELLINGS.get(match[kind], match[kind])
-            self._tokens.append(Token(kind if word == match[kind] else "symbol", word, match.start(kind)))
+            self._tokens.append(
+                Token(kind if word == match[kind] else "symbol", word, match.start(kind))
+            )
         self._tokens.append(Token("end", "", len(text.rstrip())))
 
     def peek(self, ahead: int = 0) -> Token:
@@ -128,7 +132,9 @@ class Parser:
             self.fail("nested properties are not supported")
         self.take()
         if kind == "number":
-            return Expression(kind, value=int(text) if text.isdigit() and len(text) < 16 else float(text))
+            return Expression(
+                kind, value=int(text) if text.isdigit() and len(text) < 16 else float(text)
+            )
         if kind == "label":
             return Expression(kind, value=text[1:-1])
         if text in ("true", "false"):
@@ -141,7 +147,9 @@ class Parser:
             inner = self.expression()
             self.expect(")")
             return inner
-        return self._node("!" if text == "!" else "neg", self.expression(_NOT if text == "!" else _NEGATE))
+        return self._node(
+            "!" if text == "!" else "neg", self.expression(_NOT if text == "!" else _NEGATE)
+        )
 
     def _call(self, function: str) -> Expression:
         args = [self.expression()]

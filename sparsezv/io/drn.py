@@ -26,22 +26,32 @@ def read(path: Path, data: bytes) -> Draft:
     header = _header(data[: body.start()].decode())
     if (model := " ".join(header.get("type", ["unknown"]))).lower() not in KINDS:
         raise not_a_chain(f"of type {model}")
-    if header.get("parameters") or header.get("placeholders") or "interval" in str(header.get("value_type")):
+    if (
+        header.get("parameters")
+        or header.get("placeholders")
+        or "interval" in str(header.get("value_type"))
+    ):
         raise InputError("parametric and interval models are not supported")
     if not re.fullmatch(r"[0-9]{1,19}", count := " ".join(header.get("nr_states", []))):
         raise InputError("@nr_states must be followed by the number of states")
     text = Fields(data, path, body.end(), spaces=b":,", alone=b"![]", comments=b"")
     initials = text.initials(text.first) | 32
     is_state, is_action = initials == _STATE, initials == _ACTION
-    (states,), (actions,), (edges,) = map(np.nonzero, (is_state, is_action, ~(is_state | is_action)))
+    (states,), (actions,), (edges,) = map(
+        np.nonzero, (is_state, is_action, ~(is_state | is_action))
+    )
     for lines, word in (states, "state"), (actions, "action"):
         codes, words = text.words(text.first[lines])
         wrong = np.array([other.lower() != word for other in words], np.bool_)[codes]
-        text.refuse(text.first[lines], wrong | (text.counts[lines] < 2), f"expected {word} and a name")
+        text.refuse(
+            text.first[lines], wrong | (text.counts[lines] < 2), f"expected {word} and a name"
+        )
     if states.size != (n := int(count)) or not n or states[0]:
         text.fail(len(text), f"{n:,} states are announced, but {states.size:,} follow")
     numbers = text.first[states] + 1
-    text.refuse(numbers, text.integers(numbers, "a state") != np.arange(n), "state {} is out of order")
+    text.refuse(
+        numbers, text.integers(numbers, "a state") != np.arange(n), "state {} is out of order"
+    )
     owner = np.cumsum(is_state, dtype=states.dtype) - 1
     if (np.diff(owner[actions]) == 0).any():
         raise not_a_chain("an MDP")
@@ -58,7 +68,9 @@ def read(path: Path, data: bytes) -> Draft:
         name = names[i] if names else ""
         draft.state_rewards[name] = on_states[i] if on_states else None
         if on_actions:
-            draft.add_entry_rewards(name, np.bincount(owner[actions], on_actions[i], n)[owner[edges]])
+            draft.add_entry_rewards(
+                name, np.bincount(owner[actions], on_actions[i], n)[owner[edges]]
+            )
     fields, labelled = text.rest_of_lines(states, place)
     codes, words = text.words(fields)
     check_annotations(len(words))
@@ -93,7 +105,9 @@ def _check_sums(text: Fields, states: Ints, draft: Draft) -> Ints:
         expected[has_rate] = text.numbers(text.first[states[has_rate]] + 3)
     if (bad := np.abs(sums - expected) > ROW_SUM_TOLERANCE * expected).any():
         x = bad.argmax()
-        text.fail(text.first[states[x]], f"state {x} sums to {sums[x]:.10g}, not {expected[x]:.10g}")
+        text.fail(
+            text.first[states[x]], f"state {x} sums to {sums[x]:.10g}, not {expected[x]:.10g}"
+        )
     result: Ints = place + 2 * has_rate
     return result
 

@@ -17,7 +17,10 @@ from .fields import Fields, number
 from .files import as_utf8, bare, read_bytes
 from .valuations import narrowest
 
-_HEADING = re.compile(rb"#[ \t]*(transitions|states|labels|(?:state|transition) rewards)\b[ \t]*(?:\((.*)\))?[ \t]*$", re.I | re.M)
+_HEADING = re.compile(
+    rb"#[ \t]*(transitions|states|labels|(?:state|transition) rewards)\b[ \t]*(?:\((.*)\))?[ \t]*$",
+    re.I | re.M,
+)
 _REWARD_NAME = re.compile(rb'#[ \t]*reward structure:?[ \t]*(?:"(.*)")?', re.I)
 _ENDINGS = {
     ".lab": "labels",
@@ -79,7 +82,9 @@ def companions(path: Path) -> list[tuple[Path, str, str]]:
         if match := pattern.fullmatch(name):
             middle, content = match[1] or "", _ENDINGS[match[2]]
             if not middle or ("rewards" in content and f"{stem}{middle}.tra" not in by_name):
-                found.append((sibling, content, sibling.name[len(stem) :][: len(middle)].lstrip(".")))
+                found.append(
+                    (sibling, content, sibling.name[len(stem) :][: len(middle)].lstrip("."))
+                )
     return found
 
 
@@ -108,7 +113,11 @@ def _transitions(part: _Part) -> tuple[Draft, bool]:
         raise not_a_chain(f"of type {model.upper() or 'MDP'}")
     if model not in (*KINDS, "") or text.counts[0] != 1 + counted:
         text.fail(0, "expected the numbers of states and transitions, or the word dtmc or ctmc")
-    n = int(text.integers(np.arange(1), "the number of states", 10**18 + 1)[0]) if counted else 10**18
+    n = (
+        int(text.integers(np.arange(1), "the number of states", 10**18 + 1)[0])
+        if counted
+        else 10**18
+    )
     lines = np.arange(1, text.first.size)
     starting = text.initials(text.first[1:]) == ord("-")
     starts, lines = lines[starting], lines[~starting]
@@ -143,7 +152,9 @@ def _has_row_form(part: _Part) -> bool:
 
 
 def _labels(draft: Draft, part: _Part) -> None:
-    declared = re.compile(rb"#DECLARATION(.*?)#END", re.I | re.S).search(part.data, part.begin, part.end)
+    declared = re.compile(rb"#DECLARATION(.*?)#END", re.I | re.S).search(
+        part.data, part.begin, part.end
+    )
     if declared:  # Storm writes names on each line
         text = part._replace(begin=declared.end()).fields(b"")
         names = {name: name for name in declared[1].decode().split()}
@@ -161,7 +172,9 @@ def _labels(draft: Draft, part: _Part) -> None:
     known = np.array([key in names for key in keys], np.bool_)
     text.refuse(fields, ~known[codes], "label {} is not declared")
     for key, name in names.items():
-        draft.labels[name] = draft.mask(states[owners[codes == (keys.index(key) if key in keys else -1)]])
+        draft.labels[name] = draft.mask(
+            states[owners[codes == (keys.index(key) if key in keys else -1)]]
+        )
 
 
 def _variables(draft: Draft, part: _Part) -> None:

@@ -27,7 +27,9 @@ def write(chain: Chain, path: Path) -> list[str]:
                 section(stream)
         return lost
     packing = path.name[len(bare(path).name) :]
-    paths = {path.with_name(bare(path).stem + end + packing): end for end in sections if end != ".tra"}
+    paths = {
+        path.with_name(bare(path).stem + end + packing): end for end in sections if end != ".tra"
+    }
     for other, content, _ in companions(path):
         if other not in paths:
             raise InputError(
@@ -56,13 +58,19 @@ def _sections(chain: Chain, lost: list[str]) -> dict[str, Callable[[IO[bytes]], 
         (f, g), middle = chain.rewards[name], f".{i}" * (len(chain.rewards) > 1 and name != "")
         heading = "# Reward structure" + f' "{name}"' * bool(name)
         f = np.zeros(n) if f is None else f
-        sections[f"{middle}.srew"] = partial(_entries, f"{heading}\n# State rewards", n, (np.arange(n),), f)
+        sections[f"{middle}.srew"] = partial(
+            _entries, f"{heading}\n# State rewards", n, (np.arange(n),), f
+        )
         if g is not None:
-            sections[f"{middle}.trew"] = partial(_entries, f"{heading}\n# Transition rewards", n, edges, g)
+            sections[f"{middle}.trew"] = partial(
+                _entries, f"{heading}\n# Transition rewards", n, edges, g
+            )
     return sections
 
 
-def _entries(heading: str, n: int, places: tuple[Ints, ...], values: Floats, stream: IO[bytes]) -> None:
+def _entries(
+    heading: str, n: int, places: tuple[Ints, ...], values: Floats, stream: IO[bytes]
+) -> None:
     (kept,) = np.nonzero(values)
     stream.write(f"{heading}\n{n} {kept.size}\n".encode())
     write_rows(stream, "{} " * len(places) + "{}", *(x[kept] for x in (*places, values)))
@@ -81,6 +89,8 @@ def _labels(labels: dict[str, Any], stream: IO[bytes]) -> None:
 
 def _variables(variables: dict[str, Any], stream: IO[bytes]) -> None:
     stream.write(f"# States\n({','.join(variables)})\n".encode())
-    columns = [np.where(x, "true", "false") if x.dtype == np.bool_ else x for x in variables.values()]
+    columns = [
+        np.where(x, "true", "false") if x.dtype == np.bool_ else x for x in variables.values()
+    ]
     template = "{}:(" + ",".join(["{}"] * len(columns)) + ")"
     write_rows(stream, template, np.arange(columns[0].size), *columns)

@@ -82,7 +82,9 @@ def tar_members(data: bytes) -> dict[str, memoryview]:
         with tarfile.open(fileobj=io.BytesIO(data), mode="r:") as archive:
             for member in archive:
                 if member.isfile() and not member.issparse():
-                    content = memoryview(data)[member.offset_data : member.offset_data + member.size]
+                    content = memoryview(data)[
+                        member.offset_data : member.offset_data + member.size
+                    ]
                     members[member.name.removeprefix("./").lstrip("/")] = content
     except (tarfile.TarError, ValueError, OverflowError, RecursionError) as error:
         raise InputError(f"the archive is damaged or cut short ({error})") from None

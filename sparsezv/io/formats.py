@@ -31,7 +31,7 @@ _SUFFIXES = {
     **dict.fromkeys([".prism", ".pm", ".sm", ".nm"], "prism"),
     **dict.fromkeys([".tra", ".pexp"], "explicit"),
     **dict.fromkeys([".csv", ".tsv"], "table"),
-    **{".jani": "jani", ".dft": "galileo", ".drn": "drn", ".mtx": "mtx", ".toml": "components"},
+    ".jani": "jani", ".dft": "galileo", ".drn": "drn", ".mtx": "mtx", ".toml": "components",
 }
 _SIGNATURES = {  # what only this format has near its start; the first match counts
     "mtx": rb"\A\s*%%?matrixmarket",
@@ -79,8 +79,13 @@ def load_system(path: PathLike, *, constants: Mapping[str, Any] | None = None) -
     return model
 
 
-def load_model(path: PathLike, constants: Mapping[str, Any] | None, kind: Kind | None) -> Chain | System:
-    path, constants = Path(path), {name: _constant(name, x) for name, x in (constants or {}).items()}
+def load_model(
+    path: PathLike, constants: Mapping[str, Any] | None, kind: Kind | None
+) -> Chain | System:
+    path, constants = (
+        Path(path),
+        {name: _constant(name, x) for name, x in (constants or {}).items()},
+    )
     if kind is not None and (kind := KINDS.get(given := str(kind).lower())) is None:
         raise unknown("kind", given, KINDS)
     data = read_bytes(path)

@@ -41,7 +41,9 @@ def read_matrix_market(path: Path, data: bytes) -> Draft:
     n, width, *count = text.integers(np.arange(3 - dense), "a size", 10**18 + 1).tolist()
     if n != width:
         text.fail(0, f"the matrix must be square, but is {n} by {width}")
-    first = text.table(1, 1, "one value") if dense else text.table(1, 3, "a row, a column and a value")
+    first = (
+        text.table(1, 1, "one value") if dense else text.table(1, 3, "a row, a column and a value")
+    )
     expected = count[0] if count else n * (n + 1) // 2 if symmetric else n * n
     if first.size != expected:
         text.fail(len(text), f"{expected:,} entries are announced, but {first.size:,} follow")
@@ -55,7 +57,9 @@ def read_matrix_market(path: Path, data: bytes) -> Draft:
     text.refuse(first + 2 * (not dense), (values < 0) & (rows != columns), "{} is negative")
     draft = Draft.of_entries(n, rows, columns, values)
     if symmetric:
-        draft.matrix = draft.matrix + (sp.triu(draft.matrix, 1) + sp.tril(draft.matrix, -1)).T.tocsr()
+        draft.matrix = (
+            draft.matrix + (sp.triu(draft.matrix, 1) + sp.tril(draft.matrix, -1)).T.tocsr()
+        )
     if said := _KIND.search(data, 0, 10_000):
         draft.kind = KINDS[said[1].decode().lower()]
     return draft
@@ -66,7 +70,9 @@ def write_matrix_market(chain: Chain, path: Path) -> list[str]:
     with replacing(path) as stream:
         stream.write(b"%%MatrixMarket matrix coordinate real general\n")
         stream.write(f"% kind: {chain.kind}\n{n} {n} {matrix.nnz}\n".encode())
-        write_rows(stream, "{} {} {}", matrices.entry_rows(matrix) + 1, matrix.indices + 1, matrix.data)
+        write_rows(
+            stream, "{} {} {}", matrices.entry_rows(matrix) + 1, matrix.indices + 1, matrix.data
+        )
     return losses(chain, [])
 
 
@@ -78,7 +84,9 @@ def read_npz(data: bytes) -> Draft:
                 raise InputError("the archive expands to far more than its size")
             if "format.npy" not in archive.namelist():
                 raise InputError("the archive holds no matrix saved by scipy.sparse.save_npz")
-            arrays = {name.removesuffix(".npy"): _array(archive.read(name)) for name in archive.namelist()}
+            arrays = {
+                name.removesuffix(".npy"): _array(archive.read(name)) for name in archive.namelist()
+            }
         check_size(int(arrays["shape"].max()), arrays["data"].size)
         matrix = sp.load_npz(io.BytesIO(data))
         if hasattr(matrix, "check_format"):
@@ -95,6 +103,8 @@ def read_npz(data: bytes) -> Draft:
 
 def _array(content: bytes) -> Any:
     stream, npy = io.BytesIO(content), np.lib.format
-    header = npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
+    header = (
+        npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
+    )
     shape, _, dtype = header(stream)
     return np.frombuffer(content, dtype, math.prod(shape), stream.tell())

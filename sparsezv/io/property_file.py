@@ -41,14 +41,18 @@ class PropertyFile:
         known |= {entry.name: entry for entry in self.entries if entry.name}
         for name in names:
             if name not in known:
-                raise unknown("property", name, [key for key in known if not key.isdigit()] or known)
+                raise unknown(
+                    "property", name, [key for key in known if not key.isdigit()] or known
+                )
         return [known[name] for name in names] or self.entries
 
     def parsed(self, entry: Entry, constants: Mapping[str, Any], kind: str) -> Property:
         with located(entry.place):
             for name in set(self.undefined) - set(constants):
                 if re.search(rf"\b{name}\b(?!\s*=\s*\?)", re.sub(r'"[^"]*"', "", entry.text)):
-                    raise InputError(f"undefined constant {name}; give a value with --const {name}=...")
+                    raise InputError(
+                        f"undefined constant {name}; give a value with --const {name}=..."
+                    )
             return replace(parse_property(entry.text, constants, kind), name=entry.name)
 
 
@@ -70,7 +74,9 @@ def read(path: Path) -> PropertyFile:
             elif definition["constant"] and definition["value"] is None:
                 undefined.append(definition["constant"])
             else:
-                constants[definition["constant"] or definition["formula"]] = parse(definition["value"] or "")
+                constants[definition["constant"] or definition["formula"]] = parse(
+                    definition["value"] or ""
+                )
     if not entries:
         raise InputError(f"{path}: the file has no properties")
     return PropertyFile(constants, undefined, labels, entries)
@@ -80,7 +86,9 @@ def _statements(text: str) -> list[tuple[int, str]]:
     """Each with its first line. One ends at a semicolon, or at a line end after its last bracket."""
     statements, pieces, line, first, depth = [], list[str](), 1, 1, 0
     for piece in [*_PIECE.findall(text), ";"]:
-        if piece == ";" or (piece == "\n" and depth <= 0 and "".join(pieces[-3:]).rstrip().endswith("]")):
+        if piece == ";" or (
+            piece == "\n" and depth <= 0 and "".join(pieces[-3:]).rstrip().endswith("]")
+        ):
             if pieces:
                 statements.append((first, "".join(pieces).strip()))
             pieces, depth = [], 0

@@ -37,7 +37,9 @@ def read(text: str, language: str, constants: Mapping[str, Any]) -> Draft:
                 model = _fault_tree(source)
             else:
                 model = _build(stormpy, source, language, constants)
-            options = stormpy.io.UmbExportOptions(compression=stormpy.io.CompressionMode.NO_COMPRESSION)
+            options = stormpy.io.UmbExportOptions(
+                compression=stormpy.io.CompressionMode.NO_COMPRESSION
+            )
             stormpy.io.export_to_umb(model, exported, options=options)
         except InputError:
             raise
@@ -66,10 +68,13 @@ def _build(stormpy: Any, source: Path, language: str, constants: Mapping[str, An
         raise InputError(
             f"undefined constant {', '.join(missing)}; give a value with --const {missing[0]}=... "
             f'(constants={{"{missing[0]}": ...}} in Python)'
-            + f"; the model has no {', '.join(sorted(unused))}" * bool(unused)
+            + f"; the model has no {', '.join(sorted(unused))}"
+            * bool(unused)
         )
     if undefined:
-        values = {constant.name: _typed(constant, constants[constant.name]) for constant in undefined}
+        values = {
+            constant.name: _typed(constant, constants[constant.name]) for constant in undefined
+        }
         program = stormpy.instantiate_constants(program, values)[0]
     options = stormpy.BuilderOptions()
     options.set_build_state_valuations()
@@ -80,7 +85,9 @@ def _build(stormpy: Any, source: Path, language: str, constants: Mapping[str, An
 
 
 def _typed(constant: Any, value: float) -> Any:
-    if constant.type.is_boolean != isinstance(value, bool) or (constant.type.is_integer and value % 1):
+    if constant.type.is_boolean != isinstance(value, bool) or (
+        constant.type.is_integer and value % 1
+    ):
         kind = "a whole number" if constant.type.is_integer else "a number"
         kind = "true or false" if constant.type.is_boolean else kind
         raise InputError(f"constant {constant.name} must be {kind}, not {value}")

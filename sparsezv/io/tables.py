@@ -44,7 +44,12 @@ def read(path: Path, text: str) -> Draft:
             if columns := table.edge_columns(row):
                 return table.edges(row.line, *columns)
             names = [cell for cell in row.cells[1:] if cell]
-            if names and len(head) > i + 1 and head[i + 1].cells[0] in names and _is_square(head[i:], names):
+            if (
+                names
+                and len(head) > i + 1
+                and head[i + 1].cells[0] in names
+                and _is_square(head[i:], names)
+            ):
                 return table.square(row)
     raise InputError(
         "found neither a header from,to,rate (or from,to,probability) nor a square table with "
@@ -85,7 +90,9 @@ class _Table:
         if not (found[0] and found[1]):
             return None
         if any(len(columns) != 1 for columns in found):
-            self.fail(row.line, "the header needs one column each for from, to, and rate or probability")
+            self.fail(
+                row.line, "the header needs one column each for from, to, and rate or probability"
+            )
         return [columns[0] for columns in found], _VALUES[words[found[2][0]]], len(words)
 
     def edges(self, header: int, columns: list[int], kind: Kind | None, width: int) -> Draft:
@@ -93,7 +100,9 @@ class _Table:
         x, y, value = columns
         for line, cells in self.rows(header):
             if any(cells[width:]):
-                self.fail(line, "there are more cells than in the header; is a decimal comma unquoted?")
+                self.fail(
+                    line, "there are more cells than in the header; is a decimal comma unquoted?"
+                )
             if len(cells) <= max(columns) or not (cells[x] and cells[y] and cells[value]):
                 self.fail(line, "expected a state, a state and a value")
             lines.append(line)
@@ -109,7 +118,10 @@ class _Table:
             names = []
             if min(place.values()) > 0:  # numbers that do not start at 0 are names
                 order = {key: i for i, key in enumerate(sorted(set(place.values())))}
-                place, names = {name: order[key] for name, key in place.items()}, list(map(str, order))
+                place, names = (
+                    {name: order[key] for name, key in place.items()},
+                    list(map(str, order)),
+                )
         else:
             place = self._places(names, header)
         rows, cols = (np.array([place[name] for name in side]) for side in (sources, targets))
@@ -123,7 +135,12 @@ class _Table:
         place, seen = self._places(names, header.line), set()
         lines, rows, columns, texts = [], [], [], []
         for line, (name, *cells) in self.rows(header.line):
-            if name not in place or name in seen or any(cells[len(names) :]) or len(cells) < len(names):
+            if (
+                name not in place
+                or name in seen
+                or any(cells[len(names) :])
+                or len(cells) < len(names)
+            ):
                 self.fail(line, f"expected a state of the header, once, and {len(names)} cells")
             seen.add(name)
             for column, cell in enumerate(cells):
@@ -161,7 +178,10 @@ class _Table:
                 )
         parsed = {text: _cell_number(text) for text in distinct}
         values = np.array([parsed[text] for text in texts], float)
-        for bad, fault in (~np.isfinite(values), "is no finite number"), ((values < 0) & ~on_diagonal, "is negative"):
+        for bad, fault in (
+            (~np.isfinite(values), "is no finite number"),
+            ((values < 0) & ~on_diagonal, "is negative"),
+        ):
             if bad.any():
                 self.fail(lines[bad.argmax()], f"{texts[bad.argmax()][:40]!r} {fault}")
         return values
@@ -177,7 +197,9 @@ def _cell_number(text: str) -> float:
 def to_cell(name: str) -> str:
     """A quoted cell that a spreadsheet shows as text."""
     buffer = io.StringIO()
-    csv.writer(buffer, quoting=csv.QUOTE_ALL, lineterminator="").writerow(["'" * bool(_FORMULA.match(name)) + name])
+    csv.writer(buffer, quoting=csv.QUOTE_ALL, lineterminator="").writerow(
+        ["'" * bool(_FORMULA.match(name)) + name]
+    )
     return buffer.getvalue()
 
 
@@ -189,12 +211,18 @@ def write(chain: Chain, path: Path) -> list[str]:
     matrix, mark = chain.matrix, "\t" if suffix(path) == ".tsv" else ","
     # A line with the value 0 keeps a state without transitions in its place.
     (idle,) = np.nonzero(np.diff(matrix.indptr) == 0)
-    rows, columns = (np.insert(x, matrix.indptr[idle], idle) for x in (entry_rows(matrix), matrix.indices))
+    rows, columns = (
+        np.insert(x, matrix.indptr[idle], idle) for x in (entry_rows(matrix), matrix.indices)
+    )
     values = np.insert(matrix.data, matrix.indptr[idle], 0.0)
     if chain.state_names:
         names = np.array([to_cell(name) for name in chain.state_names], object)
         rows, columns = names[rows], names[columns]
     with replacing(path) as stream:
-        stream.write(mark.join(["from", "to", "rate\n" if chain.kind == "ctmc" else "probability\n"]).encode())
+        stream.write(
+            mark.join(
+                ["from", "to", "rate\n" if chain.kind == "ctmc" else "probability\n"]
+            ).encode()
+        )
         write_rows(stream, mark.join(["{}"] * 3), rows, columns, values)
     return losses(chain, ["state names"])

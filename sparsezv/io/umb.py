@@ -37,7 +37,14 @@ def read(data: bytes) -> Draft:
         raise
     except KeyError as error:
         raise InputError(f"index.json lacks the entry {error}") from None
-    except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
+    except (
+        ArithmeticError,
+        AttributeError,
+        LookupError,
+        RecursionError,
+        TypeError,
+        ValueError,
+    ) as error:
         raise InputError(f"index.json is not as the UMB format prescribes ({error})") from None
 
 
@@ -66,7 +73,9 @@ class _Archive:
             raise not_a_chain("an MDP")
         of_choice = self._offsets("choice-to-branches.bin", choices, branches)
         dtype = matrices.index_type(max(n + 1, branches))
-        values = self._numbers("branch-to-probability.bin", system["branch-probability-type"], branches)
+        values = self._numbers(
+            "branch-to-probability.bin", system["branch-probability-type"], branches
+        )
         entries = values, targets.astype(dtype), of_choice[of_state].astype(dtype)
         draft = Draft(sp.csr_array(entries, shape=(n, n)), "dtmc")
         annotations = index.get("annotations", {})
@@ -93,12 +102,16 @@ class _Archive:
         exits = self._numbers("state-to-exit-rate.bin", number_type, draft.size)
         sums = matrices.row_totals(matrix)
         if (bad := (exits != 0) & (sums != 0) & ~(np.abs(sums - 1) <= ROW_SUM_TOLERANCE)).any():
-            raise InputError(f"the probabilities of state {bad.argmax()} sum to {sums[bad][0]:.10g}")
+            raise InputError(
+                f"the probabilities of state {bad.argmax()} sum to {sums[bad][0]:.10g}"
+            )
         draft.kind, exits = "ctmc", np.repeat(exits, np.diff(matrix.indptr))
         with np.errstate(all="ignore"):
             matrix.data *= exits
             if has_exact:  # unless another tool has changed the chain since
-                exact = self._array(f"annotations/{_OURS}/rate/branches/values.bin", "<f8", exits.size)
+                exact = self._array(
+                    f"annotations/{_OURS}/rate/branches/values.bin", "<f8", exits.size
+                )
                 if (np.abs(matrix.data - exact) <= 1e-15 * exact + 1e-300 * (exits + 1)).all():
                     matrix.data[:] = exact
 
@@ -157,7 +170,10 @@ class _Archive:
         half = of.get("size", 128) // 16
         raws, codes = np.unique(self._array(name, f"V{2 * half}", count), return_inverse=True)
         fractions = [
-            Fraction(int.from_bytes(raw[:half], "little", signed=True), int.from_bytes(raw[half:], "little"))
+            Fraction(
+                int.from_bytes(raw[:half], "little", signed=True),
+                int.from_bytes(raw[half:], "little"),
+            )
             for raw in map(bytes, raws)
         ]
         return np.array(fractions, float)[codes]
@@ -171,8 +187,8 @@ def write(chain: Chain, path: Path) -> list[str]:
     starts = chain.initial > 0
     system = {
         "time": "stochastic" if chain.kind == "ctmc" else "discrete",
-        **{"#players": 0, "#states": n, "#initial-states": int(starts.sum()), "#choices": n},
-        **{"#choice-actions": 0, "#branches": matrix.nnz, "#branch-actions": 0, "#observations": 0},
+        "#players": 0, "#states": n, "#initial-states": int(starts.sum()), "#choices": n,
+        "#choice-actions": 0, "#branches": matrix.nnz, "#branch-actions": 0, "#observations": 0,
         "branch-probability-type": _DOUBLE,
     }
     arrays = {
@@ -223,7 +239,9 @@ def write(chain: Chain, path: Path) -> list[str]:
         for name, array in {"index.json": _json(index), **arrays}.items():
             member = tarfile.TarInfo(name)
             member.size = array.nbytes
-            archive.addfile(member, io.BytesIO(array.astype(array.dtype.newbyteorder("<")).tobytes()))
+            archive.addfile(
+                member, io.BytesIO(array.astype(array.dtype.newbyteorder("<")).tobytes())
+            )
     return []
 
 

@@ -53,7 +53,9 @@ def pack(variables: Mapping[str, Any], n: int) -> tuple[dict[str, Any], Ints]:
     for name, values in variables.items():
         kind = {"b": "bool", "f": "double"}.get(values.dtype.kind, "int")
         values = narrowest(values) if kind == "int" else values
-        stored = np.ascontiguousarray(values, "<f8" if kind == "double" else values.dtype.newbyteorder("<"))
+        stored = np.ascontiguousarray(
+            values, "<f8" if kind == "double" else values.dtype.newbyteorder("<")
+        )
         size = 1 if kind == "bool" else 8 * stored.itemsize
         entries.append({"name": name, "type": {"type": kind, "size": size}})
         entries.extend([{"padding": 7}] * (kind == "bool"))

@@ -81,7 +81,9 @@ def extract(eq: Equations, states: Ints, group: Ints, place: Ints, pointer: Ints
                 high, error = two_sum(high, data[slot])
                 low, left, right = low + error, left + (y < x), right + (y > x)
         exit[i] = exit_mass(eq, x, group, parts, False)
-        diagonal[i] = exit[i] + (high + low) if exit[i] >= 0 else exit_mass(eq, x, group, parts, True)
+        diagonal[i] = (
+            exit[i] + (high + low) if exit[i] >= 0 else exit_mass(eq, x, group, parts, True)
+        )
     return Block(indptr, indices, data, exit, diagonal)
 
 

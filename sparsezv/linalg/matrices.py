@@ -62,7 +62,10 @@ def as_vector(x: Any, size: int, name: str, *, signed: bool = False) -> Floats:
         raise InputError(
             f"{name} must have an entry for each of the {size} states, but has shape {result.shape}"
         )
-    for bad, fault in (~np.isfinite(result), "not finite"), ((result < 0) & (not signed), "negative"):
+    for bad, fault in (
+        (~np.isfinite(result), "not finite"),
+        ((result < 0) & (not signed), "negative"),
+    ):
         if bad.any():
             raise InputError(f"{name} is {fault} at state {bad.argmax()}: {result[bad.argmax()]}")
     return result

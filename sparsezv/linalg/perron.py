@@ -185,4 +185,6 @@ def _inverse_iteration(search: _Search, aim: float) -> None:
             return
         fall = 1 - search.greatest / top
         idle = idle + 1 if not bisect and fall < aim and search.spread > 0.5 * spread else 0
-        bisect = not bisect and aim < fall < 0.25 * (1 - too_low / top) and search.spread > 0.5 * spread
+        bisect = (
+            not bisect and aim < fall < 0.25 * (1 - too_low / top) and search.spread > 0.5 * spread
+        )

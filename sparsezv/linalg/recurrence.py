@@ -36,7 +36,9 @@ def cut_once(solver: Solver, classes: Ints) -> Cut:
 
 def stationary(W: Sparse, component: Component, tol: float, log: Log) -> Enclosure:
     """A multiple of the stationary vector of the class, each entry relatively accurate."""
-    best = _by_elimination(component, _CHEAP, log) if log.method in ("auto", "elimination") else None
+    best = (
+        _by_elimination(component, _CHEAP, log) if log.method in ("auto", "elimination") else None
+    )
     if best is None or best.error > tol:
         best = min(filter(None, [best, _by_regeneration(W, component, tol, log)]), key=_error)
     if best.error > tol and log.method in ("auto", "elimination"):

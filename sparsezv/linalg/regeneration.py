@@ -97,7 +97,9 @@ class Cut:
         if tol in self._censored:
             gathered = censored(lambda: f)
         else:
-            gathered, lost = in_parallel(censored, [lambda: f, lambda: Enclosure.of(exit, DATA_ERROR)])
+            gathered, lost = in_parallel(
+                censored, [lambda: f, lambda: Enclosure.of(exit, DATA_ERROR)]
+            )
             moves = self.moves(share)
             self._censored[tol] = gth.of_dense(moves, lost), max(moves.error, lost.error)
         factors, data_error = self._censored[tol]

@@ -32,17 +32,24 @@ class Scaled:
     @classmethod
     def of_parts(cls, parts: Sequence[Enclosure]) -> "Scaled":
         """The first part less the second, if there is one."""
-        gain, *loss = (cls.of(part.values.real, part.values.imag.astype(np.int64)) for part in parts)
+        gain, *loss = (
+            cls.of(part.values.real, part.values.imag.astype(np.int64)) for part in parts
+        )
         return gain - loss[0] if loss else gain
 
     @classmethod
     def joined(cls, pieces: "Sequence[Scaled]") -> "Scaled":
-        return cls(np.concatenate([x.mantissas for x in pieces]), np.concatenate([x.bits for x in pieces]))
+        return cls(
+            np.concatenate([x.mantissas for x in pieces]), np.concatenate([x.bits for x in pieces])
+        )
 
     def parts(self) -> list[Enclosure]:
         signs = (1, -1) if (self.mantissas < 0).any() else (1,)
         bits = np.where(self.mantissas == 0, 0.0, self.bits)
-        return [Enclosure.around(wide.compose(np.maximum(s * self.mantissas, 0), bits), 0) for s in signs]
+        return [
+            Enclosure.around(wide.compose(np.maximum(s * self.mantissas, 0), bits), 0)
+            for s in signs
+        ]
 
     def floats(self, bits: ArrayLike = 0) -> Floats:
         """The nearest doubles to the values over ``2**bits``."""
@@ -60,7 +67,9 @@ class Scaled:
         return Scaled.of(self.floats(top := self.bits.max()).sum(), top)
 
     def sqrt(self) -> "Scaled":
-        return Scaled.of(np.sqrt(np.maximum(self.mantissas, 0) * 2.0 ** (self.bits % 2)), self.bits // 2)
+        return Scaled.of(
+            np.sqrt(np.maximum(self.mantissas, 0) * 2.0 ** (self.bits % 2)), self.bits // 2
+        )
 
     def shifted(self, bits: ArrayLike) -> "Scaled":
         return Scaled.of(self.mantissas, self.bits + np.asarray(bits))
@@ -152,7 +161,13 @@ def _raise_exponents(
 
 @kernel
 def _add_terms(
-    indptr: Ints, coefficients: Floats, indices: Ints, mantissas: Floats, own: Ints, bits: Ints, terms: Floats
+    indptr: Ints,
+    coefficients: Floats,
+    indices: Ints,
+    mantissas: Floats,
+    own: Ints,
+    bits: Ints,
+    terms: Floats,
 ) -> None:
     for x in range(bits.size):
         for e in range(indptr[x], indptr[x + 1]):

@@ -42,7 +42,9 @@ class Log:
     def failure(self, rtol: float) -> SolveError:
         causes = "; ".join(sorted(self.obstacles)) or "rounding errors allow no better"
         remedy = "loosen rtol" if self.method == "auto" else 'use method "auto", or loosen rtol'
-        return SolveError(f"could not certify a relative tolerance of {rtol:g} ({causes}); {remedy}")
+        return SolveError(
+            f"could not certify a relative tolerance of {rtol:g} ({causes}); {remedy}"
+        )
 
 
 class Solver:

@@ -238,7 +238,8 @@ def _diverging(
 
     def search() -> bool:
         return divergence.by_sweeps(block, rounds) or (
-            max_flops > 0 and divergence.by_solving(block, _frontal_factors(component, max_flops).solve)
+            max_flops > 0
+            and divergence.by_solving(block, _frontal_factors(component, max_flops).solve)
         )
 
     if component.once(("diverges", rounds), search):

@@ -24,7 +24,9 @@ _LEAST_HITS = 200  # where only the mean is known
 
 
 def moments_of(exact: Exact) -> Moments:
-    return Moments(*figures(exact.value.mean, exact.value.second, float(exact.steps.mean)), exact.resolution)
+    return Moments(
+        *figures(exact.value.mean, exact.value.second, float(exact.steps.mean)), exact.resolution
+    )
 
 
 def _limit(kurtosis: float, n: int) -> float:
@@ -58,7 +60,9 @@ def check(exact: Exact, run: Run) -> Check:
         reason = f"the simulated {' and '.join(faults)} cannot come from the exact distribution"
         return Check("disagrees", reason, moments, run.estimate(), needed)
     if n >= needed:
-        return Check("agrees", "mean, variance and path length match", moments, run.estimate(), needed)
+        return Check(
+            "agrees", "mean, variance and path length match", moments, run.estimate(), needed
+        )
     if needed < math.inf:
         reason = f"{'the run is too short' if tally.hits.min() else 'no path earned anything'}: about {needed:.2g} paths are needed"
     else:
@@ -73,10 +77,20 @@ def check_mean(mean: Scaled, run: Run) -> Check:
     moments = Moments(*figures(mean, unknown, math.nan))
     samples = run.tallies[-1].count
     least = _LEAST_HITS if run.experiment.group < 100 else 30
-    needed = math.ceil(estimate.n * least / min(estimate.hits, samples)) if estimate.hits else math.inf
+    needed = (
+        math.ceil(estimate.n * least / min(estimate.hits, samples)) if estimate.hits else math.inf
+    )
     if estimate.hits < least and not run.experiment.is_void:
         reason = f"only {estimate.hits} samples earned anything, and {least} are needed"
         return Check("inconclusive", reason, moments, estimate, needed)
     if abs(estimate.mean - moments.mean) > 5 * estimate.stderr + 1e-7 * abs(moments.mean):
-        return Check("disagrees", "the simulated mean is over 5 standard errors off", moments, estimate, needed)
-    return Check("agrees", "the mean matches; the variance is not known exactly", moments, estimate, needed)
+        return Check(
+            "disagrees",
+            "the simulated mean is over 5 standard errors off",
+            moments,
+            estimate,
+            needed,
+        )
+    return Check(
+        "agrees", "the mean matches; the variance is not known exactly", moments, estimate, needed
+    )

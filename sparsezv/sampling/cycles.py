@@ -50,7 +50,9 @@ def cycle_of(chain: Chain, measure: measures.Measure, regenerative: bool | None)
             raise InputError("a long-run mean can be simulated only in cycles")
         problem = problem_of(chain, measure)
         home = _home(problem, measure.regenerate_at)
-        problem = replace(problem, chain=replace(chain, initial=as_distribution(home, chain.n_states)))
+        problem = replace(
+            problem, chain=replace(chain, initial=as_distribution(home, chain.n_states))
+        )
         return Cycle(problem, replace(problem, rewards=Rewards(np.ones(chain.n_states))), True)
     can = isinstance(measure, measures.MeanTime | measures.RewardUntil)
     if can and regenerative is not False:
@@ -61,7 +63,9 @@ def cycle_of(chain: Chain, measure: measures.Measure, regenerative: bool | None)
             reached = Rewards((~problem.active).astype(float))
             return Cycle(problem, replace(problem, rewards=reached, trapped=0.0), False)
     if regenerative:
-        raise InputError("cycles need a long-run mean, or a mean time or reward from one initial state")
+        raise InputError(
+            "cycles need a long-run mean, or a mean time or reward from one initial state"
+        )
     return None
 
 
@@ -75,7 +79,9 @@ def _home(problem: Problem, chosen: int | None) -> int:
             f"{chain.describe(others[0][0])}), so no cycle shows its long run; start it in one"
         )
     if chain.exit_rates()[first[0]] == 0:
-        raise SamplerError(f"the chain ends in state {chain.describe(first[0])}, so it has no cycles")
+        raise SamplerError(
+            f"the chain ends in state {chain.describe(first[0])}, so it has no cycles"
+        )
     if chosen is None:
         return int(traps(eq, first, found.of_state == found.of_state[first[0]], True, 1)[0])
     with located("regenerate_at"):

@@ -49,7 +49,11 @@ class Spread(NamedTuple):
 
     @property
     def kurtosis(self) -> float:
-        return float(self.fourth / (self.second * self.second)) if self.second.mantissas[0] < math.inf else math.inf
+        return (
+            float(self.fourth / (self.second * self.second))
+            if self.second.mantissas[0] < math.inf
+            else math.inf
+        )
 
 
 class Exact(NamedTuple):

@@ -30,20 +30,31 @@ _SAFE = 1e-50, 1e50  # weights whose fourth powers are safe to multiply
 
 
 class Recursion:
-    def __init__(self, walk: Walk, output: Output, mean: Scaled, driver_mean: Scaled | None = None) -> None:
+    def __init__(
+        self, walk: Walk, output: Output, mean: Scaled, driver_mean: Scaled | None = None
+    ) -> None:
         """The means are for each node, in the walk's units."""
         self._walk, self._degrees = walk, np.diff(walk.indptr)
-        self._output, self._driver = output, walk.outputs[output.driver] if output.link.size else None
+        self._output, self._driver = (
+            output,
+            walk.outputs[output.driver] if output.link.size else None,
+        )
         self._bits = np.zeros(walk.live.size, np.int64)
         weights = output.weight[output.weight > 0]
-        if self._driver is None and weights.size and not _SAFE[0] < weights.min() <= weights.max() < _SAFE[1]:
+        if (
+            self._driver is None
+            and weights.size
+            and not _SAFE[0] < weights.min() <= weights.max() < _SAFE[1]
+        ):
             mean = self._rescale(mean)
         self._mean, output = mean, self._output
         products = [(output.weight, mean)]
         self._driver_deviation = NONE, self._bits
         if self._driver is not None and driver_mean is not None:
             products.append((output.link, driver_mean))
-            self._driver_deviation = self._deviations(self._driver.reward, [(self._driver.weight, driver_mean)])
+            self._driver_deviation = self._deviations(
+                self._driver.reward, [(self._driver.weight, driver_mean)]
+            )
         self._deviation = self._deviations(output.reward, products)
         self._known: dict[tuple[int, int], Scaled] = {}
 
@@ -51,7 +62,9 @@ class Recursion:
         """From the start, in the walk's units there."""
         start = self._walk.start
         second = self._moment(2, 0)[start]
-        fourth = second if second.mantissas[0] == math.inf or not thorough else self._moment(4, 0)[start]
+        fourth = (
+            second if second.mantissas[0] == math.inf or not thorough else self._moment(4, 0)[start]
+        )
         return Spread(self._mean[start], second, fourth).times(Scaled.of(1.0, self._bits[start]))
 
     def _rescale(self, mean: Scaled) -> Scaled:
@@ -63,7 +76,9 @@ class Recursion:
         self._output = Output(reward, np.minimum(weight, 1e70))
         return mean.shifted(-bits)
 
-    def _deviations(self, reward: Floats, products: list[tuple[Floats, Scaled]]) -> tuple[Floats, Ints]:
+    def _deviations(
+        self, reward: Floats, products: list[tuple[Floats, Scaled]]
+    ) -> tuple[Floats, Ints]:
         walk = self._walk
         terms, bits = row_terms(walk.indptr, walk.indices, reward, products)
         _centre(walk.indptr, walk.chance, terms)
@@ -74,12 +89,16 @@ class Recursion:
         if (i, j) not in self._known:
             terms = (
                 self._term(i, j, p, q, t)
-                for p, q, t in product(range(i + 1), range(i + 1 if self._driver else 1), range(j + 1))
+                for p, q, t in product(
+                    range(i + 1), range(i + 1 if self._driver else 1), range(j + 1)
+                )
                 if p + q <= i and (p, q, t) != (0, 0, j) and (i - p) + t != 1
             )
             source = sum(terms, next(terms))
             factors = self._output.weight**i * (self._driver.weight**j if self._driver else 1)
-            self._known[i, j] = minimal(self._walk, factors, source, _VARIANCE_TOL if i + j == 2 else _HIGHER_TOL)
+            self._known[i, j] = minimal(
+                self._walk, factors, source, _VARIANCE_TOL if i + j == 2 else _HIGHER_TOL
+            )
         return self._known[i, j]
 
     def _term(self, i: int, j: int, p: int, q: int, t: int) -> Scaled:
@@ -93,9 +112,13 @@ class Recursion:
                 coefficients *= values
         own = 0
         if r + q + t:
-            coefficients, own = row_terms(walk.indptr, walk.indices, NONE, [(coefficients, self._moment(r, q + t))])
+            coefficients, own = row_terms(
+                walk.indptr, walk.indices, NONE, [(coefficients, self._moment(r, q + t))]
+            )
         with np.errstate(invalid="ignore"):
-            return Scaled.of(row_sums(walk.indptr, coefficients), own + p * bits + (j - t) * driver_bits)
+            return Scaled.of(
+                row_sums(walk.indptr, coefficients), own + p * bits + (j - t) * driver_bits
+            )
 
 
 def minimal(walk: Walk, factors: Floats, source: Scaled, tol: float) -> Scaled:
@@ -107,7 +130,9 @@ def minimal(walk: Walk, factors: Floats, source: Scaled, tol: float) -> Scaled:
         factors = np.where(factors > 0, np.clip(factors, 1e-280 / walk.chance, 1e290), 0.0)
     eq = Equations(walk.indptr, walk.indices, walk.chance, factors, True, walk.indptr[:1], NONE)
     solver = Solver(eq, walk.live, log := Log(), np.arange(walk.live.size) == walk.start)
-    parts = Scaled(np.nan_to_num(source.mantissas, nan=math.inf, posinf=math.inf, neginf=math.inf), source.bits).parts()
+    parts = Scaled(
+        np.nan_to_num(source.mantissas, nan=math.inf, posinf=math.inf, neginf=math.inf), source.bits
+    ).parts()
     for part in parts:
         solver.solve(part, tol)
         if part.errors[walk.start] > _WORST:
@@ -119,7 +144,9 @@ def minimal(walk: Walk, factors: Floats, source: Scaled, tol: float) -> Scaled:
 def path_length(walk: Walk, *, thorough: bool) -> Spread:
     """Of the number of transitions. A path also ends where all its weights become zero."""
     ends = ~np.any([output.weight != 0 for output in walk.outputs], axis=0)
-    walk = replace(walk, indices=np.where(ends, walk.start + 1, walk.indices).astype(walk.indices.dtype))
+    walk = replace(
+        walk, indices=np.where(ends, walk.start + 1, walk.indices).astype(walk.indices.dtype)
+    )
     mean = minimal(walk, NONE, Scaled.of(walk.live), _VARIANCE_TOL)
     idle = Spread.of(-walk.idle_steps)
     if not thorough:

@@ -55,7 +55,9 @@ class Moments(_Figures):
     resolution: float = 0.0
 
     def __repr__(self) -> str:
-        return f"Moments(mean={self.mean:.10g}, variance={self.variance:.6g}, steps={self.steps:.6g})"
+        return (
+            f"Moments(mean={self.mean:.10g}, variance={self.variance:.6g}, steps={self.steps:.6g})"
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -85,7 +87,9 @@ class Estimate(_Figures):
         """Student's confidence interval. Without a hit, nothing is known and it is the whole line."""
         from scipy.special import stdtrit
 
-        quantile = float(stdtrit(max(self._freedom, 1), (1 + positive_number(level, "level", 1)) / 2))
+        quantile = float(
+            stdtrit(max(self._freedom, 1), (1 + positive_number(level, "level", 1)) / 2)
+        )
         if self.rel_error == math.inf and not 0 < self.stderr < math.inf:
             return -math.inf, math.inf
         return self.mean - quantile * self.stderr, self.mean + quantile * self.stderr

@@ -100,7 +100,9 @@ def _is_accurate(experiment: Experiment, total: Tally, budget: Budget) -> bool:
             f"only {total.hits.min()} of {total.count:,} paths have earned anything, too few to "
             "estimate an error; choose a better proposal, or give a number of paths"
         )
-    return experiment.is_void or (enough and _estimate(experiment, total).rel_error <= (budget.rel_error or 0))
+    return experiment.is_void or (
+        enough and _estimate(experiment, total).rel_error <= (budget.rel_error or 0)
+    )
 
 
 def _estimate(
@@ -120,7 +122,9 @@ def _estimate(
     rel_error = float(stderr / abs(mean)) if known else math.inf
     history = (*history, (n, float(mean), float(stderr)))
     shared = figures(mean, variance, tally.steps / n)
-    return Estimate(*shared, n, hits, float(stderr), rel_error, seconds, history, _freedom=tally.count - 1)
+    return Estimate(
+        *shared, n, hits, float(stderr), rel_error, seconds, history, _freedom=tally.count - 1
+    )
 
 
 def _blocks(experiment: Experiment, samples: float) -> Iterator[tuple[int, int]]:
@@ -136,7 +140,9 @@ def _tally(experiment: Experiment, key: int, first: int, count: int, max_steps: 
     return Tally.of(experiment.draw(key, first, count, max_steps))
 
 
-def _tallies(experiment: Experiment, key: int, samples: float, budget: Budget) -> Generator[Tally, None, None]:
+def _tallies(
+    experiment: Experiment, key: int, samples: float, budget: Budget
+) -> Generator[Tally, None, None]:
     jobs = ((key, *block, budget.max_steps) for block in _blocks(experiment, samples))
     if budget.client is not None:
         yield from _on_cluster(budget.client, experiment, jobs)
@@ -157,7 +163,9 @@ def _in_order(submit: Callable[[T], Any], jobs: Iterator[T], ahead: int) -> Iter
         yield pending.popleft().result()
 
 
-def _on_cluster(client: Any, experiment: Experiment, jobs: Iterator[tuple[int, ...]]) -> Iterator[Tally]:
+def _on_cluster(
+    client: Any, experiment: Experiment, jobs: Iterator[tuple[int, ...]]
+) -> Iterator[Tally]:
     """The experiment is the result of a task, so it reaches each worker once, and the scheduler
     can make it again if the workers that hold it are lost."""
     import cloudpickle

@@ -23,7 +23,9 @@ def generator(rng: Seed) -> np.random.Generator:
     try:
         return np.random.default_rng(rng)
     except (TypeError, ValueError):
-        raise InputError(f"a seed must be a whole number, 0 or more, or a Generator, not {rng!r}") from None
+        raise InputError(
+            f"a seed must be a whole number, 0 or more, or a Generator, not {rng!r}"
+        ) from None
 
 
 def key_of(rng: Seed) -> int:

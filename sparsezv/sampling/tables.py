@@ -41,9 +41,19 @@ def tables_of(walk: Walk, *, inverted: bool = False) -> Tables:
     for j, output in enumerate(outputs if terms.size else ()):
         for i, values in enumerate(output[:3]):
             terms[:, j, i] = values if values.size else 0.0
-    tables = Tables(words, words.view(np.float64), inverted, terms, np.array([x.driver for x in outputs]))
+    tables = Tables(
+        words, words.view(np.float64), inverted, terms, np.array([x.driver for x in outputs])
+    )
     goes_on = walk.live[walk.indices] & np.any([x.weight != 0 for x in outputs], axis=0)
-    _fill(walk.indptr, walk.indices, walk.chance, goes_on, outputs[0].weight, outputs[0].reward, tables)
+    _fill(
+        walk.indptr,
+        walk.indices,
+        walk.chance,
+        goes_on,
+        outputs[0].weight,
+        outputs[0].reward,
+        tables,
+    )
     return tables
 
 
@@ -62,7 +72,13 @@ def _threshold(fraction: float) -> Word:
 
 @kernel
 def _fill(
-    indptr: Ints, indices: Ints, chance: Floats, goes_on: Mask, weight: Floats, reward: Floats, tables: Tables
+    indptr: Ints,
+    indices: Ints,
+    chance: Floats,
+    goes_on: Mask,
+    weight: Floats,
+    reward: Floats,
+    tables: Tables,
 ) -> None:
     widest = np.max(indptr[1:] - indptr[:-1])
     share, alias = np.empty(widest), np.empty(widest, np.int64)

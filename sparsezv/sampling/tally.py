@@ -42,12 +42,18 @@ class Tally:
 
     def __add__(self, other: "Tally") -> "Tally":
         bits, count = np.maximum(self.bits, other.bits), self.count + other.count
-        a, b = (np.ldexp(1.0, np.maximum(x.bits - bits, -2000).astype(np.int32)) for x in (self, other))
+        a, b = (
+            np.ldexp(1.0, np.maximum(x.bits - bits, -2000).astype(np.int32)) for x in (self, other)
+        )
         step = other.mean * b - self.mean * a
         scatter = self.scatter * np.outer(a, a) + other.scatter * np.outer(b, b)
         scatter += np.outer(step, step) * (self.count * other.count / count)
         mean = self.mean * a + step * (other.count / count)
-        steps, hits, faint = self.steps + other.steps, self.hits + other.hits, self.faint + other.faint
+        steps, hits, faint = (
+            self.steps + other.steps,
+            self.hits + other.hits,
+            self.faint + other.faint,
+        )
         return Tally(count, steps, hits, bits, mean, scatter, faint)
 
     def means(self) -> Scaled:

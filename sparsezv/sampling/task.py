@@ -106,19 +106,29 @@ class Task:
             for part in parts:
                 part.values[~live] = 0
                 if (infinite := np.isinf(part.values.real)).any():
-                    raise SamplerError(f"the value is infinite from {self.describe(infinite.argmax())}")
+                    raise SamplerError(
+                        f"the value is infinite from {self.describe(infinite.argmax())}"
+                    )
             size = parts[0] + parts[1] if len(parts) > 1 else None
             u = self.on_nodes(Scaled.of_parts(parts))
-            self._solved["u"] = self._with_start(u), u if size is None else self.on_nodes(Scaled.of_parts([size])), error
+            self._solved["u"] = (
+                self._with_start(u),
+                u if size is None else self.on_nodes(Scaled.of_parts([size])),
+                error,
+            )
         solved: tuple[Scaled, Scaled, float] = self._solved["u"]
         return solved
 
     def _with_start(self, u: Scaled) -> Scaled:
         edges = slice(self.indptr[self.start], None)
         terms = (Scaled.of(self.reward[edges]) + u[self.indices[edges]]) * self.mass[edges]
-        return Scaled.joined([u[: self.start], terms.total() + Scaled.of(self.earned[self.start]), u[-1]])
+        return Scaled.joined(
+            [u[: self.start], terms.total() + Scaled.of(self.earned[self.start]), u[-1]]
+        )
 
-    def with_exits(self, chance: Floats | float, mass: Floats | float, reward: Floats | float) -> "Task":
+    def with_exits(
+        self, chance: Floats | float, mass: Floats | float, reward: Floats | float
+    ) -> "Task":
         """The task with one more edge, last in its row, from each live node to the sink."""
         ends = self.indptr[1:][self.live]
 
@@ -127,7 +137,8 @@ class Task:
 
         return replace(
             self,
-            indptr=self.indptr + np.concatenate([[0], np.cumsum(self.live)]).astype(self.indptr.dtype),
+            indptr=self.indptr
+            + np.concatenate([[0], np.cumsum(self.live)]).astype(self.indptr.dtype),
             indices=inserted(self.indices, self.start + 1),
             entries=inserted(self.entries, -1),
             chance=inserted(self.chance, chance),
@@ -159,7 +170,9 @@ class Task:
         return int(stuck.argmax()) if stuck.any() else None
 
 
-def task_of(problem: Problem, *, first_earns: Floats | None = None, live: Mask | None = None) -> Task:
+def task_of(
+    problem: Problem, *, first_earns: Floats | None = None, live: Mask | None = None
+) -> Task:
     """`first_earns` gives what the initial states earn if the first step is taken from a stop.
     With `live`, exactly those states get edges."""
     chain, n, pruned = problem.chain, problem.chain.n_states, live is None
@@ -173,9 +186,16 @@ def task_of(problem: Problem, *, first_earns: Floats | None = None, live: Mask |
     sums, own = np.repeat(q[live], degrees[live]), entries.size
     if moving := problem.after_step and (starts[degrees[starts] > 0]).size:
         first = np.flatnonzero(np.repeat(chain.initial > 0, degrees)).astype(entries.dtype)
-        entries, sums = np.append(entries, first), np.append(sums, np.repeat(q[starts], degrees[starts]))
+        entries, sums = (
+            np.append(entries, first),
+            np.append(sums, np.repeat(q[starts], degrees[starts])),
+        )
     chance, indices = W.data[entries] / sums, W.indices[entries]
-    mass = chance if problem.beta is None and not problem.discount else W.data[entries] / (sums + problem.discount)
+    mass = (
+        chance
+        if problem.beta is None and not problem.discount
+        else W.data[entries] / (sums + problem.discount)
+    )
     if problem.beta is not None:
         mass = mass * problem.beta[entries]
     reward = np.zeros(entries.size) if g is None else g[entries]
@@ -183,17 +203,36 @@ def task_of(problem: Problem, *, first_earns: Floats | None = None, live: Mask |
         chance[own:] *= np.repeat(chain.initial[starts], degrees[starts])
     staying = starts[degrees[starts] == 0] if problem.after_step else starts
     chance, mass = (np.append(x, chain.initial[staying]) for x in (chance, mass))
-    entries, indices = np.append(entries, np.full(staying.size, -1, entries.dtype)), np.append(indices, staying.astype(indices.dtype))
+    entries, indices = (
+        np.append(entries, np.full(staying.size, -1, entries.dtype)),
+        np.append(indices, staying.astype(indices.dtype)),
+    )
     reward = np.append(reward, np.zeros(staying.size)) + np.where(problem.active, 0.0, f)[indices]
     indices[mass == 0] = n + 1
     stay = 1 / np.maximum(q + problem.discount, 1e-300) if chain.kind == "ctmc" else np.ones(n)
     at_start = 0.0 if first_earns is None else chain.initial[starts] @ (first_earns * stay)[starts]
-    indptr = np.concatenate([[0], np.cumsum(degrees * live), [indices.size] * 2]).astype(W.indptr.dtype)
+    indptr = np.concatenate([[0], np.cumsum(degrees * live), [indices.size] * 2]).astype(
+        W.indptr.dtype
+    )
     earned = np.append(np.where(live, f, 0.0) * stay, [at_start, 0.0])
-    task = Task(problem, indptr, indices, entries, chance, mass, reward, earned, np.append(live, [True, False]))
+    task = Task(
+        problem,
+        indptr,
+        indices,
+        entries,
+        chance,
+        mass,
+        reward,
+        earned,
+        np.append(live, [True, False]),
+    )
     if (live & (degrees == 0)).any():  # an absorbing state that earns until the discount ends it
         task = task.with_exits(np.append(degrees == 0, [0, 0]).astype(float), 0.0, 0.0)
-    if pruned and (problem.beta is not None or problem.discount) and mean_steps(chain, live) > LONG_PATH:
+    if (
+        pruned
+        and (problem.beta is not None or problem.discount)
+        and mean_steps(chain, live) > LONG_PATH
+    ):
         return task.ended_by_discount()
     return task
 
@@ -215,7 +254,9 @@ def _without_traps(problem: Problem) -> Problem:
     trapped = (found.of_state >= 0) & ~graph.reaching(eq, found, ~problem.active)
     if problem.trapped == math.inf and trapped.any():
         state = problem.chain.describe(int(trapped.argmax()))
-        raise SamplerError(f"the value is infinite: the target cannot be reached from state {state}")
+        raise SamplerError(
+            f"the value is infinite: the target cannot be reached from state {state}"
+        )
     if not trapped.any():
         return problem
     f, g = problem.rewards
@@ -230,6 +271,12 @@ def live_states(problem: Problem) -> Mask:
     if (g := problem.rewards.transitions) is not None:
         paying |= problem.active & (eq.row_sums(np.abs(g)).values.real > 0)
     live: Mask = (found.of_state >= 0) & graph.reaching(eq, found, paying)
-    if problem.chain.kind == "ctmc" and not problem.discount and (stuck := live & (np.diff(W.indptr) == 0)).any():
-        raise SamplerError(f"the value is infinite: state {problem.chain.describe(int(stuck.argmax()))} earns for ever")
+    if (
+        problem.chain.kind == "ctmc"
+        and not problem.discount
+        and (stuck := live & (np.diff(W.indptr) == 0)).any()
+    ):
+        raise SamplerError(
+            f"the value is infinite: state {problem.chain.describe(int(stuck.argmax()))} earns for ever"
+        )
     return live

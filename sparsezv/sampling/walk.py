@@ -60,7 +60,9 @@ class Steering:
         """A row whose shares are all zero keeps its own chances."""
         sums = row_sums(task.indptr, shares)[task.rows]
         with np.errstate(invalid="ignore"):
-            chance = np.where(shares > 0, np.maximum(shares / sums, _LEAST_CHANCE), task.chance * (sums == 0))
+            chance = np.where(
+                shares > 0, np.maximum(shares / sums, _LEAST_CHANCE), task.chance * (sums == 0)
+            )
         return cls(task, chance, sizes)
 
     @classmethod
@@ -81,7 +83,9 @@ class Steering:
 
     def require_an_end(self) -> None:
         if (node := self.task.endless_node(self.chance)) is not None:
-            raise SamplerError(f"under this proposal a path may never end: none ends from {self.task.describe(node)}")
+            raise SamplerError(
+                f"under this proposal a path may never end: none ends from {self.task.describe(node)}"
+            )
 
 
 class Builder:
@@ -89,19 +93,27 @@ class Builder:
 
     def __init__(self, steering: Steering) -> None:
         self.steering, task = steering, steering.task
-        self.taken: Ints | slice = slice(None) if steering.chance.all() else np.flatnonzero(steering.chance)
-        self.chance, self.rows, self.indices = (x[self.taken] for x in (steering.chance, task.rows, task.indices))
+        self.taken: Ints | slice = (
+            slice(None) if steering.chance.all() else np.flatnonzero(steering.chance)
+        )
+        self.chance, self.rows, self.indices = (
+            x[self.taken] for x in (steering.chance, task.rows, task.indices)
+        )
         self.goes_on = task.live[self.indices]
         self.bits = np.zeros(task.live.size, np.int64)
         if steering.sizes is not None:
             self.bits = np.where(steering.sizes.mantissas > 0, steering.sizes.bits, 0)
 
-    def output(self, reward: Floats, weight: Floats, link: Floats = NONE, driver: int = 0) -> Output:
+    def output(
+        self, reward: Floats, weight: Floats, link: Floats = NONE, driver: int = 0
+    ) -> Output:
         """From arrays over the edges taken, in plain units."""
         weight, link = weight * self.goes_on, link * self.goes_on if link.size else link
         if self.steering.sizes is not None:
             here = np.clip(-self.bits, -2000, 2000).astype(np.int32)[self.rows]
-            step = np.clip(self.bits[self.indices] - self.bits[self.rows], -2000, 2000).astype(np.int32)
+            step = np.clip(self.bits[self.indices] - self.bits[self.rows], -2000, 2000).astype(
+                np.int32
+            )
             with np.errstate(over="ignore"):
                 reward, weight = np.ldexp(reward, here), np.ldexp(weight, step)
                 link = np.ldexp(link, step) if link.size else link
@@ -126,7 +138,10 @@ class Builder:
     def product(self, task: Task) -> Output:
         """All rewards are weighted by the ratio of the whole path, which must be output 0."""
         weight = task.mass[self.taken] / self.chance
-        paid = task.chance[self.taken] / self.chance * task.earned[self.rows] + weight * task.reward[self.taken]
+        paid = (
+            task.chance[self.taken] / self.chance * task.earned[self.rows]
+            + weight * task.reward[self.taken]
+        )
         return self.output(paid * ~self.goes_on, weight, paid)
 
     def walk(self, *outputs: Output) -> Walk:
@@ -134,4 +149,6 @@ class Builder:
         indptr = task.indptr
         if not isinstance(self.taken, slice):
             indptr = np.searchsorted(self.taken, indptr).astype(indptr.dtype)
-        return Walk(indptr, self.indices, self.chance, task.live, outputs, self.bits, task.idle_steps)
+        return Walk(
+            indptr, self.indices, self.chance, task.live, outputs, self.bits, task.idle_steps
+        )

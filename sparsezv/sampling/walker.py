@@ -46,7 +46,9 @@ class _Lanes(NamedTuple):
     counters: Ints
 
 
-def walk(tables: Tables, paths: Paths, max_steps: int, trace: list[Ints] | None = None) -> tuple[Floats, int]:
+def walk(
+    tables: Tables, paths: Paths, max_steps: int, trace: list[Ints] | None = None
+) -> tuple[Floats, int]:
     """The value of each output on each path, and the number of edges taken.
 
     To `trace` are added arrays whose rows are a path and an edge that it took, in order of time.
@@ -74,18 +76,28 @@ def walk(tables: Tables, paths: Paths, max_steps: int, trace: list[Ints] | None 
 
 
 @kernel
-def _advance_plain(tables: Tables, paths: Paths, lanes: _Lanes, values: Floats, trace: Ints, limit: int) -> None:
+def _advance_plain(
+    tables: Tables, paths: Paths, lanes: _Lanes, values: Floats, trace: Ints, limit: int
+) -> None:
     _advance(tables, paths, lanes, values, trace, limit, True)
 
 
 @kernel
-def _advance_any(tables: Tables, paths: Paths, lanes: _Lanes, values: Floats, trace: Ints, limit: int) -> None:
+def _advance_any(
+    tables: Tables, paths: Paths, lanes: _Lanes, values: Floats, trace: Ints, limit: int
+) -> None:
     _advance(tables, paths, lanes, values, trace, limit, False)
 
 
 @inline
 def _advance(
-    tables: Tables, paths: Paths, lanes: _Lanes, values: Floats, trace: Ints, limit: int, plain: bool
+    tables: Tables,
+    paths: Paths,
+    lanes: _Lanes,
+    values: Floats,
+    trace: Ints,
+    limit: int,
+    plain: bool,
 ) -> None:
     """One slice of rounds. `plain` is a constant in each caller, which compiles the options away."""
     words, reals = tables.words, tables.reals

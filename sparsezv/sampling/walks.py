@@ -39,15 +39,21 @@ class Leg(NamedTuple):
             steering.require_unbiased(task.matters())
         steering.require_an_end()
         goes_on = steering.task.live[steering.task.indices]
-        if not product or not any(task.earned.any() or task.reward[goes_on].any() for task in tasks):
+        if not product or not any(
+            task.earned.any() or task.reward[goes_on].any() for task in tasks
+        ):
             builder = Builder(steering)
             return cls(builder.walk(*map(builder.filtered, tasks)), tuple(tasks))
         own = steering.task
         if ((own.chance == 0) & (own.mass > 0)).any() or own.endless_node(own.chance) is not None:
-            raise SamplerError('the product estimator needs the paths of the chain itself; use "filtered"')
+            raise SamplerError(
+                'the product estimator needs the paths of the chain itself; use "filtered"'
+            )
         steering.require_unbiased(own.chance > 0)
         builder = Builder(replace(steering, sizes=None))
-        return cls(builder.walk(builder.likelihood_ratio(), *map(builder.product, tasks)), tuple(tasks))
+        return cls(
+            builder.walk(builder.likelihood_ratio(), *map(builder.product, tasks)), tuple(tasks)
+        )
 
     def spread(self, coefficients: Scaled, *, thorough: bool) -> Spread:
         """Of a combination of the outputs. They share their weights, so it is a recursion too."""
@@ -69,12 +75,16 @@ class Leg(NamedTuple):
 class Walks(Experiment):
     """Each sample is one path of each walk, independently, or a mean over a group of them."""
 
-    def __init__(self, legs: Sequence[Leg], sampling: str = "independent", *, is_ratio: bool = False) -> None:
+    def __init__(
+        self, legs: Sequence[Leg], sampling: str = "independent", *, is_ratio: bool = False
+    ) -> None:
         self.legs, self._sampling = list(legs), sampling
         self._walks = [(leg.walk, len(leg.tasks)) for leg in legs]
         self._tables: list[Tables] = []
         self._lock = threading.Lock()
-        self.is_void = not any(x.reward.any() for x in legs[0].walk.outputs[-len(legs[0].tasks) :][:1])
+        self.is_void = not any(
+            x.reward.any() for x in legs[0].walk.outputs[-len(legs[0].tasks) :][:1]
+        )
         if is_ratio:
             self.statistic = ratio_of(0, 1)
         if sampling != "independent":
@@ -98,9 +108,17 @@ class Walks(Experiment):
         rows, bits, steps = [], [], 0
         for i, ((walk, shown), tables) in enumerate(zip(self._walks, self.tables(), strict=True)):
             own = subkey(key, i) if i else key
-            paths = walker.Paths(own, first * self.group, count * self.group, rows_of(walk, np.array([walk.start])))
+            paths = walker.Paths(
+                own, first * self.group, count * self.group, rows_of(walk, np.array([walk.start]))
+            )
             if self._sampling == "sobol":
-                points = [_sobol(subkey(own, 0, k), walk.idle_steps and walk.indptr[-2] - walk.indptr[-3] == 1) for k in range(first, first + count)]
+                points = [
+                    _sobol(
+                        subkey(own, 0, k),
+                        walk.idle_steps and walk.indptr[-2] - walk.indptr[-3] == 1,
+                    )
+                    for k in range(first, first + count)
+                ]
                 paths = paths._replace(points=np.concatenate(points))
             values, taken = walker.walk(tables, paths._replace(mirrored=self.group == 2), max_steps)
             values = values[-shown:]
@@ -110,7 +128,9 @@ class Walks(Experiment):
         return Samples(np.concatenate(rows) if len(rows) > 1 else rows[0], np.array(bits), steps)
 
     def _means(self) -> Scaled:
-        return Scaled.joined([task.solution()[0][task.start] for leg in self.legs for task in leg.tasks])
+        return Scaled.joined(
+            [task.solution()[0][task.start] for leg in self.legs for task in leg.tasks]
+        )
 
     def exact_mean(self) -> Scaled:
         return self.statistic(self._means())[0]
@@ -125,7 +145,9 @@ class Walks(Experiment):
                 raise SamplerError("the value is infinite: no cycle reaches the target")
             total, done = Spread.of(0.0), 0
             for leg in self.legs:
-                total = total.plus(leg.spread(slopes[done : done + len(leg.tasks)], thorough=thorough))
+                total = total.plus(
+                    leg.spread(slopes[done : done + len(leg.tasks)], thorough=thorough)
+                )
                 done += len(leg.tasks)
             return total._replace(mean=mean)
 
@@ -135,7 +157,9 @@ class Walks(Experiment):
 
         spread, steps = in_parallel(lambda job: job(), [value, length])
         error = max(task.solution()[2] for leg in self.legs for task in leg.tasks)
-        return Exact(self._means(), spread, steps, 4 * (error + 1e-15) * math.sqrt(float(steps.mean) + 1))
+        return Exact(
+            self._means(), spread, steps, 4 * (error + 1e-15) * math.sqrt(float(steps.mean) + 1)
+        )
 
 
 def _sobol(seed: int, skip_first: bool) -> Ints:

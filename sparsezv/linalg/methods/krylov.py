@@ -66,7 +66,9 @@ def bicgstab(system: Preconditioned, b: Floats, eta: float, patience: int) -> Fl
         system.apply(r, t, scratch)
         rt, tt = _dots(r, t)
         omega = _quotient(rt, tt)
-        if 0 < abs(rt) < 0.7 * math.sqrt(length * tt):  # keep rho accurate (Sleijpen, van der Vorst)
+        if (
+            0 < abs(rt) < 0.7 * math.sqrt(length * tt)
+        ):  # keep rho accurate (Sleijpen, van der Vorst)
             omega = math.copysign(0.7 * math.sqrt(length / tt), rt)
         rho_next = _advance(y, r, p, t, shadow, alpha, omega)
         residual = max(r.max(), -r.min())

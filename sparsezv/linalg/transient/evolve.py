@@ -21,7 +21,12 @@ _SQUARING_WORTH = 3e8  # entries; stepping for longer than this is slower than s
 
 
 def evolve(
-    dynamics: Dynamics, inside: Mask, b: Enclosure, request: Request, ran: set[str], forward: bool = False
+    dynamics: Dynamics,
+    inside: Mask,
+    b: Enclosure,
+    request: Request,
+    ran: set[str],
+    forward: bool = False,
 ) -> list[Bracket]:
     """For each horizon, the mean of ``b(X)`` at that time, or its integral until then, over paths
     that stay `inside`, from each watched state. With `forward`, the distribution that `b` becomes.
@@ -43,7 +48,9 @@ def evolve(
     b = b[matters[given]]
     weights = request.weights[live] if request.weights.size else request.weights
     request = request._replace(watched=np.searchsorted(states, watched[live]), weights=weights)
-    for result, part in zip(results, _by_best_method(dynamics, states, b, request, ran, forward), strict=True):
+    for result, part in zip(
+        results, _by_best_method(dynamics, states, b, request, ran, forward), strict=True
+    ):
         errors = np.where(part.kept.values.real > 0, part.kept.errors + b.error, 0.0)
         result.kept[live], result.log_gap[live] = Enclosure(part.kept.values, errors), part.log_gap
     return results
@@ -54,7 +61,10 @@ def _by_best_method(
 ) -> list[Bracket]:
     chain = uniformized(dynamics, states, float(request.horizons.max()) or 1.0)
     chain = chain.transposed() if forward else chain
-    small = states.size <= squaring.MAX_STATES and chain.rate * request.horizons.max() < squaring.MAX_STEPS
+    small = (
+        states.size <= squaring.MAX_STATES
+        and chain.rate * request.horizons.max() < squaring.MAX_STEPS
+    )
     per_step = b / Enclosure.of(chain.rate) if request.cumulative else b
     try:
         limit = [_SQUARING_WORTH * request.horizons.size] * small
@@ -65,10 +75,16 @@ def _by_best_method(
         ran.add("squaring")
         at_once = Bracket.of(Enclosure.zeros(states.size) if request.cumulative else b)
         return [
-            (squaring.power(dynamics, states, b, t, request.cumulative, forward) if t else at_once).at(request.watched)
+            (
+                squaring.power(dynamics, states, b, t, request.cumulative, forward)
+                if t
+                else at_once
+            ).at(request.watched)
             for t in request.horizons.tolist()
         ]
-    ran.update(["stepping" if dynamics.discrete else "uniformization"] + ["extrapolation"] * settled)
+    ran.update(
+        ["stepping" if dynamics.discrete else "uniformization"] + ["extrapolation"] * settled
+    )
     for result in results:
         result.kept.errors[:] += UNIT
     return results

@@ -59,17 +59,27 @@ def series(
     memory.require(60 * means.size * watched.size, "the values at all times")
     limit = _step_limit(chain, means, error_per_step, tol, work_limit)
     weights = np.zeros(means.size, complex) if discrete else wide.exp(-means)
-    sums = _Sums(weights, np.zeros((means.size, watched.size), complex), np.zeros(watched.size, complex))
+    sums = _Sums(
+        weights, np.zeros((means.size, watched.size), complex), np.zeros(watched.size, complex)
+    )
     results: dict[int, Bracket] = {}
-    k, extrapolated, longest = 0, False, int(_SLICE / (chain.P.data.size + 8 * sums.totals.size + 10))
+    k, extrapolated, longest = (
+        0,
+        False,
+        int(_SLICE / (chain.P.data.size + 8 * sums.totals.size + 10)),
+    )
     with ThreadPoolExecutor(cores()) as pool:
         column = Column(chain, b, pool)
-        settling = Settling(chain, pool) if means.max() > _SETTLING_FROM and not chain.forward else None
+        settling = (
+            Settling(chain, pool) if means.max() > _SETTLING_FROM and not chain.forward else None
+        )
         while pending := [i for i in range(means.size) if i not in results]:
             if k > limit:
                 raise _too_long(chain, means, error_per_step, tol)
             checkpoint(f"step {k:,} of about {means.max():,.0f} on {b.size:,} states")
-            steps = max(1, min(longest, max(8, k // 8), int(means.max()) + 1 - k if discrete else 10**5))
+            steps = max(
+                1, min(longest, max(8, k // 8), int(means.max()) + 1 - k if discrete else 10**5)
+            )
             seen = column.advance(steps, watched)
             _accumulate(seen, column.bits, k, means, np.array(pending), discrete, cumulative, sums)
             k += steps
@@ -80,11 +90,17 @@ def series(
                 mean = float(means[i])
                 if k > mean:
                     kept = _around(sums.totals[i], k * error_per_step)
-                    tail = -math.inf if discrete else _log_tail(sums, i, k, mean, column, cumulative)
+                    tail = (
+                        -math.inf if discrete else _log_tail(sums, i, k, mean, column, cumulative)
+                    )
                     slack = column.log_slack + (math.log(max(mean, 1)) if cumulative else 0)
-                    if tail <= max(_log_least(kept, request) + math.log(0.1 * tol), slack, log_enough):
+                    if tail <= max(
+                        _log_least(kept, request) + math.log(0.1 * tol), slack, log_enough
+                    ):
                         results[i] = Bracket.of(kept).widened(np.logaddexp(tail, slack))
-                elif settling and (found := settling.extrapolate(k, mean, discrete, watched, running)):
+                elif settling and (
+                    found := settling.extrapolate(k, mean, discrete, watched, running)
+                ):
                     head = _around(sums.totals[i], (k + mean) * error_per_step)
                     found = found.widened(Bracket.of(head).log_upper())
                     if _is_enough(found, request):
@@ -125,7 +141,9 @@ def _step_limit(chain: Uniformized, means: Floats, error: float, tol: float, wor
 def _too_long(chain: Uniformized, means: Floats, error: float, tol: float) -> TooLong:
     steps = float(means.max())
     seconds = steps * (chain.P.data.size + 20) / _PER_SECOND
-    rounding = f", whose rounding allows no rtol below {3 * steps * error:.1g}" * (steps * error > tol)
+    rounding = f", whose rounding allows no rtol below {3 * steps * error:.1g}" * (
+        steps * error > tol
+    )
     return TooLong(
         f"the horizon needs about {steps:.2g} steps over {chain.exit.size:,} states (about "
         f"{seconds:.2g} s{rounding}), and the chain does not settle early; "

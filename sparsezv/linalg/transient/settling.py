@@ -82,7 +82,9 @@ class Settling:
         if s.log_slack - s.bits * wide.LOG_2 > math.log(UNIT * s.values[watched].min()):
             return None
         survivors = wide.compose(s.values[watched], wide.uniform(s.bits + self._bits, watched.size))
-        rest = Enclosure.around(survivors, 0.0) * Enclosure.around(wide.exp(np.array([(least + most) / 2])), error)
+        rest = Enclosure.around(survivors, 0.0) * Enclosure.around(
+            wide.exp(np.array([(least + most) / 2])), error
+        )
         return Bracket.of(rest if running is None else rest + running)
 
 

@@ -42,7 +42,9 @@ def power(
             steps = 2 ** (_SHORT + max(math.ceil(math.log2(float(rate) * horizon)), 0))
             mean = rate * Decimal(horizon) / steps
             P = _short_time(P, mean)
-            most = wide.log(b.total().values)[0] + cumulative * math.log(horizon + 2 * _TERMS / float(rate))
+            most = wide.log(b.total().values)[0] + cumulative * math.log(
+                horizon + 2 * _TERMS / float(rate)
+            )
             log_gap = math.log(2 * steps) + (_TERMS + 1) * float(mean.ln()) + most + MARGIN
         while steps:
             checkpoint(f"squaring a matrix of {n} states, {steps.bit_length()} times more")

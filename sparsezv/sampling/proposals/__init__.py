@@ -1,6 +1,12 @@
 """How a sampler changes the chain. A proposal only sets the chances of the transitions."""
 
-from .approximations import DominantPaths, ExponentialHorizon, MostProbablePath, PowerCorrected, Sweeps
+from .approximations import (
+    DominantPaths,
+    ExponentialHorizon,
+    MostProbablePath,
+    PowerCorrected,
+    Sweeps,
+)
 from .basic import Approximate, Crude, Kernel, Proposal, Rates, Started, ZeroVariance
 from .biasing import FailureBiasing, PerronTilt, Tilted
 

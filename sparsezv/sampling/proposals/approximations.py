@@ -53,7 +53,9 @@ def _swept(task: Task, passes: list[int]) -> Scaled:
     best = wide.exp(_best_path(task))
     for direction in passes:
         checkpoint(f"sweeping {order.size:,} states")
-        _sweep(task.indptr, task.indices, task.mass, due, np.ascontiguousarray(order[::direction]), u)
+        _sweep(
+            task.indptr, task.indices, task.mass, due, np.ascontiguousarray(order[::direction]), u
+        )
     return Scaled.of_parts([Enclosure.around(np.where(u.real > 0, u, best), 0.0)])
 
 
@@ -118,7 +120,9 @@ class PowerCorrected(Guided):
         estimate = run(pilot, Budget(self.paths), self.rng).estimate()
         guessed = float(task.look_ahead(u, absolute=True)[2][task.start].log()[0])
         if not (estimate.hits and -np.inf < guessed < 0 and estimate.log_mean < 0):
-            raise SamplerError("the power correction needs a value below 1 that the pilot run finds")
+            raise SamplerError(
+                "the power correction needs a value below 1 that the pilot run finds"
+            )
         return from_logs(u.log() * (estimate.log_mean / guessed))
 
 
@@ -133,8 +137,12 @@ class ExponentialHorizon(Guided):
         problem, stop = task.problem, 1 / (1 + task.steps)
         f, g = (x if x is None else np.abs(x) for x in problem.rewards)
         f = (0.0 if f is None else f) + stop * np.abs(task.terminal) * problem.active
-        beta = (1 - stop) * (np.ones(task.chain.n_transitions) if problem.beta is None else problem.beta)
-        (u,) = untimed.totals(replace(problem, rewards=Rewards(f, g), beta=beta, trapped=0.0), None, 1e-3, Log())
+        beta = (1 - stop) * (
+            np.ones(task.chain.n_transitions) if problem.beta is None else problem.beta
+        )
+        (u,) = untimed.totals(
+            replace(problem, rewards=Rewards(f, g), beta=beta, trapped=0.0), None, 1e-3, Log()
+        )
         if np.isinf(u.values.real).any():
             raise SamplerError("the value over an exponential horizon is infinite; use PerronTilt")
         return task.on_nodes(Scaled.of_parts([u]))

@@ -29,7 +29,11 @@ class Proposal(ABC):
     def _steer(self, task: Task) -> Steering: ...
 
     def __repr__(self) -> str:
-        shown = (f"{name}={x!r}" for name, x in vars(self).items() if isinstance(x, int | float | Proposal))
+        shown = (
+            f"{name}={x!r}"
+            for name, x in vars(self).items()
+            if isinstance(x, int | float | Proposal)
+        )
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
@@ -129,7 +133,9 @@ class Kernel(Proposal):
             moves = task.chain.matrix.diagonal() < task.chain.exit_rates()
         if (bad := (np.abs(sums - 1) > ROW_SUM_TOLERANCE) & ((sums > 0) | (used & moves))).any():
             x = int(bad.argmax())
-            raise InputError(f"the kernel's row for state {task.chain.describe(x)} sums to {sums[x]:.10g}, not 1")
+            raise InputError(
+                f"the kernel's row for state {task.chain.describe(x)} sums to {sums[x]:.10g}, not 1"
+            )
         K = matrices.with_data(K, K.data / sums[matrices.entry_rows(K)])
         moving = task.entries >= 0
         if task.is_uniformized and not K.diagonal().any():
@@ -146,7 +152,10 @@ def redirected(task: Task, jumps: Floats, moving: Mask) -> Steering:
     astray = 1 - row_sums(task.indptr, chance)
     if not (astray := np.where(task.live & (astray > 1e-14), astray, 0.0)).any():
         return Steering(task, chance)
-    return Steering(task.with_exits(0.0, 0.0, 0.0), np.insert(chance, task.indptr[1:][task.live], astray[task.live]))
+    return Steering(
+        task.with_exits(0.0, 0.0, 0.0),
+        np.insert(chance, task.indptr[1:][task.live], astray[task.live]),
+    )
 
 
 def square_like(task: Task, matrix: MatrixLike, name: str) -> Sparse:
@@ -166,7 +175,9 @@ class Rates(Kernel):
     def _rates(self, n: int) -> Sparse:
         R = transition_matrix("ctmc", matrices.as_square(self.K, "the proposal's rate matrix"))
         if R.shape[0] != n:
-            raise InputError(f"the proposal's rates have shape {R.shape}, but the chain has {n} states")
+            raise InputError(
+                f"the proposal's rates have shape {R.shape}, but the chain has {n} states"
+            )
         return R
 
     def _jumps(self, task: Task) -> Sparse:
@@ -186,11 +197,15 @@ class Started(Proposal):
         task, chance = steering.task, steering.chance.copy()
         nu = as_distribution(self.initial, task.start, "the proposal's initial distribution")
         if (stray := (nu > 0) & (task.chain.initial == 0)).any():
-            raise InputError(f"the chain never starts in state {task.chain.describe(int(stray.argmax()))}")
+            raise InputError(
+                f"the chain never starts in state {task.chain.describe(int(stray.argmax()))}"
+            )
         (edges,) = np.nonzero((task.rows == task.start) & (task.chance > 0))
         moved = matrices.entry_rows(task.chain.matrix)[task.entries[edges]]
         origins = np.where(task.entries[edges] >= 0, moved, task.indices[edges])
         given = np.where(task.entries[edges] >= 0, chance[edges], 1.0)
         chance[task.rows == task.start] = 0.0
-        chance[edges] = nu[origins] * given / np.maximum(np.bincount(origins, given)[origins], 1e-300)
+        chance[edges] = (
+            nu[origins] * given / np.maximum(np.bincount(origins, given)[origins], 1e-300)
+        )
         return Steering.in_proportion(task, chance, steering.sizes)

@@ -50,7 +50,9 @@ class FailureBiasing(Proposal):
         down = np.where(failing | ~moves, 0.0, W.data)
         ups, downs = (row_sums(W.indptr, x)[rows] for x in (up, down))
         bias = np.where(downs == 0, 1.0, np.where(ups == 0, 0.0, self.bias))
-        jumps = bias * up / np.where(ups > 0, ups, 1) + (1 - bias) * down / np.where(downs > 0, downs, 1)
+        jumps = bias * up / np.where(ups > 0, ups, 1) + (1 - bias) * down / np.where(
+            downs > 0, downs, 1
+        )
         return redirected(task, task.per_edge(jumps), task.per_edge(moves) > 0)
 
     def _failures(self, chain: Chain) -> Mask:
@@ -107,6 +109,10 @@ class PerronTilt(Proposal):
         if task.horizon == np.inf:
             raise InputError("PerronTilt needs a time-bounded measure")
         inner = task.live[task.indices] & (task.rows < task.start)
-        B = sp.csr_array((task.mass * inner, task.indices, task.indptr), shape=(task.live.size,) * 2)
+        B = sp.csr_array(
+            (task.mass * inner, task.indices, task.indptr), shape=(task.live.size,) * 2
+        )
         v = from_logs(perron(B).log_vector)
-        return Steering.in_proportion(task, row_terms(task.indptr, task.indices, NONE, [(task.mass, v)])[0])
+        return Steering.in_proportion(
+            task, row_terms(task.indptr, task.indices, NONE, [(task.mass, v)])[0]
+        )

@@ -58,7 +58,9 @@ def sizes(edges: Edges, stop: float, stay: float, ahead: Floats, after: Floats) 
 
 
 @kernel
-def guided(edges: Edges, own: Floats, stop: float, stay: float, ahead: Floats, after: Floats) -> Choice:
+def guided(
+    edges: Edges, own: Floats, stop: float, stay: float, ahead: Floats, after: Floats
+) -> Choice:
     """Every choice in proportion to what it earns."""
     chance, stops, stays = own.copy(), np.full(ahead.size, stop), np.full(ahead.size, stay)
     for x in range(ahead.size - 2):
@@ -77,7 +79,9 @@ def _odds(choice: Choice, x: int) -> tuple[float, float]:
 
 
 @inline
-def _mix(chance: Floats, reward: Floats, weight: Floats, later: Floats, count: int, result: Floats) -> None:
+def _mix(
+    chance: Floats, reward: Floats, weight: Floats, later: Floats, count: int, result: Floats
+) -> None:
     """The mean and central moments of ``reward + weight * V``, over `count` cases.
 
     Row ``i`` of `later` holds those of ``V`` in case ``i``.
@@ -108,7 +112,9 @@ def mixture(chance: Floats, reward: Floats, weight: Floats, later: Floats) -> Fl
 
 
 @kernel
-def moments(edges: Edges, choice: Choice, ahead: Floats, after: Floats, unit: float, counting: bool) -> Floats:
+def moments(
+    edges: Edges, choice: Choice, ahead: Floats, after: Floats, unit: float, counting: bool
+) -> Floats:
     """One level back, for the value in the given unit, or if `counting` for the number of steps."""
     here, cases = np.zeros_like(ahead), 1 + np.max(edges.indptr[1:] - edges.indptr[:-1])
     chance, reward, weight = np.empty(cases), np.empty(cases), np.empty(cases)
@@ -128,7 +134,9 @@ def moments(edges: Edges, choice: Choice, ahead: Floats, after: Floats, unit: fl
                 reward[count], weight[count] = 0.0, choice.stop / stop
             else:
                 weight[count] = choice.stay * edges.mass[e] / chance[count]
-                reward[count] = unit * (choice.stay / stay * edges.earned[x] + weight[count] * edges.reward[e])
+                reward[count] = unit * (
+                    choice.stay / stay * edges.earned[x] + weight[count] * edges.reward[e]
+                )
             for j in range(ahead.shape[1]):
                 later[count, j] = after[x, j] if ending else ahead[edges.indices[e], j]
             count += 1
@@ -137,8 +145,12 @@ def moments(edges: Edges, choice: Choice, ahead: Floats, after: Floats, unit: fl
 
 
 @kernel
-def started(key: int, first: int, count: int, states: Ints, chance: Floats, weights: Floats) -> Paths:
-    paths = Paths(np.empty(count, np.uint64), np.empty(count, np.int64), np.empty(count), np.zeros(count))
+def started(
+    key: int, first: int, count: int, states: Ints, chance: Floats, weights: Floats
+) -> Paths:
+    paths = Paths(
+        np.empty(count, np.uint64), np.empty(count, np.int64), np.empty(count), np.zeros(count)
+    )
     cumulative = np.cumsum(chance)
     for i in range(count):
         paths.stream[i], u = uniform(stream(key, first + i))

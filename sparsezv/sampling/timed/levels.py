@@ -63,40 +63,64 @@ class Levels(Experiment):
 
     def _prepare(self) -> tuple[list[Stage], list[Edges], list[Floats]]:
         plan, stages, edges, chances = self._plan, [], [], []
-        rewards = [plan.terminal, *(x for phase in plan.phases for x in phase.problem.rewards if x is not None)]
+        rewards = [
+            plan.terminal,
+            *(x for phase in plan.phases for x in phase.problem.rewards if x is not None),
+        ]
         left = sum(phase.duration for phase in plan.phases)
-        most = max(float(np.abs(x).max(initial=0)) for x in rewards) * (1 if plan.is_probability else 1 + left)
-        log_tail = max(math.log(1e-20) + (math.log(self._size / most) if 0 < self._size < most else 0), -700)
+        most = max(float(np.abs(x).max(initial=0)) for x in rewards) * (
+            1 if plan.is_probability else 1 + left
+        )
+        log_tail = max(
+            math.log(1e-20) + (math.log(self._size / most) if 0 < self._size < most else 0), -700
+        )
         for index, phase in enumerate(plan.phases):
             stage = stage_of(plan, index, left, log_tail)
-            memory.require(80 * stage.task.indices.size * (len(plan.phases) - index), "the phases of the sampler")
+            memory.require(
+                80 * stage.task.indices.size * (len(plan.phases) - index),
+                "the phases of the sampler",
+            )
             steering = Steering(stage.task, stage.task.chance)
             if not (self._exact_guide or self._varies):
                 steering = self._proposal._steer(stage.task)
             task, left = steering.task, max(left - phase.duration, 0)
             stages.append(replace(stage, task=task))
-            edges.append(Edges(task.indptr, task.indices, task.mass, task.reward, task.earned, task.live))
+            edges.append(
+                Edges(task.indptr, task.indices, task.mass, task.reward, task.earned, task.live)
+            )
             chances.append(steering.chance)
         return stages, edges, chances
 
     def _back(self, mark: _Mark) -> _Mark:
         stage = self._stages[mark.stage]
         checkpoint(f"step {mark.level:,} of phase {mark.stage + 1}")
-        here = kernels.sizes(self._edges[mark.stage], stage.stops[mark.level], stage.stays[mark.level], mark.ahead, mark.after)
+        here = kernels.sizes(
+            self._edges[mark.stage],
+            stage.stops[mark.level],
+            stage.stays[mark.level],
+            mark.ahead,
+            mark.after,
+        )
         if mark.level:
             return _Mark(mark.stage, mark.level - 1, here, mark.after)
         after = here + np.append(np.abs(stage.fixed), [0, 0])
-        return _Mark(mark.stage - 1, self._stages[mark.stage - 1].stops.size - 1, np.zeros(here.size), after)
+        return _Mark(
+            mark.stage - 1, self._stages[mark.stage - 1].stops.size - 1, np.zeros(here.size), after
+        )
 
     def _last(self) -> _Mark:
         after = np.append(np.abs(self._plan.terminal), [0, 0])
-        return _Mark(len(self._stages) - 1, self._stages[-1].stops.size - 1, np.zeros(after.size), after)
+        return _Mark(
+            len(self._stages) - 1, self._stages[-1].stops.size - 1, np.zeros(after.size), after
+        )
 
     def _mark(self) -> tuple[list[_Mark], Floats]:
         """Marks spaced through the levels, last first; and the sizes at the very start."""
         levels = sum(stage.stops.size for stage in self._stages)
         self._spacing, marks, mark = math.isqrt(levels) + 1, [], self._last()
-        memory.require(8 * mark.after.size * self._spacing * (2 + 2 * cores()), "the sampler's checkpoints")
+        memory.require(
+            8 * mark.after.size * self._spacing * (2 + 2 * cores()), "the sampler's checkpoints"
+        )
         for done in range(levels):
             marks += [mark] * (done % self._spacing == 0)
             mark = self._back(mark)
@@ -109,13 +133,21 @@ class Levels(Experiment):
                 mark = self._back(mark)
 
     def _backward(self) -> Iterator[tuple[_Mark, Choice]]:
-        return ((mark, self._choice(mark)) for first in self._marks for mark in self._stretch(first))
+        return (
+            (mark, self._choice(mark)) for first in self._marks for mark in self._stretch(first)
+        )
 
     def _forward(self) -> Iterator[tuple[_Mark, Choice]]:
         if self._exact_guide:
-            marks = (mark for first in self._marks[::-1] for mark in list(self._stretch(first))[::-1])
+            marks = (
+                mark for first in self._marks[::-1] for mark in list(self._stretch(first))[::-1]
+            )
         else:
-            marks = (_Mark(i, k, NONE, NONE) for i, stage in enumerate(self._stages) for k in range(stage.stops.size))
+            marks = (
+                _Mark(i, k, NONE, NONE)
+                for i, stage in enumerate(self._stages)
+                for k in range(stage.stops.size)
+            )
         return ((mark, self._choice(mark)) for mark in marks)
 
     def _choice(self, mark: _Mark) -> Choice:
@@ -153,7 +185,9 @@ class Levels(Experiment):
         if self._exact_guide and self._size:
             chance = mass * self._sizes[states] / (mass @ self._sizes[states])
         if (missed := (chance == 0) & (mass * self._sizes[states] > 0)).any():
-            raise SamplerError(f"the proposal is biased: it never starts in {task.describe(states[missed][0])}")
+            raise SamplerError(
+                f"the proposal is biased: it never starts in {task.describe(states[missed][0])}"
+            )
         return states[chance > 0], chance[chance > 0], mass[chance > 0] / chance[chance > 0]
 
     def draw(self, key: int, first: int, count: int, max_steps: int) -> Samples:
@@ -161,19 +195,31 @@ class Levels(Experiment):
         for mark, choice in self._forward():
             checkpoint(f"step {mark.level:,} of {count:,} paths")
             if mark.level == 0:
-                moving = kernels.enter(paths, self._stages[mark.stage].fixed, self._edges[mark.stage].live)
+                moving = kernels.enter(
+                    paths, self._stages[mark.stage].fixed, self._edges[mark.stage].live
+                )
             moving, taken = kernels.move(self._edges[mark.stage], choice, paths, moving)
             steps += taken
-        return Samples((paths.total + paths.weight * np.append(self._plan.terminal, [0, 0])[paths.state])[None], 0, steps)
+        return Samples(
+            (paths.total + paths.weight * np.append(self._plan.terminal, [0, 0])[paths.state])[
+                None
+            ],
+            0,
+            steps,
+        )
 
     def exact_mean(self) -> Scaled:
         return self._mean
 
     def exact(self, *, thorough: bool) -> Exact:
         if thorough and 0 < self._size < _LEAST_FOR_FOURTH:
-            raise SamplerError("the fourth moment of a time-bounded value below 1e-140 is out of range")
+            raise SamplerError(
+                "the fourth moment of a time-bounded value below 1e-140 is out of range"
+            )
         bits = math.frexp(self._size)[1] // 2  # midway between the mean and the rewards
-        value, steps = in_parallel(lambda job: self._spread(*job), [(2.0**-bits, False, thorough), (1.0, True, thorough)])
+        value, steps = in_parallel(
+            lambda job: self._spread(*job), [(2.0**-bits, False, thorough), (1.0, True, thorough)]
+        )
         value = value.times(Scaled.of(1.0, bits))._replace(mean=self._mean)
         levels = sum(stage.stops.size for stage in self._stages)
         return Exact(self._mean, value, steps, 1e-9 + 1e-14 * levels)
@@ -189,7 +235,12 @@ class Levels(Experiment):
                 after, ahead = ahead, np.zeros_like(ahead)
                 after[:-2, 0] += 0 if counting else unit * self._stages[mark.stage].fixed
         states, chance, weights = self._first()
-        row = kernels.mixture(chance, np.zeros(chance.size), np.ones(chance.size) if counting else weights, after[states])
+        row = kernels.mixture(
+            chance,
+            np.zeros(chance.size),
+            np.ones(chance.size) if counting else weights,
+            after[states],
+        )
         if not np.isfinite(row).all():
             raise SamplerError("the moments of this sampler exceed the range of a double")
         return Spread.of(row[0], row[1], row[-1])

@@ -37,7 +37,9 @@ def poisson_logs(mean: float, log_tail: float = -700.0) -> Floats:
     if not mean:
         return np.zeros(1)
     if mean > MAX_LEVELS:
-        raise SamplerError(f"a path would take {mean:.2g} steps of the uniformized chain; shorten the horizon")
+        raise SamplerError(
+            f"a path would take {mean:.2g} steps of the uniformized chain; shorten the horizon"
+        )
     counts = np.arange(int(mean + math.sqrt(-2 * log_tail * mean) - log_tail) + 3)
     logs: Floats = counts * math.log(mean) - mean - gammaln(counts + 1)
     tails = np.logaddexp.accumulate(logs[::-1])[::-1]
@@ -79,7 +81,13 @@ def stage_of(plan: Plan, index: int, horizon: float, log_tail: float) -> Stage:
         stops = (np.arange(int(duration) + 1) == duration).astype(float)
         stays = 1 - stops
     task = task_of(problem, live=problem.active)
-    task = replace(task, horizon=horizon, steps=rate * horizon, terminal=plan.terminal, is_uniformized=continuous)
+    task = replace(
+        task,
+        horizon=horizon,
+        steps=rate * horizon,
+        terminal=plan.terminal,
+        is_uniformized=continuous,
+    )
     return Stage(task, stops, stays, duration)
 
 
