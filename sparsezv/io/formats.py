@@ -31,7 +31,11 @@ _SUFFIXES = {
     **dict.fromkeys([".prism", ".pm", ".sm", ".nm"], "prism"),
     **dict.fromkeys([".tra", ".pexp"], "explicit"),
     **dict.fromkeys([".csv", ".tsv"], "table"),
-    ".jani": "jani", ".dft": "galileo", ".drn": "drn", ".mtx": "mtx", ".toml": "components",
+    ".jani": "jani",
+    ".dft": "galileo",
+    ".drn": "drn",
+    ".mtx": "mtx",
+    ".toml": "components",
 }
 _SIGNATURES = {  # what only this format has near its start; the first match counts
     "mtx": rb"\A\s*%%?matrixmarket",

@@ -187,8 +187,14 @@ def write(chain: Chain, path: Path) -> list[str]:
     starts = chain.initial > 0
     system = {
         "time": "stochastic" if chain.kind == "ctmc" else "discrete",
-        "#players": 0, "#states": n, "#initial-states": int(starts.sum()), "#choices": n,
-        "#choice-actions": 0, "#branches": matrix.nnz, "#branch-actions": 0, "#observations": 0,
+        "#players": 0,
+        "#states": n,
+        "#initial-states": int(starts.sum()),
+        "#choices": n,
+        "#choice-actions": 0,
+        "#branches": matrix.nnz,
+        "#branch-actions": 0,
+        "#observations": 0,
         "branch-probability-type": _DOUBLE,
     }
     arrays = {

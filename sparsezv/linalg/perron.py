@@ -78,7 +78,15 @@ def perron(
     return Perron(value, lower, upper, v.floats(), wide.log(v.values), left_vector)
 
 
-def _right(G: Sparse, rtol: float) -> tuple[float, float, Enclosure]:
+def perron_value(G: Sparse, rtol: float) -> float:
+    """Of a canonical matrix, without the vector."""
+    lower, upper, _ = _right(G, rtol, with_vector=False)
+    if not upper - lower <= rtol * lower:
+        raise Log().failure(rtol).within(lower, upper)
+    return lower + (upper - lower) / 2
+
+
+def _right(G: Sparse, rtol: float, *, with_vector: bool = True) -> tuple[float, float, Enclosure]:
     n = G.shape[0]
     found = graph.components(Equations.of(G), np.ones(n, np.bool_))
     inside = with_data(G, G.data * (found.of_state[entry_rows(G)] == found.of_state[G.indices]))
@@ -96,7 +104,7 @@ def _right(G: Sparse, rtol: float) -> tuple[float, float, Enclosure]:
     upper, c = float(uppers.max()), np.flatnonzero(uppers >= lower)[-1]
     v = Enclosure.zeros(n)
     v[found.members(c)] = Enclosure.around(vectors[c], 0.0) if c in vectors else Enclosure.of(1.0)
-    if (upstream := found.of_state > c).any():
+    if with_vector and (upstream := found.of_state > c).any():
         eq = Equations.of(G, leak=np.full(n, lower + (upper - lower) / 2), balanced=False)
         Solver(eq, upstream, Log()).solve(v, 0.1 * rtol)
     return lower, upper, v / Enclosure.around(v[wide.log(v.values).argmax()].values, 0.0)

@@ -17,7 +17,7 @@ from sparsezv.errors import InputError, SamplerError, located
 from sparsezv.exact.problem import Problem, problem_of
 from sparsezv.linalg import graph
 from sparsezv.linalg.regeneration import traps
-from sparsezv.runtime.types import Floats
+from sparsezv.runtime.types import Floats, Ints
 
 from .task import LONG_PATH, Task, live_states, mean_steps, task_of
 
@@ -69,7 +69,8 @@ def cycle_of(chain: Chain, measure: measures.Measure, regenerative: bool | None)
     return None
 
 
-def _home(problem: Problem, chosen: int | None) -> int:
+def recurrent_states(problem: Problem) -> Ints:
+    """The one closed class that the start reaches."""
     chain, eq = problem.chain, problem.equations()
     found = graph.components(eq, problem.active, chain.initial > 0)
     first, *others = (found.members(c) for c in np.flatnonzero(graph.closed(eq, found))[:2])
@@ -82,8 +83,14 @@ def _home(problem: Problem, chosen: int | None) -> int:
         raise SamplerError(
             f"the chain ends in state {chain.describe(first[0])}, so it has no cycles"
         )
+    return first
+
+
+def _home(problem: Problem, chosen: int | None) -> int:
+    chain, first = problem.chain, recurrent_states(problem)
     if chosen is None:
-        return int(traps(eq, first, found.of_state == found.of_state[first[0]], True, 1)[0])
+        inside = np.bincount(first, minlength=chain.n_states) > 0
+        return int(traps(problem.equations(), first, inside, True, 1)[0])
     with located("regenerate_at"):
         as_distribution(chosen, chain.n_states)
     if chosen not in first:

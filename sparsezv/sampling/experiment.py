@@ -9,8 +9,11 @@ import numpy as np
 
 from sparsezv.errors import SamplerError
 from sparsezv.linalg.scaled import Scaled
+from sparsezv.runtime.progress import checkpoint
 
 from .tally import Samples
+
+SLICE = 2_000_000  # steps between checkpoints
 
 #: From the means of the outputs, the estimate and its derivatives with respect to them.
 Statistic: TypeAlias = Callable[[Scaled], tuple[Scaled, Scaled]]
@@ -73,6 +76,8 @@ class Experiment(ABC):
     blocks = 512, 65_536
     #: Whether every sample is known to be zero.
     is_void = False
+    #: Whether `exact` works.
+    has_moments = False
 
     @abstractmethod
     def draw(self, key: int, first: int, count: int, max_steps: int) -> Samples:
@@ -84,6 +89,25 @@ class Experiment(ABC):
 
     def exact_mean(self) -> Scaled:
         raise SamplerError("this sampler has no exact value to be checked against")
+
+    def spectral_radius(self) -> float:
+        raise SamplerError("only an untimed sampler on a built chain has a second-moment kernel")
+
+
+def in_slices(advance: Callable[[int, int], tuple[int, int]], count: int, max_steps: int) -> int:
+    """Run `count` paths and return their steps.
+
+    ``advance(i, max_steps)`` runs paths from number ``i`` for about `SLICE` steps. It returns the
+    next number, or -1 if a path was too long, and the steps that it took.
+    """
+    done = total = 0
+    while done < count:
+        checkpoint(f"walking path {done:,} of a block of {count:,}")
+        done, steps = advance(done, max_steps)
+        if done < 0:
+            raise too_long(max_steps)
+        total += steps
+    return total
 
 
 def too_long(max_steps: int) -> SamplerError:

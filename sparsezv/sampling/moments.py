@@ -15,8 +15,12 @@ from dataclasses import replace
 from itertools import product
 
 import numpy as np
+import scipy.sparse as sp
 
+from sparsezv.linalg import graph
 from sparsezv.linalg.equations import NONE, Equations
+from sparsezv.linalg.matrices import canonical
+from sparsezv.linalg.perron import perron_value
 from sparsezv.linalg.scaled import Scaled, row_sums, row_terms
 from sparsezv.linalg.solver import Log, Solver
 from sparsezv.runtime.jit import kernel
@@ -139,6 +143,15 @@ def minimal(walk: Walk, factors: Floats, source: Scaled, tol: float) -> Scaled:
             raise log.failure(_WORST)
     result = Scaled.of_parts(parts)
     return Scaled(np.where(np.isfinite(result.mantissas), result.mantissas, math.inf), result.bits)
+
+
+def second_moment_radius(walk: Walk) -> float:
+    """Of ``chance * weight**2``, on the nodes that the start reaches. Units do not change it."""
+    H = walk.chance * np.max([output.weight for output in walk.outputs], axis=0) ** 2
+    eq = Equations(walk.indptr, walk.indices, H, H, True, walk.indptr[:1], NONE)
+    states = graph.components(eq, walk.live, np.arange(walk.live.size) == walk.start).states
+    matrix = sp.csr_array((H, walk.indices, walk.indptr), shape=(walk.live.size,) * 2)
+    return perron_value(canonical(matrix[states][:, states]), 1e-6)
 
 
 def path_length(walk: Walk, *, thorough: bool) -> Spread:

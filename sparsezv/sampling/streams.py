@@ -10,7 +10,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from sparsezv.errors import InputError
-from sparsezv.runtime.jit import inline
+from sparsezv.runtime.jit import inline, kernel
+from sparsezv.runtime.types import Floats, Ints
 
 #: Whatever `numpy.random.default_rng` takes.
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
@@ -60,3 +61,25 @@ def uniform(state: Word) -> tuple[Word, float]:
 def exponential(state: Word) -> tuple[Word, float]:
     state, u = uniform(state)
     return state, -math.log(u)
+
+
+@inline
+def pick(state: Word, chances: Floats, first: int, end: int) -> tuple[Word, int]:
+    """The next state, and an index from `first` to before `end` whose chance is not zero."""
+    state, left = uniform(state)
+    chosen = np.int64(first)
+    for k in range(first, end):
+        if chances[k] > 0.0:
+            chosen, left = k, left - chances[k]
+            if left < 0.0:
+                break
+    return state, chosen
+
+
+@kernel
+def uniforms(states: Ints) -> Floats:
+    """One number from each stream."""
+    result = np.empty(states.size)
+    for i in range(states.size):
+        states[i], result[i] = uniform(states[i])
+    return result

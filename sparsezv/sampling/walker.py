@@ -12,12 +12,11 @@ from sparsezv.runtime.jit import inline, kernel, multiply_high, prefetch
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats, Ints
 
-from .experiment import too_long
+from .experiment import SLICE, too_long
 from .streams import GAMMA, Word, scramble, stream
 from .tables import EDGES, HALF, LOW, SIDE, SIDES, SLOT, Tables
 
 _LANES = 32
-_SLICE = 4_000_000  # steps between checkpoints
 _LEAST_WEIGHT = 1e-300  # an underflow then shows in the result, and slows nothing
 _NO_POINTS, _NO_TRACE = np.empty((0, 0), np.uint64), np.empty((0, 2), np.int64)
 _BUSY, _STARTED, _ROUND, _STEPS = range(4)
@@ -66,7 +65,7 @@ def walk(
     while counters[_BUSY] or counters[_STARTED] < paths.count:
         checkpoint(f"walking path {paths.first + counters[_STARTED]:,}")
         before = counters[_STEPS]
-        taken = _NO_TRACE if trace is None else np.empty((_SLICE + _LANES, 2), np.int64)
+        taken = _NO_TRACE if trace is None else np.empty((SLICE + _LANES, 2), np.int64)
         (_advance_plain if plain else _advance_any)(tables, paths, lanes, values, taken, max_steps)
         if trace is not None:
             trace.append(taken[: counters[_STEPS] - before].copy())
@@ -103,8 +102,8 @@ def _advance(
     words, reals = tables.words, tables.reals
     path, born, state, slot, rest, weight, total, sums, counters = lanes
     busy, started, steps = counters[_BUSY], counters[_STARTED], 0
-    now, last = counters[_ROUND], counters[_ROUND] + min(limit, _SLICE)
-    while steps < _SLICE and now <= last and (busy or started < paths.count):
+    now, last = counters[_ROUND], counters[_ROUND] + min(limit, SLICE)
+    while steps < SLICE and now <= last and (busy or started < paths.count):
         waiting = busy  # lanes from here on have no path yet
         busy = min(_LANES, busy + paths.count - started)
         for lane in range(busy - 1, -1, -1):

@@ -15,7 +15,7 @@ from sparsezv.runtime.types import Floats, Ints
 
 from . import walker
 from .experiment import Exact, Experiment, Spread, ratio_of
-from .moments import Recursion, path_length
+from .moments import Recursion, path_length, second_moment_radius
 from .streams import subkey
 from .tables import Tables, rows_of, tables_of
 from .tally import Samples
@@ -85,6 +85,7 @@ class Walks(Experiment):
         self.is_void = not any(
             x.reward.any() for x in legs[0].walk.outputs[-len(legs[0].tasks) :][:1]
         )
+        self.has_moments = sampling == "independent"
         if is_ratio:
             self.statistic = ratio_of(0, 1)
         if sampling != "independent":
@@ -134,6 +135,9 @@ class Walks(Experiment):
 
     def exact_mean(self) -> Scaled:
         return self.statistic(self._means())[0]
+
+    def spectral_radius(self) -> float:
+        return max(second_moment_radius(leg.walk) for leg in self.legs)
 
     def exact(self, *, thorough: bool) -> Exact:
         if self.group > 1:

@@ -7,7 +7,7 @@ import numpy as np
 from sparsezv.runtime.jit import inline, kernel
 from sparsezv.runtime.types import Floats, Ints, Mask
 
-from ..streams import stream, uniform
+from ..streams import pick, stream, uniform
 
 
 class Edges(NamedTuple):
@@ -174,17 +174,14 @@ def move(edges: Edges, choice: Choice, paths: Paths, moving: Ints) -> tuple[Ints
     """One level for the `moving` paths. Return those still in the stage, and the steps taken."""
     kept = steps = 0
     for i in moving:
-        x, (state, u) = paths.state[i], uniform(paths.stream[i])
-        (stop, stay), (paths.stream[i], left) = _odds(choice, x), uniform(state)
+        x, (paths.stream[i], u) = paths.state[i], uniform(paths.stream[i])
+        stop, stay = _odds(choice, x)
         if u < stop or stay == 0.0:
             paths.weight[i] *= choice.stop / stop
             continue
-        e = np.int64(edges.indptr[x])
-        for k in range(edges.indptr[x], edges.indptr[x + 1]):
-            if choice.chance[k] > 0.0:
-                e, left = k, left - choice.chance[k]
-                if left < 0.0:
-                    break
+        paths.stream[i], e = pick(
+            paths.stream[i], choice.chance, edges.indptr[x], edges.indptr[x + 1]
+        )
         weight = paths.weight[i] * choice.stay / stay
         paths.weight[i] = weight * edges.mass[e] / choice.chance[e]
         paths.total[i] += weight * edges.earned[x] + paths.weight[i] * edges.reward[e]

@@ -45,6 +45,8 @@ class _Mark(NamedTuple):
 
 
 class Levels(Experiment):
+    has_moments = True
+
     def __init__(self, plan: Plan, proposal: Proposal, mean: Scaled, size: float) -> None:
         """`size` is the exact value with all rewards taken as positive."""
         if 0 < size < _LEAST_VALUE or (not size and mean.mantissas[0]):

@@ -1,0 +1,88 @@
+"""How a sampler turns a path into a number.
+
+Most take no option and are named by a string. Those of Fox and Glynn that do are classes here.
+"""
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from sparsezv.errors import InputError, positive_number, unknown, whole_number
+
+__all__ = ["JumpCount", "Stratified", "Uniformized"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Conversion:
+    rate: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.rate is not None:
+            positive_number(self.rate, "rate")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Uniformized(Conversion):
+    """The mean given the uniformized chain. Each run of null jumps is drawn in one step.
+
+    Parameters
+    ----------
+    rate
+        Of uniformization. The default, the greatest exit rate, has the least variance.
+    copies
+        The number of sequences of null jumps that are averaged over one jump chain.
+    """
+
+    copies: int = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        whole_number(self.copies, "copies")
+
+
+@dataclass(frozen=True, kw_only=True)
+class JumpCount(Conversion):
+    """The mean given the uniformized chain and its number of jumps up to the time `until`, which
+    is the horizon by default and cannot be less."""
+
+    until: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.until is not None:
+            positive_number(self.until, "until")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stratified(Conversion):
+    """Like `JumpCount`, with the likely counts summed over and only the others drawn.
+
+    Shortly before the likely counts, a path splits into `splits` paths.
+    """
+
+    splits: int = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        whole_number(self.splits, "splits")
+
+
+Estimator: TypeAlias = str | Uniformized | JumpCount | Stratified
+
+NAMED: dict[str, Estimator] = {
+    **{
+        name: name for name in ("auto", "filtered", "product", "path", "mean-holding", "jump-chain")
+    },
+    "uniformized": Uniformized(),
+    "jump-count": JumpCount(),
+    "stratified": Stratified(),
+}
+
+
+def resolved(estimator: Estimator) -> Estimator:
+    if isinstance(estimator, Conversion):
+        return estimator
+    if not isinstance(estimator, str):
+        raise InputError(f"expected the name of an estimator, not {estimator!r}")
+    if estimator not in NAMED:
+        raise unknown("estimator", estimator, NAMED)
+    return NAMED[estimator]

@@ -1,0 +1,159 @@
+"""A continuous-time measure as the phases that a path passes through, jump by jump."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsezv import measures
+from sparsezv.chain import Chain, Mission, Rewards
+from sparsezv.errors import InputError
+from sparsezv.exact import timed
+from sparsezv.exact.phases import Phase, Plan, is_phased, plan_of
+from sparsezv.exact.problem import Problem, problem_of, rewards_of, states_or_none
+from sparsezv.linalg import graph, matrices
+from sparsezv.linalg.enclosure import Enclosure
+from sparsezv.linalg.equations import NONE
+from sparsezv.linalg.scaled import Scaled
+from sparsezv.linalg.solver import Log
+from sparsezv.properties import first_chain
+from sparsezv.runtime.jit import inline, kernel
+from sparsezv.runtime.types import Floats, Ints, Mask
+
+from ..proposals import Approximate, Proposal, Rates
+from ..proposals.basic import Guided
+from ..streams import Word, pick, stream
+from ..task import task_of
+from . import weights
+from .stages import bounded
+
+
+class Stretch(NamedTuple):
+    """One phase. Nodes and edges are those of a `Task`."""
+
+    indptr: Ints
+    indices: Ints
+    chance: Floats  # under the proposal
+    ratio: Floats  # the likelihood ratio of each edge in the jump chain
+    reward: Floats
+    live: Mask
+    f: Floats  # a rate on live states, and the value of any other
+    q: Floats
+    proposed_q: Floats
+    discount: float
+    duration: float
+
+
+class Paths(NamedTuple):
+    stream: Ints
+    state: Ints  # -1 once the path has ended
+    weight: Floats
+    total: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    phases: list[Stretch]
+    terminal: Floats
+    G: Floats  # at even steps over the one phase; empty for time itself
+    solve: Callable[[], Scaled]
+
+    @cached_property
+    def mean(self) -> Scaled:
+        return self.solve()
+
+
+def exact_parts(plan: Plan) -> list[Enclosure]:
+    if (first := plan.phases[0].duration) == math.inf:
+        found = [
+            timed.mean_at_start(part, timed.everywhere(part, 1e-10, Log())) for part in plan.parts()
+        ]
+    else:
+        found = [timed.at_start(part, np.array([first]), 2e-10, Log())[0] for part in plan.parts()]
+    return [bracket.kept for bracket in found]
+
+
+def of(
+    model: Chain | Mission, measure: measures.Measure, proposal: Proposal, *, killed: bool
+) -> Course:
+    """`killed` says whether the estimator can end a discounted path at a random time."""
+    chain = first_chain(model)
+    if chain.kind != "ctmc":
+        raise InputError('this estimator is for continuous time; use "filtered" or "product"')
+    if isinstance(measure, measures.LongRun):
+        raise InputError('a long-run mean is simulated on the jump chain; use "filtered"')
+    zeros = np.zeros(chain.n_states)
+    if not is_phased(model, measure):
+        task = task_of(problem_of(chain, measure))
+        phase = _stretch(Phase(task.problem, math.inf), task.live[: task.start], proposal, killed)
+        return Course([phase], zeros, NONE, lambda: task.solution()[0][task.start])
+    if isinstance(proposal, Guided) and (
+        not isinstance(proposal, Approximate) or callable(proposal.u)
+    ):
+        raise InputError(f'within a time bound, {proposal!r} needs the "filtered" estimator')
+    if isinstance(measure, measures.Weighted) and isinstance(model, Chain):
+        active, (f, g) = ~states_or_none(chain, measure.stop), rewards_of(chain, measure.reward)
+        if f is None or g is not None:
+            raise InputError("Weighted takes state rewards only")
+        problem, G = (
+            Problem(chain, active, Rewards(f * active)),
+            weights.tabulated(measure.G, measure.horizon),
+        )
+        phase = _stretch(Phase(problem, measure.horizon), active, proposal, killed)
+        return Course([phase], zeros, G, lambda: weights.exact_mean(problem, G, measure.horizon))
+    plan = bounded(plan_of(model, measure))
+    if any(problem.chain.kind != "ctmc" for problem, _ in plan.phases):
+        raise InputError('X within a time bound needs the "filtered" estimator')
+    phases = [_stretch(phase, phase.problem.active, proposal, killed) for phase in plan.phases]
+    return Course(phases, plan.terminal, NONE, lambda: Scaled.of_parts(exact_parts(plan)))
+
+
+def _stretch(planned: Phase, live: Mask, proposal: Proposal, killed: bool) -> Stretch:
+    problem, duration = planned
+    steering = proposal._steer(task_of(replace(problem, discount=0.0), live=live))
+    task, chain = steering.task, problem.chain
+    if task.reward[(task.entries < 0) & (task.rows < task.start)].any():
+        raise InputError(f'for this measure, {proposal!r} needs the "filtered" estimator')
+    reached = np.append(
+        graph.components(problem.equations(), live, problem.roots()).of_state >= 0, [True, False]
+    )
+    steering.require_unbiased(task.matters() & reached[task.rows])
+    if duration == math.inf and not (killed and problem.discount):
+        steering.require_an_end()
+    q = proposed = chain.exit_rates()
+    if isinstance(proposal, Rates) and killed:
+        proposed = matrices.row_totals(proposal._rates(chain.n_states))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio = np.where(steering.chance > 0, task.mass / steering.chance, 0.0)
+    f = problem.rewards.states
+    f = np.zeros(q.size) if f is None else f * (live | ~problem.active)
+    edges = task.indptr, task.indices, steering.chance, ratio, task.reward
+    return Stretch(*edges, task.live, f, q, proposed, float(problem.discount), float(duration))
+
+
+@inline
+def jump(phase: Stretch, x: int, state: Word) -> tuple[Word, int, int]:
+    """The stream's next state, an edge from `x`, and its target: -1 if the path ends there."""
+    state, e = pick(state, phase.chance, phase.indptr[x], phase.indptr[x + 1])
+    return state, e, np.int64(phase.indices[e]) if phase.live[phase.indices[e]] else -1
+
+
+@kernel
+def started(phase: Stretch, key: int, first: int, count: int) -> Paths:
+    paths = Paths(
+        np.empty(count, np.uint64), np.empty(count, np.int64), np.empty(count), np.empty(count)
+    )
+    for i in range(count):
+        paths.stream[i], e, paths.state[i] = jump(phase, phase.q.size, stream(key, first + i))
+        paths.weight[i], paths.total[i] = phase.ratio[e], phase.ratio[e] * phase.reward[e]
+    return paths
+
+
+def enter(phase: Stretch, paths: Paths) -> None:
+    """Paths that begin a phase in a stopping state earn its value and end."""
+    stopped = (paths.state >= 0) & ~phase.live[paths.state]
+    paths.total[stopped] += paths.weight[stopped] * phase.f[paths.state[stopped]]
+    paths.state[stopped] = -1

@@ -1,0 +1,92 @@
+"""Paths with their holding times, under the chain's own generator or another.
+
+If the proposal leaves a state at rate ``q'`` in place of ``q``, the likelihood ratio falls at rate
+``q - q'`` during the stay, and gains the factor ``q / q'`` on leaving.
+"""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from sparsezv.errors import InputError
+from sparsezv.linalg.scaled import Scaled
+from sparsezv.runtime.jit import inline, kernel
+from sparsezv.runtime.types import Floats
+
+from ..experiment import SLICE, Experiment, in_slices
+from ..streams import exponential
+from ..tally import Samples
+from . import course
+from .course import Course, Paths, Stretch, jump
+
+
+class Held(Experiment):
+    def __init__(self, route: Course, *, mean_holding: bool) -> None:
+        if mean_holding and route.G.size:
+            raise InputError('"mean-holding" takes no weight function; use "path"')
+        self._route = route
+        self._phases = [
+            _paid_on_leaving(phase) if mean_holding else phase for phase in route.phases
+        ]
+
+    def draw(self, key: int, first: int, count: int, max_steps: int) -> Samples:
+        paths, steps = course.started(self._phases[0], key, first, count), 0
+        for phase in self._phases:
+            course.enter(phase, paths)
+            steps += in_slices(partial(_hold, phase, self._route.G, paths), count, max_steps)
+        final = paths.weight * self._route.terminal[paths.state] * (paths.state >= 0)
+        return Samples((paths.total + final)[None], 0, steps)
+
+    def exact_mean(self) -> Scaled:
+        return self._route.mean
+
+
+def _paid_on_leaving(phase: Stretch) -> Stretch:
+    """``I_d``: a stay that is completed earns its mean. One that cannot end earns as it goes."""
+    leaves = phase.live[:-2] & (phase.q > 0)
+    mean = np.append(np.divide(phase.f, phase.q, out=np.zeros(phase.q.size), where=leaves), [0, 0])
+    return phase._replace(
+        reward=phase.reward + np.repeat(mean, np.diff(phase.indptr)), f=phase.f * ~leaves
+    )
+
+
+@inline
+def _read(G: Floats, fraction: float) -> float:
+    place = fraction * (G.size - 1)
+    i = min(int(place), G.size - 2)
+    return float(G[i] + (place - i) * (G[i + 1] - G[i]))
+
+
+@kernel
+def _hold(phase: Stretch, G: Floats, paths: Paths, i: int, max_steps: int) -> tuple[int, int]:
+    steps = 0
+    while i < paths.state.size and steps < SLICE:
+        state, x, weight, total = paths.stream[i], paths.state[i], paths.weight[i], 0.0
+        now, end, discount, limit = 0.0, phase.duration, phase.discount, steps + max_steps
+        if end == math.inf and discount:  # discounting for ever is stopping at a random time
+            state, end = exponential(state)
+            end, discount = end / discount, 0.0
+        while x >= 0:
+            state, holding = exponential(state)
+            holding /= phase.proposed_q[x]
+            stay, decay = min(holding, end - now), discount + phase.q[x] - phase.proposed_q[x]
+            before, weight = weight, weight * math.exp(-decay * stay) if decay else weight
+            if G.size:
+                total += weight * phase.f[x] * (_read(G, (now + stay) / end) - _read(G, now / end))
+            else:
+                total += (
+                    before * phase.f[x] * (-math.expm1(-decay * stay) / decay if decay else stay)
+                )
+            if holding >= end - now:
+                break
+            weight *= phase.q[x] / phase.proposed_q[x]
+            state, e, x = jump(phase, x, state)
+            weight *= phase.ratio[e]
+            now, total, steps = now + holding, total + weight * phase.reward[e], steps + 1
+            if steps > limit:
+                return -1, steps
+        paths.stream[i], paths.state[i], paths.weight[i] = state, x, weight
+        paths.total[i] += total
+        i += 1
+    return i, steps
