@@ -1,10 +1,22 @@
-from sparsezv.chain import Chain
-from sparsezv.exact.solve import solve as _s
+"""Certified values, exact sampler variances and fast simulation for large Markov chains."""
+
+from importlib import import_module
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from sparsezv import measures
+from sparsezv.api import curve, solve
+from sparsezv.chain import Chain, Mission
+from sparsezv.errors import InputError, SamplerError, SolveError, SparseZVError, SparseZVWarning
+from sparsezv.exact.curves import distribution
+from sparsezv.exact.gradient import gradient
+from sparsezv.exact.solution import Solution
 from sparsezv.exact.stationary import stationary
-from sparsezv.io.properties import parse_property
+from sparsezv.io.formats import load, load_system, save
 from sparsezv.linalg.minimal import minimal_solution
 from sparsezv.linalg.perron import perron
-
-
-def solve(c, p, **k):
-    return _s(c, parse_property(p, c.constants, c.kind).measure if isinstance(p, str) else p, **k)
+from sparsezv.models.description import CommonCause, Component, Repair
+from sparsezv.models.successors import explore
+from sparsezv.models.system import System
+from sparsezv.sampling import controls, estimators, proposals
+from sparsezv.sampling.sampler import Sampler

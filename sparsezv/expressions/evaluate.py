@@ -8,7 +8,7 @@ import numpy as np
 
 from sparsezv.errors import InputError, unknown
 
-from .syntax import Expression
+from .syntax import OF_COMPONENTS, Expression
 
 _LOGICAL: dict[str, Callable[..., Any]] = {
     "!": np.logical_not,
@@ -72,7 +72,7 @@ def _is_logical(value: Any) -> bool:
 
 def name_of(expression: Expression) -> str | None:
     """The name that a leaf is looked up by, or None for anything else."""
-    if expression.op in ("failed", "working"):
+    if expression.op in OF_COMPONENTS:
         if expression.args[0].op not in ("name", "label"):
             raise InputError(f"{expression.op}(...) takes the name of a component")
         return f"{expression.op}({expression.args[0].value})"

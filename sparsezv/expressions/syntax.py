@@ -45,8 +45,9 @@ class Token(NamedTuple):
     start: int
 
 
+OF_COMPONENTS = ("failed", "working", "uncovered")
 FUNCTIONS = {  # the least and greatest number of arguments
-    **dict.fromkeys(["abs", "ceil", "exp", "floor", "sqrt", "failed", "working"], (1, 1)),
+    **dict.fromkeys(["abs", "ceil", "exp", "floor", "sqrt", *OF_COMPONENTS], (1, 1)),
     **dict.fromkeys(["log", "mod", "pow"], (2, 2)),
     **dict.fromkeys(["max", "min"], (2, 10_000)),
 }

@@ -1,1 +1,1 @@
-""""""
+"""Chains from descriptions: component systems, and successor functions."""

@@ -1,6 +1,5 @@
 """The product estimator within a number of steps, as a walk on one copy of the states per step."""
 
-
 import numpy as np
 import scipy.sparse as sp
 

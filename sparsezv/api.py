@@ -1,0 +1,78 @@
+"""The entry points that take any kind of model."""
+
+from dataclasses import replace
+
+from numpy.typing import ArrayLike
+
+from sparsezv.chain import Chain, Mission
+from sparsezv.exact import curves
+from sparsezv.exact import solve as exact
+from sparsezv.exact.curves import Curve
+from sparsezv.exact.solution import Solution
+from sparsezv.models import system
+from sparsezv.models.system import System
+from sparsezv.properties import Question, property_of
+from sparsezv.runtime.progress import time_limit
+
+
+def solve(
+    model: Chain | Mission | System,
+    measure: Question,
+    *,
+    rtol: float = 1e-8,
+    method: str = "auto",
+    all_states: bool = False,
+    timeout: float | None = None,
+) -> Solution:
+    """The value of a measure, with proved bounds.
+
+    Parameters
+    ----------
+    model
+        A `System` is built first. If it is too large, a reach probability is bounded from its
+        likely part.
+    measure
+        A property string, such as ``'P=? [ F<=100 "down" ]'``, or one of `sparsezv.measures`.
+    rtol
+        ``upper - lower <= rtol * abs(value)``. Where rewards have both signs, it is relative to
+        the sum of gains and losses.
+    method
+        "auto", "gauss-seidel", "krylov", "amg", "newton", "elimination", "cholmod" or
+        "regeneration". It applies to linear systems, not to time bounds.
+    all_states
+        Also give the value from each state, each to the tolerance.
+    timeout
+        In seconds.
+
+    Raises
+    ------
+    SolveError
+        If the tolerance cannot be certified. It carries the best bounds.
+    """
+    if isinstance(model, System):
+        return system.solve(model, measure, rtol, method, all_states, timeout)
+    return exact.solve(model, measure, rtol, method, all_states, timeout)
+
+
+def curve(
+    model: Chain | Mission | System,
+    measure: Question,
+    times: ArrayLike,
+    *,
+    rtol: float = 1e-8,
+    timeout: float | None = None,
+) -> Curve:
+    """The value of a measure with each of `times` as its time bound, in one pass.
+
+    A property may have any bound, or none, or ``T``: ``'P=? [ F<=T "down" ]'``.
+    """
+    if not isinstance(model, System):
+        return curves.curve(model, measure, times, rtol, timeout)
+    with time_limit(timeout):
+        if model._fits:
+            return curves.curve(model.chain(), measure, times, rtol, None)
+        asked = property_of(measure, {**curves.TIME_NAMES, **model.constants}, "ctmc")
+        times, each = curves.measures_at(asked.measure, times)
+        return Curve.of(
+            asked.text, times, [solve(model, replace(asked, measure=x), rtol=rtol) for x in each]
+        )

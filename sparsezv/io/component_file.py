@@ -1,0 +1,176 @@
+"""Component models in TOML."""
+
+import re
+import tomllib
+from collections.abc import Iterable, Mapping
+from dataclasses import MISSING, fields
+from typing import Any
+
+from sparsezv.errors import InputError, located, unknown
+from sparsezv.expressions.evaluate import constant, evaluate
+from sparsezv.expressions.syntax import parse
+from sparsezv.models.description import CommonCause, Component, Repair
+from sparsezv.models.system import System
+
+_KEYS = (
+    "down",
+    "component",
+    "repair",
+    "common_cause",
+    "fail_while_down",
+    "constants",
+    "labels",
+    "rewards",
+)
+_PLURALS = {
+    "components": "component",
+    "common_causes": "common_cause",
+    "label": "labels",
+    "reward": "rewards",
+}
+_WORDS = ("name", "order", "start_when", "fails")  # any other value is a number or an expression
+_BARE_POINT = re.compile(
+    r"^([ \t]*[\w-]+[ \t]*=[ \t]*[-+]?)(\.\d+|\d+\.)((?:[eE][-+]?\d+)?[ \t]*(?:#.*)?)$", re.M
+)
+_CURLY = re.compile(r'^([^"\'#\n]*=[ \t]*)[“„]([^"\n“”]*)[”“]([ \t]*(?:#.*)?)$', re.M)
+_TRUTH = re.compile(r"^([ \t]*[\w-]+[ \t]*=[ \t]*)(true|false)\b", re.M | re.I)
+
+
+def read(text: str, constants: Mapping[str, Any]) -> System:
+    document = _keyed(_parsed(text), _KEYS, lines := _Lines(text), 0)
+    known = _constants(_table(document, "constants"), constants)
+    if "down" not in document:
+        raise InputError('the rule is missing: write down = "..." before the first [table]')
+
+    def parts(key: str, kind: Any) -> list[Any]:
+        tables = document.get(key, [])
+        tables = [tables] if isinstance(tables, dict) else tables
+        if not (isinstance(tables, list) and all(isinstance(table, dict) for table in tables)):
+            raise InputError(f"{lines.of(key)}: write each {key} as a [[{key}]] table")
+        return [
+            _part(kind, table, known, lines, lines.header(key, i)) for i, table in enumerate(tables)
+        ]
+
+    components, repairs = parts("component", Component), parts("repair", Repair)
+    if len(repairs) > 1:
+        raise InputError(f"line {lines.header('repair', 1)}: there can be only one [repair]")
+    names = [x.name for x in components]
+    for i, name in enumerate(names):
+        if name in names[:i]:
+            raise InputError(
+                f'{lines.of("name", lines.header("component", i))}: two components are named "{name}"'
+            )
+    causes, flag = parts("common_cause", CommonCause), document.get("fail_while_down", True)
+    try:
+        return System(
+            components,
+            document["down"],
+            repair=repairs[0] if repairs else Repair(),
+            common_causes=causes,
+            fail_while_down=evaluate(parse(flag), known) if isinstance(flag, str) else flag,
+            labels=_table(document, "labels"),
+            rewards=_table(document, "rewards"),
+            constants=known,
+        )
+    except InputError as error:
+        subject = re.match(r'(?:label|reward) "(.*?)"|(\w+)', str(error))
+        place = lines.of(subject[1] or subject[2]) if subject else ""
+        raise InputError(f"{place}: {error}" if place.startswith("line") else str(error)) from None
+
+
+def _parsed(text: str) -> dict[str, Any]:
+    """TOML is stricter than people are about ``.5``, ``True`` and the shape of quotes."""
+    text = _BARE_POINT.sub(
+        lambda m: m[1] + (f"0{m[2]}" if m[2][0] == "." else f"{m[2]}0") + m[3], text
+    )
+    text = _TRUTH.sub(lambda m: m[1] + m[2].lower(), _CURLY.sub(r'\1"\2"\3', text))
+    try:
+        return tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, ValueError) as error:
+        line = re.search(r"at line (\d+)", str(error))
+        shown = text.split("\n")[int(line[1]) - 1].strip()[:80] if line else ""
+        hint = "; write decimals with a point" if re.search(r"=\s*\d+,\d", shown) else ""
+        raise InputError(f"this is not valid TOML: {error}{shown and ': '}{shown}{hint}") from None
+    except RecursionError:
+        raise InputError("the file is nested too deeply") from None
+
+
+class _Lines:
+    """Where keys stand, which the parser does not say."""
+
+    def __init__(self, text: str) -> None:
+        self._lines = text.split("\n")
+
+    def _matching(self, pattern: str) -> list[int]:
+        return [i for i, line in enumerate(self._lines, 1) if re.match(pattern, line, re.I)]
+
+    def header(self, key: str, index: int) -> int:
+        found = self._matching(rf"\s*\[+\s*{key.replace('_', '[-_ ]')}s?\s*\]")
+        return found[index] if index < len(found) else 0
+
+    def of(self, key: str, after: int = 0) -> str:
+        spelling = re.escape(key).replace("_", "[-_]")
+        found = [i for i in self._matching(rf"[\s\[\"']*{spelling}[\"'\s]*[=\]]") if i >= after]
+        return f"line {found[0]}" if found else f"line {after}" if after else key
+
+
+def _keyed(
+    table: Mapping[str, Any], known: Iterable[str], lines: _Lines, after: int
+) -> dict[str, Any]:
+    result, known = {}, list(known)
+    for given, value in table.items():
+        key = re.sub(r"[- ]", "_", given.strip().lower())
+        key = key if key in known else _PLURALS.get(key, key)
+        with located(lines.of(given, after)):
+            if key in ("down", "fail_while_down") and key not in known:
+                raise InputError(f"{given} must stand before the first [table]")
+            if key not in known:
+                raise unknown("key", given, known)
+            if key in result:
+                raise InputError(f"{key} is given twice")
+        result[key] = value
+    return result
+
+
+def _table(document: Mapping[str, Any], key: str) -> dict[str, Any]:
+    if not isinstance(table := document.get(key, {}), dict):
+        raise InputError(f"{key} must be a table, written [{key}]")
+    return table
+
+
+def _constants(table: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """Given values replace the file's. A constant may be an expression in the others."""
+    written = {}
+    for name, value in {**table, **given}.items():
+        with located(f"constant {name}"):
+            if not isinstance(value, str | int | float):
+                raise InputError(f"expected a number, not {value!r}")
+            written[name] = parse(value) if isinstance(value, str) else value
+    for name, value in written.items():
+        with located(f"constant {name}"):
+            written[name] = value if isinstance(value, int | float) else constant(value, written)
+    return written
+
+
+def _part(
+    kind: Any, table: Mapping[str, Any], constants: Mapping[str, Any], lines: _Lines, start: int
+) -> Any:
+    values = _keyed(table, [field.name for field in fields(kind)], lines, start)
+    owner = f' ({kind.__name__.lower()} "{values["name"]}")' if "name" in values else ""
+    for key, value in values.items():
+        with located(lines.of(key, start) + owner):
+            if isinstance(value, str) and key not in _WORDS:
+                values[key] = constant(parse(value), constants)
+            elif isinstance(value, str) and key == "order":
+                values[key] = value.strip().lower()
+    try:
+        if missing := [
+            field.name
+            for field in fields(kind)
+            if field.default is MISSING and field.name not in values
+        ]:
+            raise InputError(f"the key {missing[0]} is missing")
+        return kind(**values)
+    except InputError as error:
+        key = "order" if "order" in str(error).split() else str(error).split()[0]
+        raise InputError(f"{lines.of(key, start)}{owner}: {error}") from None

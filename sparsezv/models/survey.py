@@ -1,0 +1,102 @@
+"""What can be learnt of a system's states without building them: their number, and where a
+condition holds."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from sparsezv.errors import InputError, located
+from sparsezv.expressions.evaluate import condition
+from sparsezv.expressions.syntax import Expression
+from sparsezv.runtime.types import Floats, Ints
+
+from .description import Description, expression_of
+from .program import expanded, values
+
+_WALKERS, _LEVELS, _ENUMERATED = 400, 1000, 10**6
+
+
+def _ladder(tops: Ints, *, by_type: bool) -> Iterator[tuple[Ints, Floats]]:
+    """Random walks that fail one more unit at each level, up to `tops`. With each state comes a
+    weight whose mean is the number of states on the level (Knuth).
+
+    `by_type` exhausts the variables in a random order instead; its weights mean nothing.
+    """
+    rng, walkers = np.random.default_rng(0), np.arange(_WALKERS)
+    states, weights = np.zeros((_WALKERS, tops.size), np.int64), np.ones(_WALKERS)
+    keys = rng.random(states.shape)
+    for _ in range(min(int(tops.sum()), _LEVELS)):
+        keys, room = keys if by_type else rng.random(states.shape), states < tops
+        states[walkers, ((keys + 1) * room).argmax(axis=1)] += 1
+        weights = np.minimum(weights * room.sum(axis=1) / (states > 0).sum(axis=1), 1e300)
+        yield states, weights
+
+
+def _tops(system: Description, expression: Expression) -> Ints:
+    used = expanded(system, expression).names()
+    return np.array([(size - 1) * (name in used) for name, size in system.ranges.items()])
+
+
+def estimated_states(system: Description) -> float:
+    """At most the span. Less if the rule keeps states out of reach, and then a rough estimate."""
+    span = float(min(system.span, 10**300))
+    tops = np.array(list(system.ranges.values())) - 1
+    if system.fail_while_down or span <= _ENUMERATED or tops.sum() > _LEVELS:
+        return span
+    total, up = 1.0, np.ones(_WALKERS, np.bool_)
+    for states, weights in _ladder(tops, by_type=False):
+        total += float((weights * up).mean())
+        if not (up := up & ~values(system, system.conditions["down"], states)).any():
+            break
+    return min(total, span)
+
+
+def fewest_failures(system: Description, expression: Expression) -> int | None:
+    """The fewest that were found to make a condition hold."""
+    ladders = (_ladder(_tops(system, expression), by_type=x) for x in (True, False))
+    for level, pair in enumerate(zip(*ladders, strict=True), 1):
+        if any(values(system, expression, states).any() for states, _ in pair):
+            return level
+    return None
+
+
+def check(system: Description) -> None:
+    """Every expression has a meaning and the right type, and the rule can change."""
+    new = np.zeros((1, len(system.ranges)), np.int64)
+    conditions = {"down": expression_of(system.down, "down")}
+    conditions |= {f'label "{name}"': system.conditions[name] for name in system.labels}
+    if system.repair.start_when is not None:
+        conditions["start_when"] = expression_of(system.repair.start_when, "start_when")
+    for place, expression in conditions.items():
+        with located(place):
+            condition(values(system, expression, new))
+    for name, expression in system.earnings.items():
+        with located(f'reward "{name}"'):
+            values(system, expression, new)
+    rule = conditions["down"]
+    if values(system, rule, new)[0]:
+        when = (
+            "is true when nothing has failed"
+            if _can_hold(system, Expression("!", (rule,)))
+            else "is always true"
+        )
+        raise InputError(f"down: the rule {when}; it must say when the system is down")
+    for place in "down", "start_when":
+        excused = place not in conditions or (place == "down" and system.uncertain)
+        if not (excused or _can_hold(system, conditions[place])):
+            raise InputError(
+                f"{place}: the rule is never true; compare it with the numbers of units"
+            )
+
+
+def _can_hold(system: Description, expression: Expression) -> bool:
+    """Exact where the variables of the condition have few combinations, and otherwise a search."""
+    tops = _tops(system, expression)
+    if values(system, expression, tops[None])[0]:
+        return True
+    if math.prod((tops + 1).tolist()) <= _ENUMERATED:
+        states = np.zeros((int((tops + 1).prod()), tops.size), np.int32)
+        states[:, tops > 0] = np.indices(tops[tops > 0] + 1).reshape(-1, len(states)).T
+        return bool(values(system, expression, states).any())
+    return tops.sum() > _LEVELS or fewest_failures(system, expression) is not None
