@@ -38,7 +38,7 @@ def solve(
 
     def value(rtol: float) -> Solution:
         if is_phased(model, measure):
-            return _timed(plan_of(model, measure), rtol, Log(method), all_states)
+            return solve_plan(plan_of(model, measure), rtol, Log(method), all_states)
         return _untimed(chain, measure, rtol, Log(method), all_states)
 
     with time_limit(timeout):
@@ -51,7 +51,7 @@ def solve(
 def _misses_one(model: Chain | Mission, measure: measures.Measure) -> bool | None:
     """Whether a probability is below 1, by its complement. None for any other measure."""
     if isinstance(measure, measures.Reach | measures.Stay):
-        opposite = _timed(plan_of(model, measure).complement(), 0.5, Log(), False)
+        opposite = solve_plan(plan_of(model, measure).complement(), 0.5, Log(), False)
     elif isinstance(measure, measures.LongRun) and measure.states is not None:
         opposite = value_of(
             model, measures.LongRun(~first_chain(model).states(measure.states)), 0.5
@@ -91,7 +91,7 @@ def _untimed(
     return solution(at_start, everywhere, rtol, log, is_probability=problem.is_probability)
 
 
-def _timed(plan: Plan, rtol: float, log: Log, all_states: bool) -> Solution:
+def solve_plan(plan: Plan, rtol: float, log: Log, all_states: bool) -> Solution:
     tol, parts = log_tolerance(rtol), plan.parts()
     durations = np.array([plan.phases[0].duration])
 

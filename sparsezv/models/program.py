@@ -121,7 +121,7 @@ def run(ops: Ints, operands: Floats, x: Ints, stack: Floats) -> float:
         elif ops[i] > 2:
             a = stack[top]
             stack[top] = (
-                float(a == 0),
+                1.0 * (a == 0),
                 -a,
                 abs(a),
                 np.ceil(a),

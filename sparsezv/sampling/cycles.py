@@ -49,7 +49,7 @@ def cycle_of(chain: Chain, measure: measures.Measure, regenerative: bool | None)
         if regenerative is False:
             raise InputError("a long-run mean can be simulated only in cycles")
         problem = problem_of(chain, measure)
-        home = _home(problem, measure.regenerate_at)
+        home = home_of(problem, measure.regenerate_at)
         problem = replace(
             problem, chain=replace(chain, initial=as_distribution(home, chain.n_states))
         )
@@ -86,7 +86,7 @@ def recurrent_states(problem: Problem) -> Ints:
     return first
 
 
-def _home(problem: Problem, chosen: int | None) -> int:
+def home_of(problem: Problem, chosen: int | None) -> int:
     chain, first = problem.chain, recurrent_states(problem)
     if chosen is None:
         inside = np.bincount(first, minlength=chain.n_states) > 0

@@ -1,8 +1,9 @@
 """The protocol between whatever draws samples and the code that runs and checks it."""
 
+import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -10,17 +11,22 @@ import numpy as np
 from sparsezv.errors import SamplerError
 from sparsezv.linalg.scaled import Scaled
 from sparsezv.runtime.progress import checkpoint
+from sparsezv.runtime.types import Floats
 
 from .tally import Samples
 
 SLICE = 2_000_000  # steps between checkpoints
+_MAX_ROUNDS = 10**6  # of vectorised steps, which take far longer than compiled ones
 
 #: From the means of the outputs, the estimate and its derivatives with respect to them.
 Statistic: TypeAlias = Callable[[Scaled], tuple[Scaled, Scaled]]
 
 
-def last_output(means: Scaled) -> tuple[Scaled, Scaled]:
-    return means[-1], Scaled.of(np.arange(len(means)) == len(means) - 1)
+def output_of(index: int) -> Statistic:
+    def output(means: Scaled) -> tuple[Scaled, Scaled]:
+        return means[index], Scaled.of(np.arange(len(means)) == index)
+
+    return output
 
 
 def ratio_of(above: int, below: int) -> Statistic:
@@ -69,7 +75,7 @@ class Exact(NamedTuple):
 class Experiment(ABC):
     """Independent samples, each a function of a key and its own number."""
 
-    statistic: Statistic = staticmethod(last_output)
+    statistic: Statistic = staticmethod(output_of(0))
     #: Paths behind each sample.
     group = 1
     #: Samples in the first blocks, and in the last.
@@ -92,6 +98,34 @@ class Experiment(ABC):
 
     def spectral_radius(self) -> float:
         raise SamplerError("only an untimed sampler on a built chain has a second-moment kernel")
+
+
+class Vectorised(Experiment):
+    """Paths that take their steps together, in NumPy, as they call the user's functions. A block
+    has one generator, set by its place, so a seed still gives one result."""
+
+    blocks = 4096, 16_384
+    #: The values are in units of ``2**bits``.
+    bits = 0
+
+    @abstractmethod
+    def simulate(self, rng: np.random.Generator, count: int, max_steps: int) -> tuple[Floats, int]:
+        """A row of values for each output, and the steps."""
+
+    def draw(self, key: int, first: int, count: int, max_steps: int) -> Samples:
+        values, steps = self.simulate(np.random.default_rng([key, first]), count, max_steps)
+        return Samples(values, self.bits, steps)
+
+    @staticmethod
+    def rounds(alive: Callable[[], int], max_steps: int) -> Iterator[int]:
+        """Count the steps while any path is alive."""
+        for step in itertools.count():
+            if not (count := alive()):
+                return
+            if step > (limit := min(max_steps, _MAX_ROUNDS)):
+                raise too_long(limit)
+            checkpoint(f"step {step:,} of {count:,} paths")
+            yield step
 
 
 def in_slices(advance: Callable[[int, int], tuple[int, int]], count: int, max_steps: int) -> int:

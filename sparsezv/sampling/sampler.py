@@ -79,13 +79,20 @@ class Sampler:
         )
         if isinstance(model, Unbuilt):
             design.require_unbuilt()
-            self._experiment = model._experiment(
+            experiment = model._experiment(
                 property_of(measure, model.constants, "ctmc").measure, proposal
             )
         else:
-            self._experiment = experiment_of(model, measure_of(model, measure), design)
-        self._known: dict[bool, Exact] = {}
-        self._name = "" if proposal is None else repr(proposal)
+            experiment = experiment_of(model, measure_of(model, measure), design)
+        self._adopt(experiment, "" if proposal is None else repr(proposal))
+
+    def _adopt(self, experiment: Experiment, name: str = "") -> None:
+        self._experiment, self._name, self._known = experiment, name, dict[bool, Exact]()
+
+    @classmethod
+    def _of(cls, experiment: Experiment) -> "Sampler":
+        (sampler := cls.__new__(cls))._adopt(experiment)
+        return sampler
 
     def _exact(self, thorough: bool) -> Exact:
         if not (thorough in self._known or True in self._known):

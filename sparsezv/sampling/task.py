@@ -66,6 +66,11 @@ class Task:
     def rows(self) -> Ints:
         return np.repeat(np.arange(self.live.size, dtype=self.indices.dtype), np.diff(self.indptr))
 
+    @property
+    def pays_at_the_end(self) -> bool:
+        """Whether `paid_at_the_end` has moved the rewards."""
+        return bool(self.reward[(self.entries < 0) & (self.rows < self.start)].any())
+
     def matters(self) -> Mask:
         """The edges without which the mean would change."""
         mask: Mask = (self.mass > 0) & ((self.reward != 0) | self.live[self.indices])

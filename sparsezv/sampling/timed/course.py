@@ -115,7 +115,7 @@ def _stretch(planned: Phase, live: Mask, proposal: Proposal, killed: bool) -> St
     problem, duration = planned
     steering = proposal._steer(task_of(replace(problem, discount=0.0), live=live))
     task, chain = steering.task, problem.chain
-    if task.reward[(task.entries < 0) & (task.rows < task.start)].any():
+    if task.pays_at_the_end:
         raise InputError(f'for this measure, {proposal!r} needs the "filtered" estimator')
     reached = np.append(
         graph.components(problem.equations(), live, problem.roots()).of_state >= 0, [True, False]

@@ -1,0 +1,270 @@
+"""Proposals that are learnt by simulation, for measures without a time bound.
+
+A learnt guess is kept positive wherever the value is, and a learnt kernel keeps every transition.
+So each result is unbiased, and its paths end.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sparsezv.chain import Chain
+from sparsezv.errors import InputError, SamplerError, positive_number, whole_number
+from sparsezv.linalg import matrices
+from sparsezv.linalg.scaled import Scaled, row_sums
+from sparsezv.properties import Question, measure_of
+from sparsezv.runtime.jit import kernel
+from sparsezv.runtime.progress import checkpoint
+from sparsezv.runtime.types import Floats, Ints, Mask
+
+from . import walker
+from .assembly import rare_task
+from .experiment import SLICE
+from .proposals import Approximate, Kernel, MostProbablePath, Proposal
+from .running import MAX_STEPS, Budget, run
+from .streams import Seed, generator, key_of, stream, uniform
+from .tables import rows_of, tables_of
+from .task import Task
+from .walk import Steering, Walk
+from .walks import Leg, Walks
+
+__all__ = ["Learned", "cross_entropy", "monte_carlo", "stochastic_approximation"]
+
+_GREATEST_FALL = 1e-2  # of a guess in one round
+_KEPT = 1e-3  # the share of the chain's own chances in a learnt kernel
+
+
+@dataclass(frozen=True, eq=False)
+class Learned:
+    """A proposal and its learning curve: the `means` and `relative_stds` of one path, from a run
+    before the first round and after each. For a ratio they are those of its rare part."""
+
+    proposal: Proposal
+    means: Floats
+    relative_stds: Floats
+
+
+def _task(chain: Chain, measure: Question) -> Task:
+    task = rare_task(chain, measure_of(chain, measure))
+    if min(task.reward.min(initial=0), task.earned.min()) < 0:
+        raise InputError("adaptive methods need rewards that are not negative")
+    return task
+
+
+def _learn(
+    task: Task,
+    first: Proposal,
+    improve: Callable[[Steering, Walk], Proposal],
+    rounds: int,
+    paths: int,
+    rng: np.random.Generator,
+) -> Learned:
+    proposal, curve = first, []
+    for left in range(whole_number(rounds, "rounds"), -1, -1):
+        steering = proposal._steer(task)
+        leg = Leg.of(steering, [steering.task], product=False)
+        estimate = run(Walks([leg]), Budget(max(paths, 1000)), rng).estimate()
+        curve.append((estimate.mean, estimate.relative_std if estimate.hits else np.inf))
+        proposal = improve(steering, leg.walk) if left else proposal
+    return Learned(proposal, *np.array(curve).T)
+
+
+def _first_guess(task: Task, guess: ArrayLike | None) -> Scaled:
+    u = (MostProbablePath() if guess is None else Approximate(guess))._guess(task)
+    if (zero := (task.live & (u.mantissas == 0))[: task.start]).any():
+        raise InputError(
+            f"the guess must be positive, but is 0 at {task.describe(int(zero.argmax()))}"
+        )
+    return u
+
+
+def monte_carlo(
+    chain: Chain,
+    measure: Question,
+    *,
+    guess: ArrayLike | None = None,
+    basis: ArrayLike | None = None,
+    states: ArrayLike | None = None,
+    rounds: int = 10,
+    paths: int = 100,
+    rng: Seed = None,
+) -> Learned:
+    """Adaptive Monte Carlo: estimate the value from each state under the kernel of the last guess.
+
+    With enough paths the error falls geometrically (Kollman, Baggerly, Cox and Picard).
+
+    Parameters
+    ----------
+    guess
+        The first guess; by default that of the most probable path.
+    basis
+        A column for each function. The guess is their combination with the least relative errors.
+    states
+        With a basis, where paths start; by default everywhere.
+    paths
+        From each state, in each round.
+    """
+    task, random, paths = _task(chain, measure), generator(rng), whole_number(paths, "paths")
+    n, u = task.start, _first_guess(task, guess).log()[: task.start]
+    live, functions = task.live[:n], None if basis is None else _basis(basis, n)
+    if states is not None and basis is None:
+        raise InputError("states= needs a basis, which carries their estimates to the other states")
+    (starts,) = np.nonzero(live if states is None else live & chain.states(states))
+    if not starts.size:
+        raise InputError("none of the states can earn anything, so there is nothing to learn")
+
+    def improve(_: Steering, walk: Walk) -> Proposal:
+        nonlocal u
+        tables, key, totals = tables_of(walk), key_of(random), np.zeros(starts.size)
+        step, rows = max(2**20 // starts.size, 1), rows_of(walk, starts)
+        for done in range(0, paths, step):
+            block = walker.Paths(
+                key, done * starts.size, min(step, paths - done) * starts.size, rows
+            )
+            totals += walker.walk(tables, block, MAX_STEPS)[0].reshape(-1, starts.size).sum(axis=0)
+        found = np.full(n, -np.inf)
+        found[starts] = Scaled.of(totals / paths, walk.bits[starts]).log()
+        if functions is not None:
+            found = _fitted(functions, found)
+        u = np.maximum(found, u + np.log(_GREATEST_FALL))
+        return Approximate(u, log=True)
+
+    return _learn(task, Approximate(u, log=True), improve, rounds, paths, random)
+
+
+def _basis(basis: ArrayLike, n: int) -> Floats:
+    functions = matrices.real_array(basis, "the basis")
+    if functions.ndim != 2 or len(functions) != n or not np.isfinite(functions).all():
+        raise InputError(
+            f"the basis must be finite, with a row for each of the {n} states and a column for each function"
+        )
+    return functions
+
+
+def _fitted(functions: Floats, logs: Floats) -> Floats:
+    known = np.isfinite(logs)
+    if not known.any():
+        return logs
+    top = logs.max()
+    rows = functions[known] * np.exp(np.minimum(top - logs[known], 600))[:, None]
+    scales = np.maximum(np.abs(rows).max(axis=0), 1e-300)
+    weights = np.linalg.lstsq(rows / scales, np.ones(len(rows)))[0] / scales
+    return np.asarray(Scaled.of(np.maximum(functions @ weights, 0.0)).log() + top)
+
+
+def stochastic_approximation(
+    chain: Chain,
+    measure: Question,
+    *,
+    guess: ArrayLike | None = None,
+    rate: float = 0.5,
+    rounds: int = 10,
+    paths: int = 1000,
+    rng: Seed = None,
+) -> Learned:
+    """After every transition, move the guess of the state just left towards what the transition
+    showed, by the fraction `rate` (Ahamed, Borkar and Juneja).
+
+    It learns only on the states that paths from the start visit. `paths` are per round.
+    """
+    task, random, paths = _task(chain, measure), generator(rng), whole_number(paths, "paths")
+    rate, u = positive_number(rate, "rate", below=1), _first_guess(task, guess).floats()
+    if (u[: task.start] < 1e-290)[task.live[: task.start]].any():
+        raise SamplerError("stochastic approximation needs guesses above 1e-290; use monte_carlo")
+
+    def improve(steering: Steering, _: Walk) -> Proposal:
+        own, key, done, at = steering.task, key_of(random), 0, task.start
+        edges = own.indptr, own.indices, own.mass, own.reward, own.earned, own.live
+        while done < paths:
+            checkpoint(f"learning on path {done:,} of {paths:,}")
+            key, (finished, at) = key + 1, _update(*edges, u, rate, key, at, paths - done)
+            done += finished
+        return Approximate(u[: task.start].copy())
+
+    return _learn(task, Approximate(u[: task.start].copy()), improve, rounds, paths, random)
+
+
+@kernel
+def _update(
+    indptr: Ints, indices: Ints, mass: Floats, reward: Floats, earned: Floats, live: Mask,
+    u: Floats, rate: float, key: int, x: int, paths: int,
+) -> tuple[int, int]:  # fmt: skip
+    """A slice of steps from node `x`; the paths that ended, and the node reached.
+
+    Under the kernel of the guess, every weighted outcome of a step equals their mean.
+    """
+    state, finished = stream(key, 0), 0
+    for _ in range(SLICE):
+        total = 0.0
+        for e in range(indptr[x], indptr[x + 1]):
+            total += mass[e] * (reward[e] + u[indices[e]])
+        u[x] += rate * (earned[x] + total - u[x])
+        state, left = uniform(state)
+        y, left = live.size - 1, left * total
+        for e in range(indptr[x], indptr[x + 1]):
+            left -= mass[e] * (reward[e] + u[indices[e]])
+            if left < 0.0:
+                y = np.int64(indices[e])
+                break
+        x, finished = y if live[y] else live.size - 2, finished + (not live[y])
+        if finished == paths:
+            break
+    return finished, x
+
+
+def cross_entropy(
+    chain: Chain,
+    measure: Question,
+    *,
+    start: Proposal | None = None,
+    smoothing: float = 0.7,
+    rounds: int = 5,
+    paths: int = 10_000,
+    rng: Seed = None,
+) -> Learned:
+    """Choose each transition as often as the paths that earned took it, weighted by their values.
+
+    The proposal `start` must find some such paths; by default it is `MostProbablePath`. Each round
+    moves the kernel by the fraction `smoothing`.
+    """
+    task, random, paths = _task(chain, measure), generator(rng), whole_number(paths, "paths")
+    smoothing, W = positive_number(smoothing, "smoothing", below=1), chain.matrix
+    rows = matrices.entry_rows(W)
+
+    def normalised(entries: Ints, shares: Floats, otherwise: Floats) -> Floats:
+        flows = np.bincount(entries + 1, shares, W.nnz + 1)[1:]
+        sums = row_sums(W.indptr, flows)[rows]
+        return np.divide(flows, sums, out=otherwise.copy(), where=sums > 0)
+
+    def improve(steering: Steering, walk: Walk) -> Proposal:
+        tables, key, entries = tables_of(walk), key_of(random), steering.task.entries
+        credit, first = np.zeros(walk.indices.size), rows_of(walk, np.array([walk.start]))
+        for done in range(0, paths, 4096):
+            trace: list[Ints] = []
+            values = walker.walk(
+                tables, walker.Paths(key, done, min(4096, paths - done), first), MAX_STEPS, trace
+            )[0][0]
+            for path, edge in (piece.T for piece in trace):
+                credit += np.bincount(edge, values[path], credit.size)
+        if not credit.any():
+            raise SamplerError(
+                "no path earned anything, so there is nothing to learn from; choose another start"
+            )
+        own = W.data / chain.exit_rates()[rows]
+        before = normalised(entries, steering.chance, own)
+        moved = before + smoothing * (
+            normalised(entries[steering.chance > 0], credit, before) - before
+        )
+        return Kernel(
+            matrices.with_data(
+                W,
+                np.maximum(moved, _KEPT * own)
+                / row_sums(W.indptr, np.maximum(moved, _KEPT * own))[rows],
+            )
+        )
+
+    return _learn(
+        task, MostProbablePath() if start is None else start, improve, rounds, paths, random
+    )

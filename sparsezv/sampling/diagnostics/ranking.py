@@ -1,0 +1,81 @@
+"""Proposals side by side, by their exact variance times work."""
+
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from sparsezv import measures
+from sparsezv.chain import Chain, Mission
+from sparsezv.errors import InputError, OutOfTimeError, SamplerError, SolveError, SparseZVError
+from sparsezv.properties import Question, measure_of
+
+from .. import proposals as known
+from ..proposals import Proposal
+from ..results import Moments
+from ..sampler import Sampler
+
+#: The proposals that need no arguments, by their names on the command line.
+STANDARD: dict[str, Proposal] = {
+    "crude": known.Crude(),
+    "zero-variance": known.ZeroVariance(),
+    "most-probable-path": known.MostProbablePath(),
+    "dominant-paths": known.DominantPaths(),
+    "power-corrected": known.PowerCorrected(),
+    "sweeps": known.Sweeps(),
+    "failure-biasing": known.FailureBiasing(balanced=False),
+    "balanced-failure-biasing": known.FailureBiasing(),
+    "exponential-horizon": known.ExponentialHorizon(),
+    "perron-tilt": known.PerronTilt(),
+}
+
+
+class Ranked(NamedTuple):
+    """`paths` give a relative error of 1%. Where the variance is infinite, `radius` is the spectral
+    radius that makes it so."""
+
+    name: str
+    moments: Moments
+    paths: float
+    radius: float | None
+
+    @property
+    def relative_work(self) -> float:
+        """Variance times steps, over the squared mean."""
+        return self.moments.relative_std * self.moments.relative_std * max(self.moments.steps, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Ranking:
+    """`rows` has the best first. `skipped` says why each other proposal does not apply."""
+
+    rows: tuple[Ranked, ...]
+    skipped: Mapping[str, str]
+
+
+def compare(
+    model: Chain | Mission, measure: Question, proposals: Mapping[str, Proposal] | None = None
+) -> Ranking:
+    """Rank named proposals; by default, all that need no arguments."""
+    asked: measures.Measure = measure_of(model, measure)
+    rows, skipped = [], dict[str, SparseZVError]()
+    if not isinstance(proposals, Mapping | None) or proposals == {}:
+        raise InputError("proposals must be a dictionary from names to proposals")
+    for name, proposal in (proposals or STANDARD).items():
+        try:
+            moments = (sampler := Sampler(model, asked, proposal)).moments()
+        except OutOfTimeError:
+            raise
+        except SparseZVError as error:
+            skipped[name] = error
+            continue
+        radius = None
+        if moments.relative_std == math.inf:
+            with suppress(SamplerError, SolveError):
+                radius = sampler.spectral_radius()
+        rows.append(Ranked(name, moments, moments.paths_for(0.01), radius))
+    if not rows:
+        raise next(iter(skipped.values()))
+    rows.sort(key=lambda row: row.relative_work)
+    return Ranking(tuple(rows), {name: str(error) for name, error in skipped.items()})
