@@ -13,6 +13,7 @@ from sparsezv.errors import InputError, positive_number, unknown
 from sparsezv.expressions.evaluate import condition, evaluate
 from sparsezv.expressions.syntax import Expression, parse
 from sparsezv.linalg import matrices
+from sparsezv.runtime.display import Shown, Table
 from sparsezv.runtime.types import Floats, Mask, MatrixLike, Sparse
 
 Kind: TypeAlias = Literal["ctmc", "dtmc"]
@@ -31,7 +32,7 @@ class Rewards(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Chain:
+class Chain(Shown):
     """A Markov chain with labels and rewards. Make one with `from_rates`, `from_probabilities` or
     `sparsezv.load`, and do not change its arrays.
 
@@ -159,6 +160,36 @@ class Chain:
     def _all_labels(self) -> Mapping[str, Mask]:
         named: Any = _NamedStates(self.state_names)
         return ChainMap(dict(self.labels), {"init": self.initial > 0}, named)
+
+    def _facts(self) -> dict[str, Any]:
+        data = self.matrix.data
+        return {
+            "kind": self.kind,
+            "states": self.n_states,
+            "transitions": self.n_transitions,
+            "initial_states": int(np.count_nonzero(self.initial)),
+            "rates" if self.kind == "ctmc" else "probabilities": {
+                "least": float(data.min()),
+                "greatest": float(data.max()),
+            }
+            if data.size
+            else {},
+            "labels": {name: int(mask.sum()) for name, mask in self.labels.items()},
+            "rewards": list(self.rewards),
+            "variables": list(self.variables),
+        }
+
+    def _table(self) -> Table:
+        return Table.of_facts(self._facts())
+
+    def _moves(self, state: int) -> Table:
+        row = self.matrix[np.flatnonzero(as_mask([state], self.n_states, "the list"))]
+        moves = zip(map(self.describe, row.indices), row.data.tolist(), strict=True)
+        return Table(
+            ["to", "rate" if self.kind == "ctmc" else "probability"],
+            list(moves),
+            title=f"state {self.describe(state)}",
+        )
 
     def __repr__(self) -> str:
         return (

@@ -206,4 +206,5 @@ class _PropertyParser(Parser):
             case "I":
                 self.expect("=")
                 return measures.Instant(name, self._number())
-        self.expected("F, S, C or I")
+            case _:
+                self.expected("F, S, C or I")

@@ -17,6 +17,7 @@ from sparsezv.linalg.transient.evolve import evolve
 from sparsezv.linalg.transient.series import Request
 from sparsezv.linalg.transient.stepping import Dynamics
 from sparsezv.properties import Question, first_chain, property_of
+from sparsezv.runtime.display import Shown, Table
 from sparsezv.runtime.progress import time_limit
 from sparsezv.runtime.types import Floats
 
@@ -31,7 +32,7 @@ HAS_HORIZON = measures.Reach | measures.Stay | measures.Cumulative | measures.In
 
 
 @dataclass(frozen=True, eq=False)
-class Curve:
+class Curve(Shown):
     """A certified value at each of `times`. `points` has the full solutions."""
 
     title: str
@@ -45,6 +46,14 @@ class Curve:
     def of(cls, title: str, times: Floats, points: list[Solution]) -> "Curve":
         values, lower, upper = np.array([(x.value, x.lower, x.upper) for x in points]).T
         return cls(title, times, values, lower, upper, tuple(points))
+
+    def _table(self) -> Table:
+        rows = [
+            (time, *x.digits()) for time, x in zip(self.times.tolist(), self.points, strict=True)
+        ]
+        return Table(
+            ["time", "value", "lower", "upper"], rows[:100], ["..."] * (len(rows) > 100), self.title
+        )
 
     def __repr__(self) -> str:
         shown = (np.array2string(x, threshold=8, separator=", ") for x in (self.times, self.values))

@@ -12,11 +12,12 @@ from sparsezv.linalg import wide
 from sparsezv.linalg.enclosure import Enclosure
 from sparsezv.linalg.rounding import TINY
 from sparsezv.linalg.solver import Log
+from sparsezv.runtime.display import Shown, Table
 from sparsezv.runtime.types import Floats
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class Solution(Shown):
     """A value with ``lower <= truth <= upper``.
 
     Attributes
@@ -54,6 +55,11 @@ class Solution:
         value, lower, upper = self.digits()
         verdict = "" if self.holds is None else f"holds={self.holds}, "
         return f"Solution({verdict}value={value}, lower={lower}, upper={upper}, method={self.method!r})"
+
+    def _table(self) -> Table:
+        names = "holds", "value", "lower", "upper", "method"
+        facts = zip(names, (self.holds, *self.digits(), self.method), strict=True)
+        return Table.of_facts({name: x for name, x in facts if x is not None})
 
     def digits(self, count: int = 12) -> tuple[str, str, str]:
         """The value and its bounds in decimal, at any magnitude, the bounds rounded outward."""

@@ -27,7 +27,7 @@ _WRITERS: dict[str, Callable[[Chain, Path], list[str]]] = {
     ".mtx": matrix_files.write_matrix_market,
     **dict.fromkeys([".csv", ".tsv"], tables.write),
 }
-_SUFFIXES = {
+SUFFIXES = {
     **dict.fromkeys([".prism", ".pm", ".sm", ".nm"], "prism"),
     **dict.fromkeys([".tra", ".pexp"], "explicit"),
     **dict.fromkeys([".csv", ".tsv"], "table"),
@@ -121,7 +121,7 @@ def text_format(path: Path, data: bytes) -> str:
             return name
     if suffix(path) in (".umb", ".npz"):
         raise InputError(f"this is no {suffix(path)} archive, or it is cut short")
-    return _SUFFIXES.get(suffix(path), "table")
+    return SUFFIXES.get(suffix(path), "table")
 
 
 def _read_text(name: str, path: Path, data: bytes, constants: Mapping[str, Any]) -> Draft:
@@ -153,6 +153,12 @@ def amended(chain: Chain, labels: Mapping[str, States], initial: ArrayLike | str
     return chain
 
 
+def writer_of(path: Path) -> Callable[[Chain, Path], list[str]]:
+    if suffix(path) not in _WRITERS:
+        raise InputError(f"cannot write {path}: the suffix must be one of {', '.join(_WRITERS)}")
+    return _WRITERS[suffix(path)]
+
+
 def save(chain: Chain, path: PathLike) -> None:
     """Write a chain at full precision, in the format that the suffix names.
 
@@ -162,8 +168,6 @@ def save(chain: Chain, path: PathLike) -> None:
     """
     if not isinstance(chain, Chain):
         raise InputError(f"expected a Chain, not {type(chain).__name__}")
-    if (end := suffix(path := Path(path))) not in _WRITERS:
-        raise InputError(f"cannot write {path}: the suffix must be one of {', '.join(_WRITERS)}")
-    if lost := _WRITERS[end](chain, path):
+    if lost := writer_of(path := Path(path))(chain, path):
         message = f"{path}: the format cannot hold {'; '.join(lost)}. Use .umb to keep everything"
         warnings.warn(message, SparseZVWarning, stacklevel=2)

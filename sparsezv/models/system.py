@@ -7,20 +7,16 @@ from typing import Any, NamedTuple
 
 from sparsezv import measures
 from sparsezv.chain import Chain
-from sparsezv.errors import InputError, positive_number
+from sparsezv.errors import positive_number
 from sparsezv.exact.gradient import gradient
-from sparsezv.exact.solution import Solution
-from sparsezv.exact.solve import solve as solve_chain
-from sparsezv.exact.thresholds import decided
-from sparsezv.linalg.solver import log_tolerance
-from sparsezv.properties import Question, property_of
+from sparsezv.properties import Question
 from sparsezv.runtime import memory
-from sparsezv.runtime.progress import time_limit
+from sparsezv.runtime.display import Shown, Table
 from sparsezv.sampling.experiment import Experiment
 from sparsezv.sampling.proposals import Proposal
 from sparsezv.sampling.sampler import Unbuilt
 
-from . import building, likely, survey
+from . import building, survey
 from .description import Description
 from .simulation import Excursions
 
@@ -38,15 +34,18 @@ class Sensitivity(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Sensitivities:
+class Sensitivities(Shown):
     """The derivatives of `value` for all rates of a system, the most telling first."""
 
     value: float
     rows: tuple[Sensitivity, ...]
 
+    def _table(self) -> Table:
+        return Table(Sensitivity._fields, self.rows)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
-class System(Description, Unbuilt):
+class System(Description, Unbuilt, Shown):
     """Components, rates and a rule for failure.
 
     Expressions can use ``failed(name)``, ``working(name)``, ``uncovered(name)``, ``total_failed``,
@@ -132,30 +131,19 @@ class System(Description, Unbuilt):
         """A worker does not need the chain."""
         return {name: value for name, value in vars(self).items() if name != "_chain"}
 
+    def _facts(self) -> dict[str, Any]:
+        units = {x.name: x.units for x in self.components}
+        return {
+            "kind": "ctmc",
+            "estimated_states": self.estimated_states,
+            "units": units,
+            "labels": list(self.conditions),
+            "rewards": list(self.rewards),
+        }
+
+    def _table(self) -> Table:
+        return Table.of_facts(self._facts())
+
     def __repr__(self) -> str:
         units = sum(x.units for x in self.components)
         return f"System({len(self.components)} components, {units} units, about {self.estimated_states:.3g} states)"
-
-
-def solve(
-    system: System,
-    question: Question,
-    rtol: float,
-    method: str,
-    all_states: bool,
-    timeout: float | None,
-) -> Solution:
-    """On the whole chain if it fits, and otherwise on its likely part."""
-    log_tolerance(rtol)
-    with time_limit(timeout):
-        if system._fits:
-            return solve_chain(system.chain(), question, rtol, method, all_states, None)
-        if all_states:
-            raise InputError("the model is too large to have a value for each state")
-        asked = property_of(question, system.constants, "ctmc")
-        found = likely.solve(system, asked.measure, rtol)
-        return (
-            decided(found, *asked.threshold, lambda _: found, lambda: None)
-            if asked.threshold
-            else found
-        )

@@ -15,6 +15,7 @@ from sparsezv.errors import InputError, SamplerError, positive_number, whole_num
 from sparsezv.linalg import matrices
 from sparsezv.linalg.scaled import Scaled, row_sums
 from sparsezv.properties import Question, measure_of
+from sparsezv.runtime.display import Shown, Table
 from sparsezv.runtime.jit import kernel
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats, Ints, Mask
@@ -37,13 +38,19 @@ _KEPT = 1e-3  # the share of the chain's own chances in a learnt kernel
 
 
 @dataclass(frozen=True, eq=False)
-class Learned:
+class Learned(Shown):
     """A proposal and its learning curve: the `means` and `relative_stds` of one path, from a run
     before the first round and after each. For a ratio they are those of its rare part."""
 
     proposal: Proposal
     means: Floats
     relative_stds: Floats
+
+    def _table(self) -> Table:
+        rows = zip(
+            range(self.means.size), self.means.tolist(), self.relative_stds.tolist(), strict=True
+        )
+        return Table(["round", "mean", "relative std"], list(rows))
 
 
 def _task(chain: Chain, measure: Question) -> Task:

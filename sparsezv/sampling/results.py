@@ -1,15 +1,17 @@
 """What a sampler reports: exact moments, an estimate, and the two side by side."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
 from typing import Literal
 
 from sparsezv.errors import positive_number
 from sparsezv.linalg.scaled import Scaled
+from sparsezv.runtime.display import Shown, Table, cell
 
 
 @dataclass(frozen=True, eq=False)
-class _Figures:
+class _Figures(Shown):
     mean: float
     variance: float
     steps: float
@@ -26,6 +28,15 @@ class _Figures:
         """The paths that bring the standard error down to `rel_error` times the mean."""
         ratio = self.relative_std / positive_number(rel_error, "rel_error")
         return max(math.ceil(ratio * ratio), 1) if ratio < 1e150 else math.inf
+
+    def _table(self) -> Table:
+        return Table.of_facts(
+            {
+                x.name: getattr(self, x.name)
+                for x in fields(self)
+                if x.name[0] != "_" and x.name != "history"
+            }
+        )
 
 
 def figures(mean: Scaled, variance: Scaled, steps: float) -> tuple[float, ...]:
@@ -99,7 +110,7 @@ class Estimate(_Figures):
 
 
 @dataclass(frozen=True, eq=False)
-class Check:
+class Check(Shown):
     """Exact and simulated figures, and whether they agree.
 
     Attributes
@@ -116,3 +127,28 @@ class Check:
     exact: Moments
     simulated: Estimate
     paths_needed: float = field(repr=False)
+
+    def _table(self) -> Table:
+        return side_by_side({"": self})
+
+
+def side_by_side(checks: Mapping[str, Check]) -> Table:
+    rows = []
+    for name, check in checks.items():
+        for source, x in ("exact", check.exact), ("simulated", check.simulated):
+            stderr = x.std / math.sqrt(check.simulated.n)
+            rows.append(
+                [
+                    name * (x is check.exact),
+                    source,
+                    cell(x.mean, 10),
+                    cell(stderr, 3),
+                    cell(x.variance, 4),
+                    cell(x.steps, 5),
+                ]
+            )
+    notes = [
+        f"{name} {x.verdict}: {x.reason}".strip().replace(" inconclusive", " is inconclusive")
+        for name, x in checks.items()
+    ]
+    return Table(["proposal" * any(checks), "", "mean", "stderr", "variance", "steps"], rows, notes)

@@ -14,7 +14,7 @@ from ..equations import Equations
 from ..rounding import UNIT
 from . import squaring
 from .bracket import Bracket
-from .series import Request, TooLong, series
+from .series import MAX_WORK, Request, TooLong, series
 from .stepping import Dynamics, uniformized
 
 _SQUARING_WORTH = 3e8  # entries; stepping for longer than this is slower than squaring
@@ -67,8 +67,8 @@ def _by_best_method(
     )
     per_step = b / Enclosure.of(chain.rate) if request.cumulative else b
     try:
-        limit = [_SQUARING_WORTH * request.horizons.size] * small
-        results, settled = series(chain, per_step.values, dynamics.discrete, request, *limit)
+        limit = _SQUARING_WORTH * request.horizons.size if small else MAX_WORK
+        results, settled = series(chain, per_step.values, dynamics.discrete, request, limit)
     except TooLong:
         if not small:
             raise

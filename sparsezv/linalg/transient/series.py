@@ -28,7 +28,7 @@ _WEIGHT_ERROR = 8 * UNIT  # per step: the mean, the first weight, their recurren
 _SETTLING_FROM = 1500  # steps
 _SLICE = 3e7  # entries between checkpoints
 _PER_SECOND = 1e9  # entries, roughly
-_MAX_WORK, _TRIAL_WORK = 1e12, 1.5e9
+MAX_WORK, _TRIAL_WORK = 1e12, 1.5e9
 
 
 class TooLong(SolveError):
@@ -51,7 +51,7 @@ class _Sums(NamedTuple):
 
 
 def series(
-    chain: Uniformized, b: Wides, discrete: bool, request: Request, work_limit: float = _MAX_WORK
+    chain: Uniformized, b: Wides, discrete: bool, request: Request, work_limit: float
 ) -> tuple[list[Bracket], bool]:
     """A bracket for each horizon, taking `b` as exact; and whether any was extrapolated."""
     horizons, cumulative, watched, tol, log_enough, _ = request
@@ -141,7 +141,7 @@ def _step_limit(chain: Uniformized, means: Floats, error: float, tol: float, wor
 def _too_long(chain: Uniformized, means: Floats, error: float, tol: float) -> TooLong:
     steps = float(means.max())
     seconds = steps * (chain.P.data.size + 20) / _PER_SECOND
-    rounding = f", whose rounding allows no rtol below {3 * steps * error:.1g}" * (
+    rounding = f", whose rounding allows no rtol below {3 * steps * error:.1g}" * bool(
         steps * error > tol
     )
     return TooLong(

@@ -18,6 +18,7 @@ from sparsezv.errors import InputError, SparseZVWarning
 from sparsezv.linalg import matrices
 from sparsezv.linalg.scaled import Scaled, row_sums
 from sparsezv.properties import Question, measure_of
+from sparsezv.runtime.display import Shown, Table
 from sparsezv.runtime.types import Floats, MatrixLike, Sparse
 
 from ..assembly import Design, steered
@@ -33,13 +34,20 @@ from ..walks import Leg, Walks
 
 
 @dataclass(frozen=True, eq=False)
-class Surface:
+class Surface(Shown):
     """An estimate for each value of the parameter. Where `finite` is False its variance is
     infinite, and its standard error means nothing."""
 
     parameters: Floats
     estimates: tuple[Estimate, ...]
     finite: tuple[bool, ...]
+
+    def _table(self) -> Table:
+        rows = zip(self.parameters.tolist(), self.estimates, self.finite, strict=True)
+        return Table(
+            ["parameter", "mean", "stderr"],
+            [(x, y.mean, y.stderr if ok else "infinite variance") for x, y, ok in rows],
+        )
 
 
 def _walks(

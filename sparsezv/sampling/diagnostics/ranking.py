@@ -10,6 +10,7 @@ from sparsezv import measures
 from sparsezv.chain import Chain, Mission
 from sparsezv.errors import InputError, OutOfTimeError, SamplerError, SolveError, SparseZVError
 from sparsezv.properties import Question, measure_of
+from sparsezv.runtime.display import Shown, Table, cell
 
 from .. import proposals as known
 from ..proposals import Proposal
@@ -47,11 +48,32 @@ class Ranked(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Ranking:
+class Ranking(Shown):
     """`rows` has the best first. `skipped` says why each other proposal does not apply."""
 
     rows: tuple[Ranked, ...]
     skipped: Mapping[str, str]
+
+    def _table(self) -> Table:
+        rows = [
+            (
+                x.name,
+                *(
+                    cell(y, 3)
+                    for y in (x.moments.relative_std, x.moments.steps, x.relative_work, x.paths)
+                ),
+            )
+            for x in self.rows
+        ]
+        notes = [
+            f"{x.name} has infinite variance: the spectral radius of its second moment is {x.radius:.4g}"
+            for x in self.rows
+            if x.radius
+        ]
+        notes += [f"{name} is left out: {reason}" for name, reason in self.skipped.items()]
+        return Table(
+            ["proposal", "relative std", "steps", "relative work", "paths for 1%"], rows, notes
+        )
 
 
 def compare(

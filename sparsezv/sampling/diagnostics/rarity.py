@@ -11,6 +11,7 @@ from sparsezv.chain import Chain
 from sparsezv.errors import InputError
 from sparsezv.linalg.matrices import real_array
 from sparsezv.properties import Question
+from sparsezv.runtime.display import Shown, Table
 from sparsezv.runtime.types import Floats
 
 from ..proposals import Proposal
@@ -22,7 +23,7 @@ _FLAT = 0.02  # a power of the parameter below this counts as no change
 
 
 @dataclass(frozen=True, eq=False)
-class Robustness:
+class Robustness(Shown):
     """The exact figures for each value of the parameter, rarest last. The `trend` is read from the
     last three, so it is evidence and no proof."""
 
@@ -30,6 +31,14 @@ class Robustness:
     rarities: Floats
     means: Floats
     relative_stds: Floats
+
+    def _table(self) -> Table:
+        rows = np.column_stack([self.rarities, self.means, self.relative_stds]).tolist()
+        return Table(
+            ["rarity", "mean", "relative std"],
+            rows,
+            [f"Trend: {self.trend}. This is evidence, not proof."],
+        )
 
 
 def robustness(

@@ -7,6 +7,7 @@ the last must hand on a state, so its number of jumps is always drawn.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -68,6 +69,24 @@ class _Strata:
             counts,
         )
 
+    def dealt(self, paths: Paths) -> Iterator[tuple[Row, Ints]]:
+        """Draw a count for each path. Yield the weights for each count, and its paths."""
+        if not self.chance:
+            yield self.summed, np.arange(paths.state.size)
+            return
+        drawn = np.searchsorted(self.cumulative, uniforms(paths.stream) * self.chance)
+        for m, row in self.counts.rows(int(drawn.min())):
+            if (chosen := np.flatnonzero(drawn == m)).size:
+                yield (
+                    Row(
+                        *(
+                            a[: m + 1] + self.chance * b
+                            for a, b in zip(self.summed, row, strict=True)
+                        )
+                    ),
+                    chosen,
+                )
+
 
 class Converted(Experiment):
     blocks = 2048, 32_768
@@ -109,30 +128,22 @@ class Converted(Experiment):
     def draw(self, key: int, first: int, count: int, max_steps: int) -> Samples:
         paths, steps = course.started(self._route.phases[0], key, first, count), 0
 
-        def walk(row: Row, chosen: Ints) -> int:
-            if not (self._convolved and phase is self._route.phases[-1]):
-                row = Row(_tails(row.running), row.jumping, _tails(row.final))
-                return in_slices(
-                    partial(_telescope, phase, rule, row, paths, chosen), chosen.size, max_steps
-                )
-            return in_slices(
-                partial(_convolve, phase, rule, row, paths, chosen), chosen.size, max_steps
-            )
-
         for phase, rule, strata in self._phases:
             course.enter(phase, paths)
-            if strata is None or not strata.chance:
-                steps += walk(strata.summed if strata else Row(NONE, NONE, NONE), np.arange(count))
-                continue
-            drawn = np.searchsorted(strata.cumulative, uniforms(paths.stream) * strata.chance)
-            for m, row in strata.counts.rows(int(drawn.min())):
-                if (chosen := np.flatnonzero(drawn == m)).size:
-                    both = (
-                        a[: m + 1] + strata.chance * b
-                        for a, b in zip(strata.summed, row, strict=True)
+            for row, chosen in (
+                strata.dealt(paths) if strata else [(Row(NONE, NONE, NONE), np.arange(count))]
+            ):
+                if self._convolved and phase is self._route.phases[-1]:
+                    advance = partial(_convolve, phase, rule, row)
+                else:
+                    advance = partial(
+                        _telescope,
+                        phase,
+                        rule,
+                        Row(_tails(row.running), row.jumping, _tails(row.final)),
                     )
-                    steps += walk(Row(*both), chosen)
-            paths.weight[:] *= math.exp(-phase.discount * phase.duration)
+                steps += in_slices(partial(advance, paths, chosen), chosen.size, max_steps)
+            paths.weight[:] *= math.exp(-phase.discount * phase.duration) if strata else 1.0
         return Samples(paths.total[None], 0, steps)
 
     def exact_mean(self) -> Scaled:

@@ -5,14 +5,18 @@ from dataclasses import replace
 from numpy.typing import ArrayLike
 
 from sparsezv.chain import Chain, Mission
+from sparsezv.errors import InputError
 from sparsezv.exact import curves
 from sparsezv.exact import solve as exact
 from sparsezv.exact.curves import Curve
 from sparsezv.exact.solution import Solution
-from sparsezv.models import system
-from sparsezv.models.system import System
+from sparsezv.exact.thresholds import decided
+from sparsezv.linalg.solver import log_tolerance
 from sparsezv.properties import Question, property_of
 from sparsezv.runtime.progress import time_limit
+
+from . import likely
+from .system import System
 
 
 def solve(
@@ -49,9 +53,21 @@ def solve(
     SolveError
         If the tolerance cannot be certified. It carries the best bounds.
     """
-    if isinstance(model, System):
-        return system.solve(model, measure, rtol, method, all_states, timeout)
-    return exact.solve(model, measure, rtol, method, all_states, timeout)
+    if not isinstance(model, System):
+        return exact.solve(model, measure, rtol, method, all_states, timeout)
+    log_tolerance(rtol)
+    with time_limit(timeout):
+        asked = property_of(measure, model.constants, "ctmc")
+        if model._fits:
+            return exact.solve(model.chain(), asked, rtol, method, all_states, None)
+        if all_states:
+            raise InputError("the model is too large to have a value for each state")
+        found = likely.solve(model, asked.measure, rtol)
+        return (
+            decided(found, *asked.threshold, lambda _: found, lambda: None)
+            if asked.threshold
+            else found
+        )
 
 
 def curve(

@@ -1,0 +1,5 @@
+"""``python -m sparsezv``."""
+
+from sparsezv.cli import main
+
+main()

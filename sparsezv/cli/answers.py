@@ -1,0 +1,101 @@
+"""Solving a list of properties, where one that cannot be certified does not cost the others."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+from sparsezv.chain import Chain
+from sparsezv.errors import SolveError, located
+from sparsezv.exact.curves import Curve, measures_at
+from sparsezv.exact.solution import Solution
+from sparsezv.models.solving import curve, solve
+from sparsezv.models.system import System
+from sparsezv.properties import Property
+from sparsezv.runtime.display import Table
+
+
+class Answer(NamedTuple):
+    asked: Property
+    time: float | None
+    outcome: Solution | SolveError
+
+
+def heading(asked: Property, time: float | None = None) -> str:
+    return (asked.name or asked.text) + ("" if time is None else f" at {time:g}")
+
+
+def identity(asked: Property, time: float | None = None) -> dict[str, Any]:
+    fields = {"property": asked.text, "name": asked.name or None, "time": time}
+    return {key: value for key, value in fields.items() if value is not None}
+
+
+@dataclass
+class Answers:
+    rows: list[Answer] = field(default_factory=list)
+    curves: list[Curve] = field(default_factory=list)
+
+    def add(
+        self, model: Chain | System, asked: Property, times: Sequence[float], **options: Any
+    ) -> None:
+        try:
+            with located(heading(asked)):
+                if not times:
+                    self.rows.append(Answer(asked, None, solve(model, asked, **options)))
+                elif asked.threshold or options.get("all_states"):
+                    for time, measure in zip(
+                        times, measures_at(asked.measure, times)[1], strict=True
+                    ):
+                        self.rows.append(
+                            Answer(
+                                asked,
+                                time,
+                                solve(model, replace(asked, measure=measure), **options),
+                            )
+                        )
+                else:
+                    found = curve(
+                        model, asked, times, rtol=options["rtol"], timeout=options["timeout"]
+                    )
+                    self.curves.append(replace(found, title=heading(asked)))
+                    self.rows += [
+                        Answer(asked, *pair) for pair in zip(times, found.points, strict=True)
+                    ]
+        except SolveError as error:
+            self.rows.append(Answer(asked, None, error))
+
+    def errors(self) -> list[str]:
+        failed = (row for row in self.rows if isinstance(row.outcome, SolveError))
+        return [
+            f"{heading(x.asked)}: {x.outcome} (proved: {x.outcome.lower!r} to {x.outcome.upper!r})"
+            for x in failed
+        ]
+
+    def table(self) -> Table:
+        rows = []
+        for asked, time, found in self.rows:
+            if isinstance(found, Solution):
+                value, lower, upper = found.digits()
+                value = value if found.holds is None else f"{str(found.holds).lower()} ({value})"
+                rows.append([heading(asked, time), value, lower, upper, found.method])
+            else:
+                rows.append(
+                    [heading(asked), "not certified", repr(found.lower), repr(found.upper), ""]
+                )
+        return Table(["property", "value", "lower", "upper", "method"], rows)
+
+    def json(self) -> list[dict[str, Any]]:
+        results = []
+        for asked, time, found in self.rows:
+            fields: dict[str, Any] = {"value": None, "lower": found.lower, "upper": found.upper}
+            if isinstance(found, Solution):
+                fields |= {
+                    "value": found.value,
+                    "log_value": found.log_value,
+                    "decimal": found.digits()[0],
+                    "method": found.method,
+                }
+                fields |= {} if found.holds is None else {"holds": found.holds}
+            else:
+                fields["error"] = str(found)
+            results.append(identity(asked, time) | fields)
+        return results

@@ -1,0 +1,195 @@
+"""The command group, the commands that do not sample, and how errors end a run."""
+
+import os
+import shlex
+import sys
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import click
+
+from sparsezv.chain import Chain
+from sparsezv.errors import InputError, SparseZVError
+from sparsezv.exact.solution import Solution
+from sparsezv.io import formats, results
+from sparsezv.linalg.strategy import METHODS
+from sparsezv.models.system import System
+
+from . import plots, sampling, terminal
+from .answers import Answers, heading, identity
+from .inputs import Inputs, options, takes_model
+from .sampling import as_json, to_plot
+
+_solving = options(
+    click.option(
+        "--rtol",
+        type=float,
+        default=1e-8,
+        show_default=True,
+        help="The width of the bounds over the value.",
+    ),
+    click.option("--timeout", type=float, metavar="SECONDS", help="For each property."),
+)
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(package_name="sparsezv")
+def group() -> None:
+    """Certified values, exact sampler variances and fast simulation for Markov chains."""
+
+
+@group.command()
+@takes_model(properties=True)
+@_solving
+@click.option("--method", default="auto", help=f"One of {', '.join(METHODS)}.")
+@click.option(
+    "--export",
+    type=results.checked_path,
+    metavar="FILE",
+    help="Write the value from each state (.csv or .npy).",
+)
+@click.option(
+    "--sensitivity", is_flag=True, help="For a component model, show which rates matter most."
+)
+@as_json
+@to_plot
+def solve(
+    inputs: Inputs,
+    export: Path | None,
+    sensitivity: bool,
+    json: bool,
+    plot: Path | None,
+    **solving: Any,
+) -> None:
+    """Compute values with proved bounds.
+
+    For a component model the default is the mean time to failure, the unavailability, the chance
+    of failure before return, and the unreliability at --times.
+    """
+    model, every, answers = inputs.model, inputs.properties(), Answers()
+    varied = inputs.varied(every)
+    if sensitivity and not isinstance(model, System):
+        raise InputError(
+            "--sensitivity needs a component model; for any other, sparsezv.gradient gives all derivatives"
+        )
+    if plot and not (varied or sensitivity):
+        raise InputError("--plot needs --times or --sensitivity")
+    for asked in every:
+        answers.add(
+            model, asked, inputs.times * (asked in varied), all_states=bool(export), **solving
+        )
+    slopes = {
+        x: model.sensitivities(x)
+        for x in every
+        if sensitivity and isinstance(model, System) and x not in varied
+    }
+    if json:
+        rows = [
+            identity(asked) | row._asdict() for asked, found in slopes.items() for row in found.rows
+        ]
+        terminal.show_json(
+            {"results": answers.json()} | ({"sensitivities": rows} if sensitivity else {})
+        )
+    else:
+        terminal.show(
+            answers.table(),
+            *(replace(found._table(), title=heading(x)) for x, found in slopes.items()),
+        )
+    solved = [
+        (heading(x.asked, x.time), x.outcome)
+        for x in answers.rows
+        if isinstance(x.outcome, Solution)
+    ]
+    if export and solved:
+        results.write(inputs.chain, solved, export)
+    plots.save(
+        {x.title: x for x in answers.curves} | {heading(x): found for x, found in slopes.items()},
+        plot,
+    )
+    for message in answers.errors():
+        terminal.say(f"error: {message}")
+    if answers.errors():
+        raise click.exceptions.Exit(2)
+
+
+@group.command()
+@takes_model(properties=False)
+@click.option(
+    "--state", "states", type=int, multiple=True, help="Show this state and its transitions."
+)
+@as_json
+def info(inputs: Inputs, states: Sequence[int], json: bool) -> None:
+    """Describe a model. A component model is built only if it fits."""
+    model: Chain | System = inputs.model
+    if isinstance(model, System) and (model._fits or states):
+        model = model.chain()
+    moves = {x: inputs.chain._moves(x) for x in states}
+    if json:
+        shown = {
+            "transitions_from": {
+                str(x): {"state": y.title, "moves": y.rows} for x, y in moves.items()
+            }
+        }
+        terminal.show_json(model._facts() | (shown if states else {}))
+    else:
+        terminal.show(model._table(), *moves.values())
+
+
+@group.command()
+@takes_model(properties=False)
+@click.argument("target", type=Path)
+def convert(inputs: Inputs, target: Path) -> None:
+    """Write a model as .umb, .tra, .pexp, .drn, .mtx, .csv or .tsv, with .gz or .xz if wanted."""
+    formats.writer_of(target)
+    formats.save(inputs.chain, target)
+
+
+@group.command()
+@takes_model(properties=True)
+@_solving
+@click.option("-o", "--output", type=Path, default="report.html", show_default=True, metavar="FILE")
+@click.option("--seed", type=click.IntRange(0), default=1, show_default=True)
+def report(inputs: Inputs, output: Path, seed: int, **solving: Any) -> None:
+    """Write one self-contained page: the model, its certified measures, and plots."""
+    from .report import write
+
+    write(inputs, output, shlex.join(["sparsezv", *click.get_current_context().obj]), seed, solving)
+    terminal.say(f"wrote {output}")
+
+
+for _command in sampling.check, sampling.simulate, sampling.compare:
+    group.add_command(_command)
+
+
+def status_of(arguments: Sequence[str]) -> int:
+    """Run a command line and return its exit status."""
+    try:
+        with terminal.session():
+            return int(
+                group.main(list(arguments), "sparsezv", standalone_mode=False, obj=list(arguments))
+                or 0
+            )
+    except click.ClickException as error:
+        error.show()
+    except SparseZVError as error:
+        terminal.say(f"error: {error}")
+    except MemoryError:
+        terminal.say("error: the machine is out of memory")
+    except (click.Abort, KeyboardInterrupt):
+        terminal.say("interrupted")
+        return 130
+    return 2
+
+
+def run() -> None:
+    for stream in sys.stdout, sys.stderr:
+        getattr(stream, "reconfigure", dict)(errors="backslashreplace")
+    try:
+        status = status_of(sys.argv[1:])
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        status = 141
+    sys.exit(status)

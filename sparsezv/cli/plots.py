@@ -1,0 +1,242 @@
+"""A picture of each kind of result. Matplotlib is imported only when one is drawn."""
+
+import io
+import math
+from collections.abc import Mapping
+from functools import singledispatch
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sparsezv.errors import InputError
+from sparsezv.exact.curves import Curve
+from sparsezv.io.files import PathLike, replacing
+from sparsezv.models.system import Sensitivities
+from sparsezv.runtime.display import printable
+from sparsezv.sampling.adaptive import Learned
+from sparsezv.sampling.diagnostics.derivatives import Surface
+from sparsezv.sampling.diagnostics.growth import Growth
+from sparsezv.sampling.diagnostics.ranking import Ranking
+from sparsezv.sampling.diagnostics.rarity import Robustness
+from sparsezv.sampling.results import Check, Estimate
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_BLUE, _ORANGE, _GREY = "#1f5fa8", "#d9730d", "#666666"
+_MOST_PANELS, _MOST_BARS = 24, 15
+
+
+def checked_path(path: PathLike) -> Path:
+    if (path := Path(path)).suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise InputError(f"cannot draw {path}: the suffix must be .png, .svg or .pdf")
+    return path
+
+
+def plot(result: Any, path: PathLike | None = None, *, ax: "Axes | None" = None) -> "Figure":
+    """Draw a curve, an estimate, a check, a ranking, a variance growth, a learning curve,
+    sensitivities, a robustness study or a response surface. Several, in a dictionary by title,
+    get a panel each.
+
+    The figure is returned, and written to `path` (.png, .svg or .pdf) if one is given. `ax` takes
+    one result into a figure of your own.
+    """
+    from matplotlib.figure import Figure
+
+    titled = dict(result) if isinstance(result, Mapping) else {getattr(result, "title", ""): result}
+    if not 0 < len(titled) <= (1 if ax else _MOST_PANELS):
+        raise InputError(
+            f"a picture holds 1 to {1 if ax else _MOST_PANELS} results, not {len(titled)}"
+        )
+    columns = min(len(titled), 2)
+    rows = math.ceil(len(titled) / columns)
+    figure: Any = ax.figure if ax else Figure((6.6 * columns, 3.8 * rows), layout="constrained")
+    for i, (title, each) in enumerate(titled.items(), 1):
+        axes = ax or figure.add_subplot(rows, columns, i)
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.grid(alpha=0.25)
+        axes.set_axisbelow(True)
+        axes.set_title(_text(title), loc="left", fontsize=11)
+        _draw(each, axes)
+    if path is not None:
+        with replacing(path := checked_path(path)) as stream:
+            stream.write(rendered(figure, path.suffix[1:].lower()))
+    # Without pyplot, a notebook does not know how to show a figure.
+    figure._repr_svg_ = lambda: rendered(figure, "svg").decode()
+    result_figure: Figure = figure
+    return result_figure
+
+
+def save(results: Mapping[str, Any], path: Path | None) -> None:
+    if path is not None and results:
+        plot(results, path)
+
+
+def rendered(figure: "Figure", kind: str) -> bytes:
+    figure.savefig(stream := io.BytesIO(), format=kind, dpi=150)
+    return stream.getvalue()
+
+
+def _text(name: object) -> str:
+    return printable(str(name))[:80].replace("$", r"\$")
+
+
+def _scale(values: ArrayLike) -> str:
+    finite = np.asarray(values, float)[np.isfinite(values)]
+    positive = finite[finite > 0]
+    return (
+        "log"
+        if positive.size and finite.min() >= 0 and positive.max() > 50 * positive.min()
+        else "linear"
+    )
+
+
+def _line(ax: "Axes", x: Any, y: Any, labels: tuple[str, str], **style: Any) -> None:
+    x, y = np.asarray(x, float), np.asarray(y, float)
+    even = x.size > 2 and np.ptp(np.diff(x)) <= 1e-9 * np.ptp(x)
+    scales = "linear" if even else _scale(x), _scale(y)
+    shown = np.isfinite(y) & ((x > 0) | (scales[0] != "log")) & ((y > 0) | (scales[1] != "log"))
+    ax.plot(x[shown], y[shown], **{"color": _BLUE, "marker": "." if x.size < 40 else "", **style})
+    ax.set(xscale=scales[0], yscale=scales[1], xlabel=labels[0], ylabel=labels[1])
+
+
+@singledispatch
+def _draw(result: object, ax: "Axes") -> None:
+    raise InputError(f"there is no picture of a {type(result).__name__}")
+
+
+@_draw.register(Curve)
+def _curve(result: Curve, ax: "Axes") -> None:
+    order = np.argsort(result.times)
+    _line(ax, result.times[order], result.values[order], ("time", "value"))
+
+
+@_draw.register(Estimate)
+def _estimate(result: Estimate, ax: "Axes") -> None:
+    n, means, errors = np.array(result.history).T
+    means, errors = (np.where(np.isfinite(means + errors), x, np.nan) for x in (means, errors))
+    ax.fill_between(
+        n,
+        means - 1.96 * errors,
+        means + 1.96 * errors,
+        color=_BLUE,
+        alpha=0.15,
+        lw=0,
+        label="95% interval",
+    )
+    ax.plot(n, means, color=_BLUE, marker=".", label="estimate")
+    ax.set(xscale="log", xlabel="paths", ylabel="mean")
+    ax.legend(frameon=False)
+
+
+@_draw.register(Check)
+def _check(result: Check, ax: "Axes") -> None:
+    exact, (n, means, _) = result.exact, np.array(result.simulated.history).T
+    if not 0 < abs(exact.mean) < math.inf or not exact.relative_std < math.inf:
+        ax.axhline(
+            exact.mean if math.isfinite(exact.mean) else 0, color=_ORANGE, label="exact mean"
+        )
+        _estimate(result.simulated, ax)
+        return
+    half = 1.96 * np.maximum(exact.relative_std / np.sqrt(n), exact.resolution)
+    ax.fill_between(n, -half, half, color=_ORANGE, alpha=0.2, lw=0, label="exact 95% band")
+    ax.axhline(0, color=_ORANGE, lw=1)
+    ax.plot(
+        n,
+        np.where(np.isfinite(means), means / exact.mean - 1, np.nan),
+        color=_BLUE,
+        marker=".",
+        label="estimate",
+    )
+    ax.set(xscale="log", xlabel="paths", ylabel=f"relative error from {exact.mean:.6g}")
+    ax.legend(frameon=False, title=result.verdict)
+
+
+@_draw.register(Ranking)
+def _ranking(result: Ranking, ax: "Axes") -> None:
+    steps = np.array([max(row.relative_work * 1e4, row.moments.steps, 1) for row in result.rows])
+    most = 100 * steps[np.isfinite(steps)].max(initial=1)
+    bars = ax.barh(
+        range(steps.size),
+        np.minimum(steps, most),
+        color=np.where(np.isfinite(steps), _BLUE, _ORANGE).tolist(),
+    )
+    ax.bar_label(
+        bars, [f"{x:.2g}" if x < math.inf else "infinite" for x in steps], padding=3, color=_GREY
+    )
+    ax.set_yticks(range(steps.size), [_text(row.name) for row in result.rows])
+    ax.set(
+        xscale="log",
+        xlim=(1, most**1.15),
+        ylim=(steps.size - 0.4, -0.6),
+        xlabel="steps for a 1% error",
+    )
+
+
+@_draw.register(Sensitivities)
+def _sensitivities(result: Sensitivities, ax: "Axes") -> None:
+    rows = result.rows[:_MOST_BARS]
+    ax.barh(
+        range(len(rows)),
+        [x.elasticity for x in rows],
+        color=[_BLUE if x.elasticity > 0 else _ORANGE for x in rows],
+    )
+    ax.set_yticks(range(len(rows)), [_text(row.parameter) for row in rows])
+    ax.axvline(0, color=_GREY, lw=1)
+    ax.set(ylim=(len(rows) - 0.4, -0.6), xlabel="% change of the value for 1% more of the rate")
+
+
+@_draw.register(Growth)
+def _growth(result: Growth, ax: "Axes") -> None:
+    horizon = int(np.clip(14 / max(math.log(result.rate), 1e-9), 10, 1000))
+    for i, name in enumerate(result.constants):
+        for values, style in (
+            (result.variances(horizon, name), "-"),
+            (result.asymptotes(horizon, name), ":"),
+        ):
+            ax.plot(
+                np.arange(1, horizon + 1),
+                np.where(values > 0, values, np.nan),
+                style,
+                color=f"C{i}",
+                label=name * (style == "-"),
+            )
+    ax.set(yscale="log", xlabel="horizon", ylabel="variance (dotted: asymptote)")
+    ax.legend(frameon=False)
+
+
+@_draw.register(Learned)
+def _learned(result: Learned, ax: "Axes") -> None:
+    _line(
+        ax, range(result.means.size), result.relative_stds, ("round", "relative standard deviation")
+    )
+
+
+@_draw.register(Robustness)
+def _robustness(result: Robustness, ax: "Axes") -> None:
+    _line(
+        ax,
+        result.rarities,
+        result.relative_stds,
+        ("rarity parameter", "relative standard deviation"),
+        label=result.trend,
+    )
+    ax.invert_xaxis()
+    ax.legend(frameon=False)
+
+
+@_draw.register(Surface)
+def _surface(result: Surface, ax: "Axes") -> None:
+    order = np.argsort(result.parameters)
+    x, finite = result.parameters[order], np.array(result.finite)[order]
+    means, errors = np.array([(each.mean, each.stderr) for each in result.estimates])[order].T
+    _line(ax, x, means, ("parameter", "value"))
+    ax.vlines(
+        x[finite], (means - 1.96 * errors)[finite], (means + 1.96 * errors)[finite], color=_BLUE
+    )
+    if not finite.all():
+        ax.plot(x[~finite], means[~finite], "x", color=_ORANGE, ms=9, label="infinite variance")
+        ax.legend(frameon=False)

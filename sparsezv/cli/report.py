@@ -1,0 +1,161 @@
+"""One page that needs no other file and no network. Pictures are embedded as images, so no name
+from a model can act as markup."""
+
+import base64
+from collections.abc import Callable
+from html import escape
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sparsezv import measures
+from sparsezv.chain import Chain
+from sparsezv.errors import InputError, SparseZVError
+from sparsezv.exact.solution import Solution
+from sparsezv.io.files import replacing
+from sparsezv.models.solving import curve
+from sparsezv.models.system import System
+from sparsezv.properties import Property
+from sparsezv.runtime.display import printable
+from sparsezv.runtime.progress import time_limit
+from sparsezv.sampling.diagnostics import ranking
+from sparsezv.sampling.sampler import Sampler
+
+from . import plots
+from .answers import Answers, heading
+from .inputs import Inputs
+
+_SECTION_SECONDS, _MOST_LABELS = 60, 5
+_CHECK_STEPS = 5e7
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; margin: 0 auto;
+       max-width: 62rem; padding: 1.5rem }
+h1 { font-size: 1.7rem; margin-bottom: 0; overflow-wrap: anywhere }
+h2 { font-size: 1.2rem; margin-top: 2.2rem; border-bottom: 1px solid #d5dbe3 }
+section { overflow-x: auto }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin: .6rem 0 }
+th, td { padding: .25rem 1.1rem .25rem 0; border-bottom: 1px solid #eceff3; vertical-align: top }
+p { color: #566173; margin: .3rem 0 }
+img { max-width: 100%; display: block; margin: .8rem 0 }
+pre { background: #f3f5f8; padding: .8rem; white-space: pre-wrap; overflow-wrap: anywhere }
+"""
+
+
+def write(inputs: Inputs, path: Path, command: str, seed: int, solving: dict[str, Any]) -> None:
+    if path.resolve() in (x.resolve() for x in (inputs.path, inputs.props) if x):
+        raise InputError(f"cannot write {path}: it is an input of the report")
+    model, answers = inputs.model, Answers()
+    every = inputs.properties(_about_labels(model))
+    varied = inputs.varied(every)
+    for asked in every:
+        answers.add(model, asked, inputs.times * (asked in varied), **solving)
+    fits = not isinstance(model, System) or model._fits
+    sections = {
+        "Model": (inputs.chain if fits else model)._repr_html_(),
+        "Certified measures": answers.table().html()
+        + "".join(
+            map(
+                _note,
+                ["The truth lies between lower and upper, rounding included.", *answers.errors()],
+            )
+        ),
+    }
+    solved = [x for x in answers.rows if isinstance(x.outcome, Solution) and x.time is None]
+    values = {
+        x.asked: x.outcome.value
+        for x in solved
+        if isinstance(x.outcome, Solution) and 0 < abs(x.outcome.value) < np.inf
+    }
+    until = next((x for x in values if isinstance(x.measure, measures.MeanTime)), None)
+    if answers.curves:
+        sections["Against time"] = "".join(_picture(x, x.title) for x in answers.curves)
+    elif until:
+        sections["Against time"] = _optional(
+            lambda: _unreliability(inputs.chain, until, values[until])
+        )
+    if values and fits:
+        rarest = min(
+            values,
+            key=lambda x: (
+                not isinstance(x.measure, measures.Reach | measures.LongRun) or values[x] == 1,
+                abs(values[x]),
+            ),
+        )
+        if isinstance(model, System) and not measures.is_timed(rarest.measure):
+            sections["Which rates matter"] = _optional(
+                lambda: _shown(model.sensitivities(rarest), heading(rarest))
+            )
+        sections["Samplers"] = _optional(lambda: _samplers(inputs.chain, rarest, seed))
+    sections["Reproduce"] = f"<pre>{escape(printable(command))}</pre>" + _note(
+        f"sparsezv {version('sparsezv')}"
+    )
+    title = escape(printable(inputs.path.name))
+    body = "".join(
+        f"<section><h2>{name}</h2>{content}</section>\n" for name, content in sections.items()
+    )
+    with replacing(path) as stream:
+        stream.write(
+            '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+            '<meta name="viewport" content="width=device-width, initial-scale=1">'
+            f"<title>{title}</title><style>{_STYLE}</style></head>\n<body><h1>{title}</h1>\n{body}</body></html>\n".encode()
+        )
+
+
+def _about_labels(model: Chain | System) -> dict[str, str]:
+    names = [name for name in model.labels if '"' not in name and name != "deadlock"][:_MOST_LABELS]
+    forms = {
+        "chance of reaching": 'P=? [ F "{}" ]',
+        "mean time to": 'T=? [ F "{}" ]',
+        "long-run share of": 'S=? [ "{}" ]',
+    }
+    return {f"{words} {name}": form.format(name) for name in names for words, form in forms.items()}
+
+
+def _note(text: str) -> str:
+    return f"<p>{escape(printable(text))}</p>"
+
+
+def _optional(section: Callable[[], str]) -> str:
+    try:
+        with time_limit(_SECTION_SECONDS):
+            return section()
+    except SparseZVError as error:
+        return _note(f"Left out: {error}")
+
+
+def _picture(result: Any, title: str) -> str:
+    image = base64.b64encode(plots.rendered(plots.plot({title: result}), "svg")).decode()
+    return f'<img alt="{escape(printable(title))}" src="data:image/svg+xml;base64,{image}">'
+
+
+def _shown(result: Any, title: str) -> str:
+    return _picture(result, title) + str(result._repr_html_())
+
+
+def _unreliability(chain: Chain, until: Property, mean_time: float) -> str:
+    """From the fastest transition to the mean time, or to what can be afforded."""
+    first = 1 / chain.exit_rates().max()
+    times = np.geomspace(first, max(min(3 * mean_time, 1e5 * first), 10 * first), 30)
+    times = np.unique(times.round()) if chain.kind == "dtmc" else times
+    found = curve(chain, measures.Reach(getattr(until.measure, "target", "")), times, rtol=1e-4)
+    return _picture(
+        found,
+        "unreliability"
+        if "failure" in until.name
+        else f"chance of an end by then: {heading(until)}",
+    )
+
+
+def _samplers(chain: Chain, asked: Property, seed: int) -> str:
+    ranked = ranking.compare(chain, asked)
+    usable = [
+        row
+        for row in ranked.rows
+        if row.name != "zero-variance" and row.paths < 1e7 and row.moments.relative_std > 1e-6
+    ]
+    best = (usable or ranked.rows)[0]
+    n = int(np.clip(_CHECK_STEPS / max(best.moments.steps, 1), 100, 10**6))
+    checked = Sampler(chain, asked, ranking.STANDARD[best.name]).check(n, rng=seed)
+    return _shown(ranked, heading(asked)) + _shown(checked, f"{heading(asked)}: {best.name}")

@@ -1,0 +1,277 @@
+"""The commands that sample: check, simulate and compare."""
+
+import secrets
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import click
+
+from sparsezv.chain import Chain
+from sparsezv.errors import InputError, located, missing_extra, unknown
+from sparsezv.exact.curves import measures_at
+from sparsezv.models.simulation import NeedsChainError
+from sparsezv.models.system import System
+from sparsezv.properties import Property
+from sparsezv.runtime.display import Table, cell
+from sparsezv.sampling import adaptive, estimators
+from sparsezv.sampling.diagnostics import ranking
+from sparsezv.sampling.proposals import Proposal
+from sparsezv.sampling.results import Estimate, Moments, side_by_side
+from sparsezv.sampling.running import DEFAULT_PATHS, MAX_STEPS
+from sparsezv.sampling.sampler import Sampler
+from sparsezv.sampling.walks import SAMPLINGS
+
+from . import plots, terminal
+from .answers import heading, identity
+from .inputs import Inputs, options, takes_model
+
+_LEARNT: dict[str, Any] = {
+    "adaptive-monte-carlo": adaptive.monte_carlo,
+    "stochastic-approximation": adaptive.stochastic_approximation,
+    "cross-entropy": adaptive.cross_entropy,
+}
+_NAMES = [*ranking.STANDARD, *_LEARNT]
+
+as_json = click.option("--json", "json", is_flag=True, help="Print one JSON object.")
+to_plot = click.option(
+    "--plot", type=plots.checked_path, metavar="FILE", help="Draw the result (.png, .svg or .pdf)."
+)
+_seed = click.option(
+    "--seed",
+    type=click.IntRange(0),
+    default=lambda: secrets.randbelow(10**9),
+    help="By default a new one, which is shown.",
+)
+_running = options(
+    click.option("--estimator", default="auto", help=f"One of {', '.join(estimators.NAMED)}."),
+    click.option("--sampling", default=SAMPLINGS[0], help=f"One of {', '.join(SAMPLINGS)}."),
+    _seed,
+    click.option("--threads", type=int, help="By default all cores."),
+    click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."),
+    click.option("--max-steps", type=float, default=MAX_STEPS, help="A longer path is an error."),
+    as_json,
+    to_plot,
+)
+
+
+def _proposals(default: str, *, multiple: bool = True) -> Any:
+    return click.option(
+        "--proposal",
+        "named",
+        multiple=multiple,
+        metavar="NAME",
+        help=f"{default} Names: {', '.join(_NAMES)}.",
+    )
+
+
+def _proposal(inputs: Inputs, asked: Property, name: str, seed: int) -> Proposal:
+    spelt = {x.replace("-", ""): x for x in _NAMES}.get(
+        name.lower().replace("-", "").replace("_", "")
+    )
+    if spelt is None:
+        raise unknown("proposal", name, _NAMES)
+    if spelt in _LEARNT:
+        learnt: adaptive.Learned = _LEARNT[spelt](inputs.chain, asked, rng=[seed, 1])
+        return learnt.proposal
+    return ranking.STANDARD[spelt]
+
+
+def _questions(inputs: Inputs) -> Iterator[tuple[Property, float | None]]:
+    varied = inputs.varied(every := inputs.properties())
+    for asked in every:
+        if asked.threshold:
+            raise InputError(
+                f"{heading(asked)}: a threshold is decided by solve; ask for the value with =?"
+            )
+        if asked in varied:
+            each = measures_at(asked.measure, inputs.times)[1]
+            yield from (
+                (replace(asked, measure=x), time)
+                for x, time in zip(each, inputs.times, strict=True)
+            )
+        else:
+            yield asked, None
+
+
+@contextmanager
+def _client(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise missing_extra("dask", "--scheduler") from None
+    try:
+        client = Client(address, timeout=10)
+    except (OSError, ValueError, RuntimeError) as error:
+        raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from None
+    with client:
+        yield client
+
+
+def _figures(found: Moments | Estimate) -> dict[str, Any]:
+    names = ["mean", "variance", "relative_std", "steps", "log_mean"]
+    if isinstance(found, Moments):
+        return {name: getattr(found, name) for name in names}
+    names += ["stderr", "rel_error", "n", "hits", "seconds"]
+    return {name: getattr(found, name) for name in names} | {"interval": found.interval()}
+
+
+@click.command()
+@takes_model(properties=True)
+@_proposals("May be repeated; by default crude and zero-variance.")
+@click.option(
+    "-n",
+    "--paths",
+    type=float,
+    default=DEFAULT_PATHS,
+    show_default=True,
+    help="Paths for each proposal.",
+)
+@_running
+def check(
+    inputs: Inputs, named: Sequence[str], paths: int, estimator: str, sampling: str, seed: int,
+    scheduler: str | None, json: bool, plot: Path | None, **running: Any,
+) -> None:  # fmt: skip
+    """Simulate, and compare with the exact mean, variance and path length.
+
+    The exit status is 1 if a sampler disagrees.
+    """
+    tables, results, drawn = [], [], {}
+    with _client(scheduler) as client:
+        for asked, time in _questions(inputs):
+            checks = {}
+            for name in (
+                named or ["crude", "zero-variance"][: 1 + (estimator in ("auto", "filtered"))]
+            ):
+                with located(heading(asked)):
+                    proposal = _proposal(inputs, asked, name, seed)
+                    sampler = Sampler(
+                        inputs.chain, asked, proposal, estimator=estimator, sampling=sampling
+                    )
+                checks[name] = drawn[f"{heading(asked, time)}: {name}"] = found = sampler.check(
+                    paths, rng=seed, client=client, **running
+                )
+                fields = {
+                    "proposal": name,
+                    "verdict": found.verdict,
+                    "reason": found.reason,
+                    "paths_needed": found.paths_needed,
+                }
+                results.append(
+                    identity(asked, time)
+                    | fields
+                    | {"exact": _figures(found.exact), "simulated": _figures(found.simulated)}
+                )
+            tables.append(
+                replace(side_by_side(checks), title=f"{heading(asked, time)} (seed {seed})")
+            )
+    terminal.show_json({"seed": seed, "results": results}) if json else terminal.show(*tables)
+    plots.save(drawn, plot)
+    if any(result["verdict"] == "disagrees" for result in results):
+        raise click.exceptions.Exit(1)
+
+
+@click.command()
+@takes_model(properties=True)
+@_proposals("By default dominant-paths for a component model, and otherwise crude.", multiple=False)
+@click.option(
+    "-n",
+    "--paths",
+    type=float,
+    help=f"Stop after this many paths; {DEFAULT_PATHS:,} if no limit is given.",
+)
+@click.option("--rel-error", type=float, help="Stop at this standard error over the mean.")
+@click.option("--seconds", type=float, help="Stop after this time.")
+@_running
+def simulate(
+    inputs: Inputs, named: str | None, paths: int | None, estimator: str, sampling: str, seed: int,
+    scheduler: str | None, json: bool, plot: Path | None, **running: Any,
+) -> None:  # fmt: skip
+    """Estimate by simulation. A component model is walked without being built, where it can be."""
+    rows, results, drawn, notes = [], [], {}, [f"Seed {seed}."]
+    with _client(scheduler) as client:
+        for asked, time in _questions(inputs):
+            with located(heading(asked)):
+                proposal = None if named is None else _proposal(inputs, asked, named, seed)
+                sampler = _sampler(
+                    inputs.model, asked, proposal, estimator=estimator, sampling=sampling
+                )
+            drawn[heading(asked, time)] = found = sampler.run(
+                paths, rng=seed, client=client, **running
+            )
+            low, high = found.interval()
+            rows.append(
+                [
+                    heading(asked, time),
+                    found.mean,
+                    cell(found.stderr, 3),
+                    f"{cell(low)} to {cell(high)}",
+                    found.n,
+                    cell(found.steps, 4),
+                ]
+            )
+            results.append(identity(asked, time) | _figures(found))
+            if (
+                found.hits < 30
+                and found.hits < found.n
+                and found.rel_error
+                and sampling == SAMPLINGS[0]
+            ):
+                notes.append(
+                    f"{heading(asked, time)}: only {found.hits} paths earned anything; try more, or another --proposal."
+                )
+    table = Table(["property", "mean", "stderr", "95% interval", "paths", "steps"], rows, notes)
+    terminal.show_json({"seed": seed, "results": results}) if json else terminal.show(table)
+    plots.save(drawn, plot)
+
+
+def _sampler(
+    model: Chain | System, asked: Property, proposal: Proposal | None, **design: Any
+) -> Sampler:
+    if isinstance(model, System):
+        try:
+            if design == {"estimator": "auto", "sampling": SAMPLINGS[0]} or not model._fits:
+                return Sampler(model, asked, proposal, **design)
+        except NeedsChainError:
+            if not model._fits:
+                raise
+        model = model.chain()
+    return Sampler(model, asked, proposal, **design)
+
+
+@click.command()
+@takes_model(properties=True)
+@_proposals("May be repeated; by default all that apply and need no learning.")
+@click.option("--seed", type=click.IntRange(0), default=0, help="For proposals that are learnt.")
+@as_json
+@to_plot
+def compare(inputs: Inputs, named: Sequence[str], seed: int, json: bool, plot: Path | None) -> None:
+    """Rank proposals by their exact variance times work, without running them."""
+    results, skipped, drawn = [], [], {}
+    for asked, time in _questions(inputs):
+        with located(heading(asked)):
+            proposals = {name: _proposal(inputs, asked, name, seed) for name in named}
+            drawn[heading(asked, time)] = found = ranking.compare(
+                inputs.chain, asked, proposals or None
+            )
+        for row in found.rows:
+            fields = {
+                "work": row.moments.work,
+                "paths_for_1_percent": row.paths,
+                "spectral_radius": row.radius,
+            }
+            results.append(
+                identity(asked, time) | {"proposal": row.name} | _figures(row.moments) | fields
+            )
+        skipped += [
+            identity(asked, time) | {"proposal": name, "reason": why}
+            for name, why in found.skipped.items()
+        ]
+    tables = (replace(found._table(), title=title) for title, found in drawn.items())
+    terminal.show_json({"results": results, "skipped": skipped}) if json else terminal.show(*tables)
+    plots.save(drawn, plot)

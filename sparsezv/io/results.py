@@ -1,0 +1,52 @@
+"""The value from each state, as a table or an array."""
+
+import csv
+import io
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from sparsezv.chain import Chain
+from sparsezv.errors import InputError
+from sparsezv.exact.solution import Solution
+
+from .files import PathLike, replacing, suffix
+from .tables import to_cell
+
+_BATCH = 100_000
+
+
+def checked_path(path: PathLike) -> Path:
+    if suffix(path := Path(path)) not in (".csv", ".npy"):
+        raise InputError(f"cannot write {path}: the suffix must be .csv or .npy")
+    return path
+
+
+def write(chain: Chain, solutions: Sequence[tuple[str, Solution]], path: Path) -> None:
+    """An array has the values alone, with a row for each solution if there are several."""
+    with replacing(path) as stream:
+        if suffix(path) == ".npy":
+            values = np.array([found.values for _, found in solutions])
+            np.save(stream, values[0] if len(values) == 1 else values, allow_pickle=False)
+            return
+        columns = [("state", np.arange(chain.n_states)), *chain.variables.items()]
+        if chain.state_names:
+            columns.insert(1, ("name", np.array(list(map(to_cell, chain.state_names)))))
+        for name, found in solutions:
+            parts = {
+                "value": found.values,
+                "lower": found.lowers,
+                "upper": found.uppers,
+                "log_value": found.log_values,
+            }
+            columns += [
+                (f"{name}: {part}" if len(solutions) > 1 else part, x) for part, x in parts.items()
+            ]
+        for start in range(0, chain.n_states, _BATCH):
+            writer = csv.writer(text := io.StringIO(), lineterminator="\n")
+            writer.writerows([[to_cell(name) for name, _ in columns]] * (start == 0))
+            writer.writerows(
+                zip(*(x[start : start + _BATCH].tolist() for _, x in columns), strict=True)
+            )
+            stream.write(text.getvalue().encode())
