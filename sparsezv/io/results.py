@@ -12,7 +12,7 @@ from sparsezv.errors import InputError
 from sparsezv.exact.solution import Solution
 
 from .files import PathLike, replacing, suffix
-from .tables import to_cell
+from .tables import as_text
 
 _BATCH = 100_000
 
@@ -32,7 +32,7 @@ def write(chain: Chain, solutions: Sequence[tuple[str, Solution]], path: Path) -
             return
         columns = [("state", np.arange(chain.n_states)), *chain.variables.items()]
         if chain.state_names:
-            columns.insert(1, ("name", np.array(list(map(to_cell, chain.state_names)))))
+            columns.insert(1, ("name", np.array(list(map(as_text, chain.state_names)))))
         for name, found in solutions:
             parts = {
                 "value": found.values,
@@ -45,7 +45,7 @@ def write(chain: Chain, solutions: Sequence[tuple[str, Solution]], path: Path) -
             ]
         for start in range(0, chain.n_states, _BATCH):
             writer = csv.writer(text := io.StringIO(), lineterminator="\n")
-            writer.writerows([[to_cell(name) for name, _ in columns]] * (start == 0))
+            writer.writerows([[as_text(name) for name, _ in columns]] * (start == 0))
             writer.writerows(
                 zip(*(x[start : start + _BATCH].tolist() for _, x in columns), strict=True)
             )

@@ -1,7 +1,6 @@
 """CSV and TSV, as people and spreadsheets save them: a list of edges, or a square table."""
 
 import csv
-import io
 import math
 import re
 from collections.abc import Iterator
@@ -194,13 +193,13 @@ def _cell_number(text: str) -> float:
     return math.nan if "e" in text.lower() else number(text[:-1].strip() + "e-2")
 
 
+def as_text(name: str) -> str:
+    """What a spreadsheet shows as text, and never runs as a formula."""
+    return "'" * bool(_FORMULA.match(name)) + name
+
+
 def to_cell(name: str) -> str:
-    """A quoted cell that a spreadsheet shows as text."""
-    buffer = io.StringIO()
-    csv.writer(buffer, quoting=csv.QUOTE_ALL, lineterminator="").writerow(
-        ["'" * bool(_FORMULA.match(name)) + name]
-    )
-    return buffer.getvalue()
+    return '"' + as_text(name).replace('"', '""') + '"'
 
 
 def from_cell(cell: str) -> str:

@@ -59,12 +59,17 @@ class Guided(Proposal):
 
 
 def guided(task: Task, u: Scaled) -> Steering:
-    """Where the last edges earn nothing, the kernel would shun them for ever (Example 10 of Awad,
-    Glynn and Rubinstein). Then the rewards are moved onto edges that end the path."""
+    """Where the last edges earn nothing, the kernel shuns them, for ever (Example 10 of Awad, Glynn
+    and Rubinstein) or nearly so. Then the rewards are moved onto edges that end the path."""
     steering = Steering.towards(task, u)
-    if task.horizon < np.inf or task.endless_node(steering.chance) is None:
+    if task.horizon < np.inf:
         return steering
-    return Steering.towards(task.paid_at_the_end(), u)
+    if task.endless_node(steering.chance) is not None:
+        return Steering.towards(task.paid_at_the_end(), u)
+    if not task.earns_on_the_way or (steps := task.mean_steps(steering.chance)) < _LINGERING:
+        return steering
+    other = Steering.towards(task.paid_at_the_end(), u)
+    return other if 10 * other.task.mean_steps(other.chance) < steps else steering
 
 
 @dataclass(frozen=True, eq=False, repr=False)
