@@ -193,7 +193,9 @@ class _PropertyParser(Parser):
         }[relation]
 
     def _reward(self, name: str | None) -> measures.Measure:
-        match self.accept("F", "S", "LRA", "C", "I"):
+        if not (word := self.accept("F", "S", "LRA", "C", "I")):
+            self.expected("F, S, C or I")
+        match word:
             case "F":
                 return measures.RewardUntil(name, self.expression())
             case "S" | "LRA":
@@ -203,8 +205,6 @@ class _PropertyParser(Parser):
                 return (
                     measures.Cumulative(name, self._number()) if bounded else measures.Reward(name)
                 )
-            case "I":
+            case _:
                 self.expect("=")
                 return measures.Instant(name, self._number())
-            case _:
-                self.expected("F, S, C or I")

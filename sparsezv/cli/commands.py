@@ -1,5 +1,6 @@
 """The command group, the commands that do not sample, and how errors end a run."""
 
+import gc
 import os
 import shlex
 import sys
@@ -184,6 +185,7 @@ def status_of(arguments: Sequence[str]) -> int:
 
 
 def run() -> None:
+    gc.freeze()  # collecting what was imported, now and at exit, would take a quarter of a small run
     for stream in sys.stdout, sys.stderr:
         getattr(stream, "reconfigure", dict)(errors="backslashreplace")
     try:
@@ -192,4 +194,5 @@ def run() -> None:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         status = 141
+    gc.freeze()
     sys.exit(status)

@@ -82,6 +82,12 @@ def _proposal(inputs: Inputs, asked: Property, name: str, seed: int) -> Proposal
 def _questions(inputs: Inputs) -> Iterator[tuple[Property, float | None]]:
     varied = inputs.varied(every := inputs.properties())
     for asked in every:
+        if (
+            asked.name == "unavailability"
+            and isinstance(inputs.model, System)
+            and not (inputs.model.renews or inputs.props)
+        ):
+            continue  # it has no cycles to simulate
         if asked.threshold:
             raise InputError(
                 f"{heading(asked)}: a threshold is decided by solve; ask for the value with =?"

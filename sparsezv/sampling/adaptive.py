@@ -53,6 +53,10 @@ class Learned(Shown):
         return Table(["round", "mean", "relative std"], list(rows))
 
 
+class _LearntKernel(Kernel):
+    _serves_both = False  # it was learnt for the rare part of a ratio alone
+
+
 def _task(chain: Chain, measure: Question) -> Task:
     task = rare_task(chain, measure_of(chain, measure))
     if min(task.reward.min(initial=0), task.earned.min()) < 0:
@@ -264,7 +268,7 @@ def cross_entropy(
         moved = before + smoothing * (
             normalised(entries[steering.chance > 0], credit, before) - before
         )
-        return Kernel(
+        return _LearntKernel(
             matrices.with_data(
                 W,
                 np.maximum(moved, _KEPT * own)

@@ -110,7 +110,7 @@ def steered(
 ) -> list[tuple[Steering, list[Task]]]:
     """Each walk of an untimed measure, with the tasks that it estimates. Two tasks make a ratio."""
     proposal, below = design.proposal, design.denominator
-    if (cycle := cycle_of(chain, measure, design.regenerative)) is None:
+    if (cycle := cycle_of(chain, measure, design.regenerative, proposal._long_path)) is None:
         if below is not None:
             raise InputError("denominator= is for measures that are simulated in cycles")
         return [_alone(proposal, task_of(problem_of(chain, measure)))]

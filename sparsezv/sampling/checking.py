@@ -59,6 +59,9 @@ def check(exact: Exact, run: Run) -> Check:
     if faults:
         reason = f"the simulated {' and '.join(faults)} cannot come from the exact distribution"
         return Check("disagrees", reason, moments, run.estimate(), needed)
+    if flat:
+        reason = "mean and path length match; the variance is zero but for rounding"
+        return Check("agrees", reason, moments, run.estimate(), needed)
     if n >= needed:
         return Check(
             "agrees", "mean, variance and path length match", moments, run.estimate(), needed

@@ -43,7 +43,9 @@ def _from_the_start(problem: Problem) -> tuple[Problem, Floats | None]:
     return replace(problem, active=problem.active & ~home, rewards=rewards, after_step=True), f
 
 
-def cycle_of(chain: Chain, measure: measures.Measure, regenerative: bool | None) -> Cycle | None:
+def cycle_of(
+    chain: Chain, measure: measures.Measure, regenerative: bool | None, long_path: float = LONG_PATH
+) -> Cycle | None:
     """None if paths are simply walked to their end."""
     if isinstance(measure, measures.LongRun):
         if regenerative is False:
@@ -58,7 +60,7 @@ def cycle_of(chain: Chain, measure: measures.Measure, regenerative: bool | None)
     if can and regenerative is not False:
         problem = problem_of(chain, measure)
         can = np.count_nonzero(chain.initial) == 1 and bool(problem.active[chain.initial.argmax()])
-        if can and (regenerative or LONG_PATH < mean_steps(chain, problem.active) < np.inf):
+        if can and (regenerative or long_path < mean_steps(chain, problem.active) < np.inf):
             task_of(problem)  # refuses an infinite value
             reached = Rewards((~problem.active).astype(float))
             return Cycle(problem, replace(problem, rewards=reached, trapped=0.0), False)

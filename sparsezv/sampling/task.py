@@ -16,15 +16,17 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from sparsezv.chain import Chain, Rewards, with_loops
 from sparsezv.errors import SamplerError
 from sparsezv.exact import untimed
 from sparsezv.exact.problem import Problem
 from sparsezv.linalg import graph, matrices
+from sparsezv.linalg.enclosure import Enclosure
 from sparsezv.linalg.equations import NONE, Equations
 from sparsezv.linalg.scaled import Scaled, row_sums, row_terms
-from sparsezv.linalg.solver import Log
+from sparsezv.linalg.solver import Log, Solver
 from sparsezv.runtime.types import Floats, Ints, Mask, Sparse
 
 LONG_PATH = 1e5  # expected steps; beyond this, a path is cut into cycles or ended by its discount
@@ -70,6 +72,10 @@ class Task:
     def pays_at_the_end(self) -> bool:
         """Whether `paid_at_the_end` has moved the rewards."""
         return bool(self.reward[(self.entries < 0) & (self.rows < self.start)].any())
+
+    @property
+    def earns_on_the_way(self) -> bool:
+        return bool(self.earned.any() or self.reward.any(where=self.live[self.indices]))
 
     def matters(self) -> Mask:
         """The edges without which the mean would change."""
@@ -167,9 +173,20 @@ class Task:
         killed = replace(self, chance=np.where(loses[self.rows], self.mass, self.chance))
         return killed.with_exits(np.where(loses, 1 - kept, 0.0), 0.0, 0.0)
 
+    def _equations(self, chance: Floats) -> Equations:
+        """Edges without a chance are no edges."""
+        W = sp.csr_array((chance, self.indices, self.indptr), shape=(self.live.size,) * 2)
+        return Equations.of(W if chance.all() else matrices.canonical(W.copy()))
+
+    def mean_steps(self, chance: Floats) -> float:
+        """Roughly, under the given chances."""
+        steps, root = Enclosure.of(self.live), np.arange(self.live.size) == self.start
+        Solver(self._equations(chance), self.live, Log(), root).solve(steps, 1e-2)
+        return float(steps.floats()[self.start])
+
     def endless_node(self, chance: Floats) -> int | None:
         """A node from which no path ends, under the given chances."""
-        eq = Equations(self.indptr, self.indices, chance, chance, True, self.indptr[:1], NONE)
+        eq = self._equations(chance)
         found = graph.components(eq, self.live, np.arange(self.live.size) == self.start)
         stuck = (found.of_state >= 0) & ~graph.reaching(eq, found, ~self.live)
         return int(stuck.argmax()) if stuck.any() else None

@@ -38,10 +38,7 @@ class Leg(NamedTuple):
         for task in tasks:
             steering.require_unbiased(task.matters())
         steering.require_an_end()
-        goes_on = steering.task.live[steering.task.indices]
-        if not product or not any(
-            task.earned.any() or task.reward[goes_on].any() for task in tasks
-        ):
+        if not (product and any(task.earns_on_the_way for task in tasks)):
             builder = Builder(steering)
             return cls(builder.walk(*map(builder.filtered, tasks)), tuple(tasks))
         own = steering.task

@@ -20,7 +20,7 @@ from ..running import Budget, run
 from ..streams import Seed
 from ..task import Task
 from ..walks import Leg, Walks
-from .basic import Guided, from_logs
+from .basic import SHORT_PATH, Guided, from_logs
 
 
 def _due(task: Task) -> Floats:
@@ -48,9 +48,9 @@ def _best_path(task: Task) -> Floats:
 
 def _swept(task: Task, passes: list[int]) -> Scaled:
     """Gauss-Seidel from zero, through the nodes by falling (1) or rising (-1) best path."""
-    order = np.argsort(-_best_path(task), kind="stable")[: np.count_nonzero(task.live)]
+    order = np.argsort(-(logs := _best_path(task)), kind="stable")[: np.count_nonzero(task.live)]
     u, due = np.zeros(task.live.size, complex), wide.widen(_due(task))
-    best = wide.exp(_best_path(task))
+    best = wide.exp(logs)
     for direction in passes:
         checkpoint(f"sweeping {order.size:,} states")
         _sweep(
@@ -71,8 +71,12 @@ def _sweep(indptr: Ints, indices: Ints, mass: Floats, due: Wides, order: Ints, u
         u[x] = wide.divide(total, wide.of(max(1.0 - loop, 1e-16)))
 
 
+class _FromPaths(Guided):
+    _long_path = SHORT_PATH
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class MostProbablePath(Guided):
+class MostProbablePath(_FromPaths):
     """The value is guessed as the probability of the likeliest path that earns."""
 
     def _guess(self, task: Task) -> Scaled:
@@ -80,7 +84,7 @@ class MostProbablePath(Guided):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class DominantPaths(Guided):
+class DominantPaths(_FromPaths):
     """The sum over all paths that keep coming closer to the reward, but for at most two turns.
 
     As failures become rare, these come to hold all the probability. In a component model that is
@@ -92,7 +96,7 @@ class DominantPaths(Guided):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sweeps(Guided):
+class Sweeps(_FromPaths):
     """The guess after `count` symmetric Gauss-Seidel sweeps."""
 
     count: int = 4
@@ -102,7 +106,7 @@ class Sweeps(Guided):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PowerCorrected(Guided):
+class PowerCorrected(_FromPaths):
     """A guess of a probability, raised to the power that makes it right at the start, as judged by
     a pilot run of `paths` paths."""
 

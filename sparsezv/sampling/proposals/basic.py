@@ -15,8 +15,12 @@ from sparsezv.linalg.enclosure import Enclosure
 from sparsezv.linalg.scaled import Scaled, row_sums
 from sparsezv.runtime.types import Floats, Mask, MatrixLike, Sparse
 
-from ..task import Task
+from ..task import LONG_PATH, Task
 from ..walk import Steering
+
+_LINGERING = 1e4  # expected steps
+#: For proposals that push towards a rare event, which pays only within a short cycle.
+SHORT_PATH = 100.0
 
 
 class Proposal(ABC):
@@ -24,6 +28,8 @@ class Proposal(ABC):
 
     #: Whether one path under it serves both parts of a ratio. Others aim at the rare part alone.
     _serves_both: ClassVar[bool] = False
+    #: A mean time is cut into cycles if the chain's own paths take more steps than this.
+    _long_path: ClassVar[float] = LONG_PATH
 
     @abstractmethod
     def _steer(self, task: Task) -> Steering: ...
