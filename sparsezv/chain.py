@@ -236,7 +236,7 @@ class _NamedStates(Mapping[str, Mask]):
     def __getitem__(self, name: str) -> Mask:
         if name not in self._names:
             raise KeyError(name)
-        return np.arange(len(self._names)) == self._names.index(name)
+        return np.asarray(np.arange(len(self._names)) == self._names.index(name))
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._names)

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 
 class SparseZVError(Exception):
@@ -69,7 +69,7 @@ def whole_number(value: Any, name: str, least: int = 1) -> int:
     """Counts may be written as 1e6."""
     if not (isinstance(value, Real) and least <= float(value) < 2**63 and value % 1 == 0):
         raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}")
-    return math.floor(value)
+    return int(cast(float, value))
 
 
 def positive_number(value: Any, name: str, below: float = math.inf) -> float:

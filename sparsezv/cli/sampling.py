@@ -1,7 +1,7 @@
 """The commands that sample: check, simulate and compare."""
 
 import secrets
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -26,7 +26,7 @@ from sparsezv.sampling.walks import SAMPLINGS
 
 from . import plots, terminal
 from .answers import heading, identity
-from .inputs import Inputs, options, takes_model
+from .inputs import Command, Inputs, options, takes_model
 
 _LEARNT: dict[str, Any] = {
     "adaptive-monte-carlo": adaptive.monte_carlo,
@@ -57,7 +57,7 @@ _running = options(
 )
 
 
-def _proposals(default: str, *, multiple: bool = True) -> Any:
+def _proposals(default: str, *, multiple: bool = True) -> Callable[[Command], Command]:
     return click.option(
         "--proposal",
         "named",

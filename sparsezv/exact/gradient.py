@@ -91,7 +91,7 @@ def _total(problem: Problem) -> tuple[float, Floats]:
     chain, u = problem.chain, _values(problem)
     W, rows = chain.matrix, matrices.entry_rows(chain.matrix)
     states, weights = problem.start()
-    start = np.bincount(states, weights.floats(), chain.n_states)
+    start = np.asarray(np.bincount(states, weights.floats(), chain.n_states), float)
     if not np.isfinite(value := float(weights.floats() @ u[states])):
         raise InputError("the value is infinite, so it has no gradient")
     u[~np.isfinite(u)] = 0.0  # at states that the start does not reach

@@ -113,7 +113,7 @@ class _Timeline:
             raise InputError(
                 f"time {end if end < math.inf else start:g} is after the mission's end at {last:g}"
             )
-        pieces, begin = [], 0.0
+        pieces, begin = list[tuple[Chain, float]](), 0.0
         for (chain, duration), finish in zip(self._phases, self._ends, strict=True):
             whole = start <= begin and finish <= end
             length = duration if whole else min(end, finish) - max(start, begin)

@@ -99,8 +99,10 @@ def problem_of(chain: Chain, measure: measures.Measure) -> Problem:
         case measures.Reach():
             target = chain.states(measure.target)
             active = ~(target | states_or_none(chain, measure.avoid))
-            f = Rewards(target.astype(float))
-            return Problem(chain, active, f, after_step=measure.after_step, is_probability=True)
+            rewards = Rewards(target.astype(float))
+            return Problem(
+                chain, active, rewards, after_step=measure.after_step, is_probability=True
+            )
         case measures.Stay():
             active, step = chain.states(measure.states), measure.after_step
             return Problem(

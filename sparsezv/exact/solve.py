@@ -125,7 +125,7 @@ def _might_be_one(value: Bracket) -> bool:
 
 def _can_be_sure(plan: Plan) -> bool:
     """In continuous time no target is sure to be reached by a deadline."""
-    return plan.chain.kind == "dtmc" or plan.terminal.any() or len(plan.phases) > 1
+    return plan.chain.kind == "dtmc" or bool(plan.terminal.any()) or len(plan.phases) > 1
 
 
 def bracketed(

@@ -69,7 +69,7 @@ def read(path: Path, data: bytes) -> Draft:
         draft.state_rewards[name] = on_states[i] if on_states else None
         if on_actions:
             draft.add_entry_rewards(
-                name, np.bincount(owner[actions], on_actions[i], n)[owner[edges]]
+                name, np.asarray(np.bincount(owner[actions], on_actions[i], n), float)[owner[edges]]
             )
     fields, labelled = text.rest_of_lines(states, place)
     codes, words = text.words(fields)
@@ -158,9 +158,11 @@ def write(chain: Chain, path: Path) -> list[str]:
             checkpoint(f"writing state {low:,} of {n:,}")
             rows = matrix[low : low + 20_000]
             edges = list(map("\t\t{} : {}\n".format, rows.indices.tolist(), rows.data.tolist()))
-            for x, start, end in zip(range(low, n), rows.indptr, rows.indptr[1:], strict=False):
+            for state, start, end in zip(range(low, n), rows.indptr, rows.indptr[1:], strict=False):
                 body = "".join(edges[start:end])
-                stream.write(f"state {x}{tails[x]}\n\taction 0{actions[x]}\n{body}".encode())
+                stream.write(
+                    f"state {state}{tails[state]}\n\taction 0{actions[state]}\n{body}".encode()
+                )
     return lost
 
 

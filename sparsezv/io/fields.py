@@ -13,7 +13,7 @@ import numpy as np
 from sparsezv.errors import InputError
 from sparsezv.linalg.matrices import index_type
 from sparsezv.runtime import memory
-from sparsezv.runtime.jit import inline, kernel
+from sparsezv.runtime.jit import inline, int64, kernel
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats, Ints, Mask
 
@@ -170,7 +170,7 @@ def _integers(data: Ints, starts: Ints, ends: Ints) -> Ints:
             if not _ZERO <= data[i] <= _ZERO + 9:
                 values[k] = -1
                 break
-            values[k] = min(10 * min(values[k], 10**17) + np.int64(data[i]) - _ZERO, 10**18)
+            values[k] = min(10 * min(values[k], 10**17) + int64(data[i]) - _ZERO, 10**18)
     return values
 
 
@@ -187,7 +187,7 @@ def _as_column(data: Ints, starts: Ints, ends: Ints) -> tuple[Ints, Mask]:
     column = np.empty((ends - starts).sum() + starts.size, np.uint8)
     plain, size = np.empty(starts.size, np.bool_), 0
     for k in range(starts.size):
-        start, end = np.int64(starts[k]), np.int64(ends[k])
+        start, end = int64(starts[k]), int64(ends[k])
         first = start + (data[start] == _MINUS)
         i = _after_digits(data, first, end)
         good = i > first and end - start < 100
@@ -214,7 +214,7 @@ def _distinct(data: Ints, starts: Ints, ends: Ints) -> tuple[Ints, Ints]:
         word, key = data[starts[k] : ends[k]], np.uint64(0)
         for c in word:
             key = (key ^ np.uint64(c)) * np.uint64(0x100000001B3)
-        slot = np.int64(key % np.uint64(table.size))
+        slot = int64(key % np.uint64(table.size))
         while table[slot]:
             other = examples[table[slot] - 1]
             same = ends[other] - starts[other] == word.size

@@ -57,7 +57,7 @@ class PropertyFile:
 
 
 def read(path: Path) -> PropertyFile:
-    constants, undefined, labels, entries = {}, [], {}, []
+    constants, undefined, labels, entries = {}, [], {}, list[Entry]()
     with located(path):
         statements = _statements(read_text(path))
     for line, text in statements:

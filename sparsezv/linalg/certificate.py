@@ -17,7 +17,7 @@ from typing import TypeAlias
 import numpy as np
 
 from sparsezv.runtime.jit import inline, kernel
-from sparsezv.runtime.progress import checkpoint, in_parallel
+from sparsezv.runtime.progress import both, checkpoint
 from sparsezv.runtime.types import Floats, Wides
 
 from . import wide
@@ -66,8 +66,7 @@ def certify(
     low, r = np.zeros_like(u), np.empty_like(u)
     residual, floor = _residual(block, f, u, low, r, False)
     if overlap and residual > tol / 300:
-        jobs = [lambda: _amplification(block, u, correct), lambda: correct(r, u, tol / 300)]
-        gain, x = in_parallel(lambda job: job(), jobs)
+        gain, x = both(lambda: _amplification(block, u, correct), lambda: correct(r, u, tol / 300))
         gain *= _absorb(u, low, x)
         residual, floor = _residual(block, f, u, low, r, False)
     else:

@@ -96,12 +96,12 @@ def _right(G: Sparse, rtol: float, *, with_vector: bool = True) -> tuple[float, 
     single, diagonal = np.diff(found.starts) == 1, G.diagonal()[found.states[found.starts[:-1]]]
     uppers = np.where(single, diagonal, np.maximum.reduceat(sums[found.states], found.starts[:-1]))
     lower, vectors = float(diagonal.max()), {}
-    for c in sorted(np.flatnonzero(~single), key=lambda c: -uppers[c]):
+    for c in sorted(np.flatnonzero(~single).tolist(), key=lambda c: -uppers[c]):
         if uppers[c] >= lower:
             states = found.members(c)
             low, uppers[c], vectors[c] = _irreducible(canonical(G[states][:, states]), rtol)
             lower = max(lower, low)
-    upper, c = float(uppers.max()), np.flatnonzero(uppers >= lower)[-1]
+    upper, c = float(uppers.max()), int(np.flatnonzero(uppers >= lower)[-1])
     v = Enclosure.zeros(n)
     v[found.members(c)] = Enclosure.around(vectors[c], 0.0) if c in vectors else Enclosure.of(1.0)
     if with_vector and (upstream := found.of_state > c).any():

@@ -10,7 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
-from sparsezv.runtime.jit import inline, kernel
+from sparsezv.runtime.jit import inline, int64, kernel
 from sparsezv.runtime.progress import in_parallel
 from sparsezv.runtime.types import Floats, Ints, Mask
 
@@ -41,7 +41,9 @@ def traps(eq: Equations, states: Ints, inside: Mask, insist: bool, limit: int) -
     draws, visits = rng.random(work), np.zeros(eq.size, np.int32)
     open_states, found, fallback = inside.copy(), list[int](), (0, int(states[0]))
     for start in states[np.linspace(0, states.size - 1, _WALKERS).astype(int)]:
-        favourite, count = _walk(eq, int(start), open_states, draws, rng.integers(work), visits)
+        favourite, count = _walk(
+            eq, int(start), open_states, draws, int(rng.integers(work)), visits
+        )
         fallback = max(fallback, (count, favourite))
         if count >= _OFTEN:
             found.append(favourite)
@@ -131,7 +133,7 @@ def _next_state(eq: Equations, x: int, draw: float) -> tuple[int, int]:
     for k in range(eq.indptr[x], eq.indptr[x + 1]):
         left -= eq.weights[k] * factor(eq.factors, k) * (eq.indices[k] != x)
         if left < 0.0:
-            return np.int64(eq.indices[k]), looked_at
+            return int64(eq.indices[k]), looked_at
     return -1, looked_at
 
 

@@ -55,7 +55,7 @@ class Scaled:
         """The nearest doubles to the values over ``2**bits``."""
         with np.errstate(over="ignore"):
             shifts = np.clip(self.bits - np.asarray(bits), -2000, 2000).astype(np.int32)
-            return np.ldexp(self.mantissas, shifts)
+            return np.asarray(np.ldexp(self.mantissas, shifts))
 
     def log(self) -> Floats:
         """Of the absolute values."""

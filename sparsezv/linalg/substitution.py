@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from sparsezv.runtime.jit import kernel
+from sparsezv.runtime.jit import int64, kernel
 from sparsezv.runtime.types import Floats, Ints, Wides
 
 from . import wide
@@ -105,7 +105,7 @@ def settle_with_small(
         if block.exit.min() < 0.0 or block.exit.max() == 0.0:
             return c, True, count
         factors = gth.allocate(np.arange(states.size), states.size**2 // 2)
-        gth.eliminate(gth.rows_of(block), factors, np.int64(0))
+        gth.eliminate(gth.rows_of(block), factors, int64(0))
         error = gth.error_bound(factors, DATA_ERROR)
         if error > tol:
             return c, True, count

@@ -43,8 +43,10 @@ def events_of(system: Description) -> Events:
         for x in components
     ]
     losses = [[cause.lost(x.name) for x in components] for cause in causes]
+    kinds, subjects = np.array(events).T.copy()
     return Events(
-        *np.array(events).T.copy(),
+        kinds,
+        subjects,
         np.array([(x.count, x.units, flags.get(x.name, -1)) for x in components]),
         np.array(rates, float),
         np.array([cause.rate for cause in causes], float),

@@ -29,7 +29,7 @@ class Tiltable:
     quantiles, and an envelope for drawing from a tilt by rejection."""
 
     def __init__(self, law: Any, name: str) -> None:
-        self.law = None if isinstance(law, Real) else checked(law, name)
+        self.law: Any = None if isinstance(law, Real) else checked(law, name)
         self.mean = float(law.mean()) if self.law else positive_number(law, name)
         self.variance = float(law.var()) if self.law else 0.0
 

@@ -151,11 +151,13 @@ class _Passage(Vectorised):
         if start > level:
             return np.ones((1, count)), 0
         alive, x, values, steps = np.arange(count), np.full(count, start), np.zeros(count), 0
-        for _ in self.rounds(lambda: alive.size, max_steps):
+        for _ in self.rounds(max_steps):
+            if not alive.size:
+                break
             x, steps = x + supply.take(x.size), steps + x.size
             over = x > level
             values[alive[over]] = np.exp(-self._theta * (x[over] - start) - self.bits * math.log(2))
-            alive, x = (a[~over & (x > floor)] for a in (alive, x))
+            alive, x = self.kept(~over & (x > floor), alive, x)
         return values[None], steps
 
 
@@ -174,13 +176,15 @@ class _Cost(Vectorised):
         plain, tilted = (law.draws(rng) for law in self._laws)
         alive, x, total, steps = np.arange(count), np.full(count, self._start), np.zeros(count), 0
         cost = np.exp(self._theta * x)  # times the weight, which alone might underflow
-        for _ in self.rounds(lambda: alive.size, max_steps):
+        for _ in self.rounds(max_steps):
+            if not alive.size:
+                break
             total[alive] += cost
             mixture = np.exp(-self._theta * x) / self._c0
             is_plain, z = rng.random(x.size) * (mixture + self._phi) < mixture, np.empty(x.size)
             z[is_plain], z[~is_plain] = (
-                plain.take(np.count_nonzero(is_plain)),
-                tilted.take(np.count_nonzero(~is_plain)),
+                plain.take(int(is_plain.sum())),
+                tilted.take(int((~is_plain).sum())),
             )
             y, steps = np.maximum(x + z, 0.0), steps + x.size
             cost = (
@@ -193,5 +197,5 @@ class _Cost(Vectorised):
             # Above half the decay rate the tilted walk escapes, so faint paths are ended at random.
             faint = cost < 1e-6 * total[alive]
             cost[faint] *= 2.0 * (rng.random(np.count_nonzero(faint)) < 0.5)
-            alive, x, cost = (a[(y > 0) & (cost > 0)] for a in (alive, y, cost))
+            alive, x, cost = self.kept((y > 0) & (cost > 0), alive, y, cost)
         return total[None], steps

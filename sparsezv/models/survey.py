@@ -97,6 +97,6 @@ def _can_hold(system: Description, expression: Expression) -> bool:
         return True
     if math.prod((tops + 1).tolist()) <= _ENUMERATED:
         states = np.zeros((int((tops + 1).prod()), tops.size), np.int32)
-        states[:, tops > 0] = np.indices(tops[tops > 0] + 1).reshape(-1, len(states)).T
+        states[:, tops > 0] = np.indices((tops[tops > 0] + 1).tolist()).reshape(-1, len(states)).T
         return bool(values(system, expression, states).any())
     return tops.sum() > _LEVELS or fewest_failures(system, expression) is not None

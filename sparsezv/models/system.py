@@ -113,7 +113,7 @@ class System(Description, Unbuilt, Shown):
         for group, names in ("components", _RATES), ("common_causes", ["rate"]):
             parts: list[Any] = list(getattr(self, group))
             for i, part in enumerate(parts):
-                for name in filter(lambda name, part=part: getattr(part, name), names):  # type: ignore[misc]
+                for name in [name for name in names if getattr(part, name)]:
                     changed: dict[str, Any] = {
                         group: [
                             *parts[:i],

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
@@ -72,3 +73,5 @@ multiply_high: Callable[[Any, Any], Any] = intrinsic(_multiply_high)
 fma: Callable[[float, float, float], float] = intrinsic(_fma)
 #: Start loading ``array[index]`` of a contiguous array into the cache. Only inside kernels.
 prefetch: Callable[[Any, int], None] = intrinsic(_prefetch)
+#: A machine integer in a kernel. The builtin ``int`` would keep an unsigned or a narrow type.
+int64: Callable[[Any], int] = cast(Any, np.int64)

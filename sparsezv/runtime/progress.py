@@ -97,3 +97,10 @@ def in_parallel(work: Callable[[T], R], items: Iterable[T]) -> list[R]:
         return [work(item) for item in items]
     with worker_threads(threads) as submit:
         return [future.result() for future in [submit(work, item) for item in items]]
+
+
+def both(first: Callable[[], T], second: Callable[[], R]) -> tuple[T, R]:
+    """Two different jobs in parallel."""
+    jobs: list[Callable[[], Any]] = [first, second]
+    a, b = in_parallel(lambda job: job(), jobs)
+    return a, b

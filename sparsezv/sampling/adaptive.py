@@ -16,7 +16,7 @@ from sparsezv.linalg import matrices
 from sparsezv.linalg.scaled import Scaled, row_sums
 from sparsezv.properties import Question, measure_of
 from sparsezv.runtime.display import Shown, Table
-from sparsezv.runtime.jit import kernel
+from sparsezv.runtime.jit import int64, kernel
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats, Ints, Mask
 
@@ -217,7 +217,7 @@ def _update(
         for e in range(indptr[x], indptr[x + 1]):
             left -= mass[e] * (reward[e] + u[indices[e]])
             if left < 0.0:
-                y = np.int64(indices[e])
+                y = int64(indices[e])
                 break
         x, finished = y if live[y] else live.size - 2, finished + (not live[y])
         if finished == paths:
@@ -245,7 +245,7 @@ def cross_entropy(
     rows = matrices.entry_rows(W)
 
     def normalised(entries: Ints, shares: Floats, otherwise: Floats) -> Floats:
-        flows = np.bincount(entries + 1, shares, W.nnz + 1)[1:]
+        flows = np.asarray(np.bincount(entries + 1, shares, W.nnz + 1)[1:], float)
         sums = row_sums(W.indptr, flows)[rows]
         return np.divide(flows, sums, out=otherwise.copy(), where=sums > 0)
 

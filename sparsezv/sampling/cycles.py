@@ -31,7 +31,11 @@ class Cycle(NamedTuple):
         """If `shared`, both have the edges of all paths of a cycle, so that one walk serves both."""
         both = [_from_the_start(problem) for problem in self[:2]]
         inside = both[0][0].active
-        live = live_states(replace(both[0][0], rewards=Rewards(inside * 1.0))) if shared else None
+        live = (
+            live_states(replace(both[0][0], rewards=Rewards(inside.astype(float))))
+            if shared
+            else None
+        )
         above, below = (task_of(problem, first_earns=f, live=live) for problem, f in both)
         return above, below
 

@@ -1,17 +1,16 @@
 """The protocol between whatever draws samples and the code that runs and checks it."""
 
-import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from sparsezv.errors import SamplerError
 from sparsezv.linalg.scaled import Scaled
 from sparsezv.runtime.progress import checkpoint
-from sparsezv.runtime.types import Floats
+from sparsezv.runtime.types import Floats, Mask
 
 from .tally import Samples
 
@@ -117,15 +116,17 @@ class Vectorised(Experiment):
         return Samples(values, self.bits, steps)
 
     @staticmethod
-    def rounds(alive: Callable[[], int], max_steps: int) -> Iterator[int]:
-        """Count the steps while any path is alive."""
-        for step in itertools.count():
-            if not (count := alive()):
-                return
-            if step > (limit := min(max_steps, _MAX_ROUNDS)):
-                raise too_long(limit)
-            checkpoint(f"step {step:,} of {count:,} paths")
+    def rounds(max_steps: int) -> Iterator[int]:
+        """Count the steps; the caller stops when no path is left."""
+        for step in range((limit := min(max_steps, _MAX_ROUNDS)) + 1):
+            checkpoint(f"step {step:,} of a block of paths")
             yield step
+        raise too_long(limit)
+
+    @staticmethod
+    def kept(goes_on: Mask, *arrays: Any) -> list[Any]:
+        """The paths that go on, from arrays whose last axis is over the paths."""
+        return list(arrays) if goes_on.all() else [array[..., goes_on] for array in arrays]
 
 
 def in_slices(advance: Callable[[int, int], tuple[int, int]], count: int, max_steps: int) -> int:

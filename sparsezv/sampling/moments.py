@@ -114,7 +114,7 @@ class Recursion:
         for values, power in [*factors, (self._driver.weight if self._driver else NONE, t)]:
             for _ in range(power):
                 coefficients *= values
-        own = 0
+        own: Ints | int = 0
         if r + q + t:
             coefficients, own = row_terms(
                 walk.indptr, walk.indices, NONE, [(coefficients, self._moment(r, q + t))]

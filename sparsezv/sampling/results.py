@@ -39,7 +39,9 @@ class _Figures(Shown):
         )
 
 
-def figures(mean: Scaled, variance: Scaled, steps: float) -> tuple[float, ...]:
+def figures(
+    mean: Scaled, variance: Scaled, steps: float
+) -> tuple[float, float, float, float, float, float]:
     """The fields that `Moments` and `Estimate` share, in order."""
     std = variance.sqrt()
     relative = float(std / abs(mean)) if math.isfinite(mean.mantissas[0]) else math.inf

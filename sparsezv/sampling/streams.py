@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from sparsezv.errors import InputError
-from sparsezv.runtime.jit import inline, kernel
+from sparsezv.runtime.jit import inline, int64, kernel
 from sparsezv.runtime.types import Floats, Ints
 
 #: Whatever `numpy.random.default_rng` takes.
@@ -54,7 +54,7 @@ def stream(key: int, path: int) -> Word:
 def uniform(state: Word) -> tuple[Word, float]:
     """The next state, and a number strictly between 0 and 1."""
     state += GAMMA
-    return state, (np.int64(scramble(state) >> np.uint64(12)) + 0.5) * 2.0**-52
+    return state, (int64(scramble(state) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
 @inline
@@ -67,7 +67,7 @@ def exponential(state: Word) -> tuple[Word, float]:
 def pick(state: Word, chances: Floats, first: int, end: int) -> tuple[Word, int]:
     """The next state, and an index from `first` to before `end` whose chance is not zero."""
     state, left = uniform(state)
-    chosen = np.int64(first)
+    chosen = int64(first)
     for k in range(first, end):
         if chances[k] > 0.0:
             chosen, left = k, left - chances[k]

@@ -11,7 +11,7 @@ import numpy as np
 
 from sparsezv.errors import SamplerError
 from sparsezv.runtime import memory
-from sparsezv.runtime.jit import inline, kernel
+from sparsezv.runtime.jit import inline, int64, kernel
 from sparsezv.runtime.types import Floats, Ints, Mask
 
 from .streams import Word
@@ -83,7 +83,7 @@ def _fill(
     widest = np.max(indptr[1:] - indptr[:-1])
     share, alias = np.empty(widest), np.empty(widest, np.int64)
     for x in range(indptr.size - 1):
-        first, degree = np.int64(indptr[x]), np.int64(indptr[x + 1] - indptr[x])
+        first, degree = int64(indptr[x]), int64(indptr[x + 1] - indptr[x])
         total = 0.0
         for i in range(degree):
             total += chance[first + i]

@@ -63,7 +63,7 @@ class Tally:
         """The sample variance of a combination of the outputs."""
         in_units = coefficients.shifted(self.bits)
         c = in_units.floats(top := in_units.bits.max())
-        return Scaled.of(max(c @ self.scatter @ c, 0.0) / max(self.count - 1, 1), 2 * top)
+        return Scaled.of(max(float(c @ self.scatter @ c), 0.0) / max(self.count - 1, 1), 2 * top)
 
 
 @reordering_kernel

@@ -118,7 +118,7 @@ class Task:
                 part.values[~live] = 0
                 if (infinite := np.isinf(part.values.real)).any():
                     raise SamplerError(
-                        f"the value is infinite from {self.describe(infinite.argmax())}"
+                        f"the value is infinite from {self.describe(int(infinite.argmax()))}"
                     )
             size = parts[0] + parts[1] if len(parts) > 1 else None
             u = self.on_nodes(Scaled.of_parts(parts))

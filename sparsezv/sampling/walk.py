@@ -96,9 +96,8 @@ class Builder:
         self.taken: Ints | slice = (
             slice(None) if steering.chance.all() else np.flatnonzero(steering.chance)
         )
-        self.chance, self.rows, self.indices = (
-            x[self.taken] for x in (steering.chance, task.rows, task.indices)
-        )
+        self.chance = steering.chance[self.taken]
+        self.rows, self.indices = task.rows[self.taken], task.indices[self.taken]
         self.goes_on = task.live[self.indices]
         self.bits = np.zeros(task.live.size, np.int64)
         if steering.sizes is not None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsezv.runtime.jit import inline, kernel, multiply_high, prefetch
+from sparsezv.runtime.jit import inline, int64, kernel, multiply_high, prefetch
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats, Ints
 
@@ -27,7 +27,7 @@ class Paths(NamedTuple):
 
     key: int
     first: int
-    count: int
+    number: int
     starts: Ints
     mirrored: bool = False  # each odd path draws the complements of the path before it
     points: Ints = _NO_POINTS  # for each path, the words of its first steps
@@ -53,16 +53,12 @@ def walk(
     To `trace` are added arrays whose rows are a path and an edge that it took, in order of time.
     """
     outputs = tables.drivers.size
-    lanes = _Lanes(
-        *np.zeros((2, _LANES), np.int64),
-        *np.zeros((3, _LANES), np.uint64),
-        *np.zeros((2, _LANES)),
-        sums=np.zeros((_LANES, outputs, 3)),
-        counters=np.zeros(4, np.int64),
-    )
-    values, counters = np.empty((outputs, paths.count)), lanes.counters
+    kinds = [np.int64] * 2 + [np.uint64] * 3 + [np.float64] * 2
+    arrays: list[Ints] = [np.zeros(_LANES, kind) for kind in kinds]
+    lanes = _Lanes._make([*arrays, np.zeros((_LANES, outputs, 3)), np.zeros(4, np.int64)])
+    values, counters = np.empty((outputs, paths.number)), lanes.counters
     plain = outputs == 1 and trace is None and not tables.inverted
-    while counters[_BUSY] or counters[_STARTED] < paths.count:
+    while counters[_BUSY] or counters[_STARTED] < paths.number:
         checkpoint(f"walking path {paths.first + counters[_STARTED]:,}")
         before = counters[_STEPS]
         taken = _NO_TRACE if trace is None else np.empty((SLICE + _LANES, 2), np.int64)
@@ -103,9 +99,9 @@ def _advance(
     path, born, state, slot, rest, weight, total, sums, counters = lanes
     busy, started, steps = counters[_BUSY], counters[_STARTED], 0
     now, last = counters[_ROUND], counters[_ROUND] + min(limit, SLICE)
-    while steps < SLICE and now <= last and (busy or started < paths.count):
+    while steps < SLICE and now <= last and (busy or started < paths.number):
         waiting = busy  # lanes from here on have no path yet
-        busy = min(_LANES, busy + paths.count - started)
+        busy = min(_LANES, busy + paths.number - started)
         for lane in range(busy - 1, -1, -1):
             i, row = np.uint64(lane), np.uint64(0)
             if lane < waiting:
@@ -115,7 +111,7 @@ def _advance(
                 total[i] += weight[i] * reals[side + np.uint64(2)]
                 weight[i] = max(weight[i] * reals[side + np.uint64(1)], _LEAST_WEIGHT)
                 if not plain:
-                    edge = np.int64(words[slot[i] + np.uint64(EDGES)] >> (HALF * other) & LOW)
+                    edge = int64(words[slot[i] + np.uint64(EDGES)] >> (HALF * other) & LOW)
                     _take(tables.terms, tables.drivers, edge, sums, lane)
                     if trace.size:
                         trace[steps, 0], trace[steps, 1] = path[i], edge
@@ -123,7 +119,7 @@ def _advance(
             if row == 0:
                 for j in range(values.shape[0] if lane < waiting else 0):
                     values[j, path[i]] = total[i] if values.shape[0] == 1 else sums[lane, j, 0]
-                if started == paths.count:
+                if started == paths.number:
                     busy -= 1
                     _move(lanes, busy, lane)
                     continue
@@ -140,7 +136,7 @@ def _advance(
                 rest[i] = word * (row & LOW)
             else:
                 slot[i], rest[i] = _invert(words, row, paths, path[i], now - born[i], word), 0
-            prefetch(words, np.int64(slot[i]))
+            prefetch(words, int64(slot[i]))
         now += 1
     counters[_BUSY], counters[_STARTED], counters[_ROUND] = busy, started, now
     counters[_STEPS] += steps
@@ -173,7 +169,7 @@ def _invert(words: Ints, row: Word, paths: Paths, path: int, step: int, word: Wo
         word = paths.points[path, step] | word >> HALF
     if paths.mirrored and (paths.first + path) % 2:
         word = ~word
-    low, high = np.int64(row >> HALF), np.int64((row >> HALF) + (row & LOW)) - 1
+    low, high = int64(row >> HALF), int64((row >> HALF) + (row & LOW)) - 1
     while low < high:
         middle = (low + high) // 2
         low, high = (low, middle) if word < words[SLOT * middle] else (middle + 1, high)

@@ -10,7 +10,7 @@ import numpy as np
 
 from sparsezv.errors import SamplerError
 from sparsezv.linalg.scaled import Scaled
-from sparsezv.runtime.progress import in_parallel
+from sparsezv.runtime.progress import both
 from sparsezv.runtime.types import Floats, Ints
 
 from . import walker
@@ -110,19 +110,14 @@ class Walks(Experiment):
                 own, first * self.group, count * self.group, rows_of(walk, np.array([walk.start]))
             )
             if self._sampling == "sobol":
-                points = [
-                    _sobol(
-                        subkey(own, 0, k),
-                        walk.idle_steps and walk.indptr[-2] - walk.indptr[-3] == 1,
-                    )
-                    for k in range(first, first + count)
-                ]
+                sure = bool(walk.idle_steps and walk.indptr[-2] - walk.indptr[-3] == 1)
+                points = [_sobol(subkey(own, 0, k), sure) for k in range(first, first + count)]
                 paths = paths._replace(points=np.concatenate(points))
             values, taken = walker.walk(tables, paths._replace(mirrored=self.group == 2), max_steps)
             values = values[-shown:]
             rows.append(values.reshape(shown, count, -1).mean(axis=2) if self.group > 1 else values)
             bits += [walk.bits[walk.start]] * shown
-            steps += taken - walk.idle_steps * paths.count
+            steps += taken - walk.idle_steps * paths.number
         return Samples(np.concatenate(rows) if len(rows) > 1 else rows[0], np.array(bits), steps)
 
     def _means(self) -> Scaled:
@@ -156,7 +151,7 @@ class Walks(Experiment):
             first, *others = (path_length(leg.walk, thorough=thorough) for leg in self.legs)
             return first.plus(others[0]) if others else first
 
-        spread, steps = in_parallel(lambda job: job(), [value, length])
+        spread, steps = both(value, length)
         error = max(task.solution()[2] for leg in self.legs for task in leg.tasks)
         return Exact(
             self._means(), spread, steps, 4 * (error + 1e-15) * math.sqrt(float(steps.mean) + 1)
@@ -168,4 +163,5 @@ def _sobol(seed: int, skip_first: bool) -> Ints:
     from scipy.stats.qmc import Sobol
 
     points = Sobol(_SOBOL_STEPS, bits=32, rng=seed).random(_SOBOL_POINTS)
-    return np.roll((points * 2.0**32).astype(np.uint64) << np.uint64(32), int(skip_first), axis=1)
+    words: Ints = (points * 2.0**32).astype(np.uint64) << np.uint64(32)
+    return np.roll(words, int(skip_first), axis=1)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from sparsezv.runtime.jit import inline, kernel
+from sparsezv.runtime.jit import inline, int64, kernel
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Ints, Sparse
 
@@ -170,7 +170,7 @@ def _set_aside(indptr: Ints, indices: Ints) -> tuple[Ints, int, int]:
             low += 1
             for k in range(indptr[v], indptr[v + 1]):
                 if degree[indices[k]] > 0:
-                    v = np.int64(indices[k])
+                    v = int64(indices[k])
                     degree[v] -= 1
                     break
     rest = low

@@ -1,6 +1,7 @@
 """Symmetric Gauss-Seidel: the best method where paths are short."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -76,6 +77,7 @@ def _sweep(block: Block, f: Floats, x: Floats, other: Floats, scale: Floats) -> 
     """
     indptr, indices, data, _, diagonal = block
     n = x.size
+    i: Any
     for i in range(n):
         total = 0.0
         for k in range(indptr[i], indptr[i + 1]):

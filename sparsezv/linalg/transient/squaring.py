@@ -55,7 +55,7 @@ def power(
         bits = [round(x.adjusted() / math.log10(2)) if x else 0 for x in vector[:n]]
         mantissas = [float(x / two**e) for x, e in zip(vector, bits, strict=False)]
     values = wide.compose(np.array(mantissas), np.array(bits, float))
-    return Bracket.of(Enclosure(values, 2 * UNIT * (values.real > 0))).widened(log_gap)
+    return Bracket.of(Enclosure(values, np.where(values.real > 0, 2 * UNIT, 0.0))).widened(log_gap)
 
 
 def _matrix(dynamics: Dynamics, states: Ints) -> tuple[Any, Decimal]:

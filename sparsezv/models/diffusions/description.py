@@ -73,7 +73,7 @@ class Diffusion:
         if self.horizon != math.inf:
             positive_number(self.horizon, "horizon")
         if not (
-            self.absorbing.any() or self.stop or self.horizon < math.inf or np.any(self.discount)
+            self.absorbing.any() or self.stop or self.horizon < math.inf or is_given(self.discount)
         ):
             raise InputError(
                 "nothing ends this diffusion: it needs an absorbing boundary, a horizon or a discount"
@@ -119,6 +119,10 @@ class Diffusion:
         if values.ndim > 3 or (values.ndim > 1 and len(values) != d):
             raise InputError(f"sigma must be one entry, {d} entries or {d} rows")
         return values if values.ndim == 3 else np.eye(d)[:, :, None] * values[..., None, :]
+
+
+def is_given(field: Field) -> bool:
+    return callable(field) or bool(np.any(field))
 
 
 def place(x: Floats, i: int) -> str:

@@ -41,7 +41,8 @@ class Grid:
     @cached_property
     def axes(self) -> list[Floats]:
         return [
-            np.linspace(*side, n) for side, n in zip(self.diffusion.sides, self.shape, strict=True)
+            np.linspace(low, high, n)
+            for (low, high), n in zip(self.diffusion.sides, self.shape, strict=True)
         ]
 
     @cached_property

@@ -14,7 +14,7 @@ from sparsezv.runtime.types import Floats
 from sparsezv.sampling.experiment import Vectorised
 from sparsezv.sampling.sampler import Sampler
 
-from .description import Diffusion, place
+from .description import Diffusion, is_given, place
 from .guides import Approximation, guide_of
 
 _MOST_SHIFT = 1.6  # in standard deviations: the mean step from a face that must not be touched
@@ -49,9 +49,7 @@ class _Euler(Vectorised):
         )
         first = float(self._guide(horizon, diffusion.origin[:, None])[0, 0])
         if lift is None:
-            lift = first * (
-                u is not None and horizon == math.inf and bool(np.any(diffusion.running))
-            )
+            lift = first * (u is not None and horizon == math.inf and is_given(diffusion.running))
         self._lift = lift and positive_number(lift, "lift")
         self._size = first + self._lift
         if not (self._size or diffusion.stopped(diffusion.origin[:, None])[0]):
@@ -78,7 +76,9 @@ class _Euler(Vectorised):
             0,
             self._running(x),
         )
-        for k in self.rounds(lambda: alive.size, max_steps):
+        for k in self.rounds(max_steps):
+            if not alive.size:
+                break
             if (time_left := diffusion.horizon - k * dt) < dt / 2:
                 total[alive] += weight * self._terminal(x)
                 break
@@ -106,10 +106,7 @@ class _Euler(Vectorised):
             if time_left == math.inf and fading.any():
                 weight[fading] *= 2.0 * (rng.random(np.count_nonzero(fading)) < 0.5)
             steps, goes_on = steps + alive.size, weight > 0
-            if not goes_on.all():
-                alive, x, weight, rate, discount = (
-                    a[..., goes_on] for a in (alive, x, weight, rate, discount)
-                )
+            alive, x, weight, rate, discount = self.kept(goes_on, alive, x, weight, rate, discount)
         return total[None], steps
 
     def _crossed(self, x: Floats, y: Floats, variances: Floats) -> tuple[Floats, Floats, Floats]:

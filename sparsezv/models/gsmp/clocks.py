@@ -71,8 +71,8 @@ class Clocks(Vectorised):
         )
         if (
             not isinstance(measure, kinds)
-            or getattr(measure, "start", 0)
-            or getattr(measure, "discount", 0)
+            or getattr(measure, "start", False)
+            or getattr(measure, "discount", False)
         ):
             raise InputError(
                 "a process takes reach probabilities, and undiscounted rewards up to a time or target or in the long run"
@@ -124,7 +124,9 @@ class Clocks(Vectorised):
         x, now, settled = last[alive], np.zeros(alive.size), np.zeros(alive.size)
         life, age = np.zeros((2, len(self._clocks), alive.size))
         fresh = self._active[:, x]
-        for _ in self.rounds(lambda: alive.size, max_steps):
+        for _ in self.rounds(max_steps):
+            if not alive.size:
+                break
             for e, clock in enumerate(self._clocks):
                 if fresh[e].any():
                     life[e, fresh[e]], age[e, fresh[e]] = (
@@ -160,8 +162,8 @@ class Clocks(Vectorised):
             goes_on = fires & self._goes_on[y] & (ratios[alive] > 0)
             if self._in_cycles:
                 goes_on &= (y != self._start) | old[~self._forgets].any(axis=0)
-            alive, x, now, settled, life, age, fresh = (
-                a[..., goes_on] for a in (alive, y, now, settled, life, age, fresh)
+            alive, x, now, settled, life, age, fresh = self.kept(
+                goes_on, alive, y, now, settled, life, age, fresh
             )
         sums *= ratios if self._product else 1.0
         sums[0] += ratios * self._final[last]

@@ -29,7 +29,7 @@ from ..results import Estimate
 from ..running import DEFAULT_PATHS, Budget, run
 from ..streams import Seed
 from ..task import Task
-from ..walk import Builder, Steering
+from ..walk import Builder, Output, Steering
 from ..walks import Leg, Walks
 
 
@@ -106,7 +106,7 @@ def likelihood_gradient(
         [],
     )
     for steering, tasks in _walks(chain, measure, proposal):
-        builder, outputs = Builder(steering), []
+        builder, outputs = Builder(steering), list[Output]()
         for task in tasks:
             (own, row), stays = _relative(task, change)
             slope = replace(task, mass=task.mass * (own - row), earned=-task.earned * stays)

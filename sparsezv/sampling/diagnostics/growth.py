@@ -12,7 +12,7 @@ constants.
 import math
 from dataclasses import dataclass, field
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -194,7 +194,8 @@ def _moments(paths: _Paths, f: Floats, estimator: str, power: int, horizon: int)
         for j in range(most[1] + 1)
     ]
     orders = list(product(range(most[0] + 1), range(most[1] + 1)))
-    m, result = {order: paths.start * (order == (0, 0)) for order in orders}, np.empty(horizon)
+    m: dict[tuple[int, int], Any] = {order: paths.start * (order == (0, 0)) for order in orders}
+    result = np.empty(horizon)
     for n in range(horizon):
         checkpoint(f"step {n:,} of {horizon:,}")
         m = {

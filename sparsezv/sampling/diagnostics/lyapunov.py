@@ -91,7 +91,7 @@ class _Step:
     def mean(self, per_edge: Floats) -> tuple[Floats, float]:
         """Under the kernel, from the live states and from the start."""
         sums = np.bincount(self._edges.rows, self._edges.chance * per_edge, self._task.live.size)
-        return sums[self.states], float(sums[self._task.start])
+        return sums[self.states].astype(float), float(sums[self._task.start])
 
     def holds(self, per_edge: Floats, v: Floats) -> Inequality:
         left, limit = self.mean(per_edge)

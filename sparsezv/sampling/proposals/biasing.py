@@ -59,7 +59,7 @@ class FailureBiasing(Proposal):
     def _failures(self, chain: Chain) -> Mask:
         W = chain.matrix
         if self.failures is not None:
-            return chain.on_transitions(self.failures, "failures") != 0
+            return chain.on_transitions(self.failures, "failures").astype(np.bool_)
         rows = matrices.entry_rows(W)
         if counts := [x for name, x in chain.variables.items() if name.startswith("failed(")]:
             failed = np.sum(counts, axis=0)

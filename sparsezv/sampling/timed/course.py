@@ -20,7 +20,7 @@ from sparsezv.linalg.equations import NONE
 from sparsezv.linalg.scaled import Scaled
 from sparsezv.linalg.solver import Log
 from sparsezv.properties import first_chain
-from sparsezv.runtime.jit import inline, kernel
+from sparsezv.runtime.jit import inline, int64, kernel
 from sparsezv.runtime.types import Floats, Ints, Mask
 
 from ..proposals import Approximate, Proposal, Rates
@@ -138,7 +138,7 @@ def _stretch(planned: Phase, live: Mask, proposal: Proposal, killed: bool) -> St
 def jump(phase: Stretch, x: int, state: Word) -> tuple[Word, int, int]:
     """The stream's next state, an edge from `x`, and its target: -1 if the path ends there."""
     state, e = pick(state, phase.chance, phase.indptr[x], phase.indptr[x + 1])
-    return state, e, np.int64(phase.indices[e]) if phase.live[phase.indices[e]] else -1
+    return state, e, int64(phase.indices[e]) if phase.live[phase.indices[e]] else -1
 
 
 @kernel

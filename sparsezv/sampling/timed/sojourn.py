@@ -18,7 +18,7 @@ from sparsezv.errors import InputError, SamplerError
 from sparsezv.exact.problem import problem_of
 from sparsezv.expressions.syntax import parse
 from sparsezv.linalg import matrices
-from sparsezv.runtime.jit import kernel
+from sparsezv.runtime.jit import int64, kernel
 from sparsezv.runtime.types import Floats, Ints
 
 from ..cycles import recurrent_states
@@ -120,7 +120,7 @@ def _cycles(
             state, edge = pick(state, chance, indptr[x], indptr[x + 1])
             change, x, steps = (
                 population[indices[edge]] - population[x],
-                np.int64(indices[edge]),
+                int64(indices[edge]),
                 steps + 1,
             )
             for _ in range(change):

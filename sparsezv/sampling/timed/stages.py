@@ -43,7 +43,7 @@ def poisson_logs(mean: float, log_tail: float = -700.0) -> Floats:
     counts = np.arange(int(mean + math.sqrt(-2 * log_tail * mean) - log_tail) + 3)
     logs: Floats = counts * math.log(mean) - mean - gammaln(counts + 1)
     tails = np.logaddexp.accumulate(logs[::-1])[::-1]
-    return logs[: np.count_nonzero(tails >= log_tail)] - tails[0]
+    return logs[: np.count_nonzero(tails >= log_tail)] - float(tails[0])
 
 
 @dataclass(frozen=True, eq=False)
