@@ -247,7 +247,7 @@ def cross_entropy(
     def normalised(entries: Ints, shares: Floats, otherwise: Floats) -> Floats:
         flows = np.asarray(np.bincount(entries + 1, shares, W.nnz + 1)[1:], float)
         sums = row_sums(W.indptr, flows)[rows]
-        return np.divide(flows, sums, out=otherwise.copy(), where=sums > 0)
+        return np.where(sums > 0, flows / np.where(sums > 0, sums, 1), otherwise)
 
     def improve(steering: Steering, walk: Walk) -> Proposal:
         tables, key, entries = tables_of(walk), key_of(random), steering.task.entries

@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import sparsezv as zv
+from sparsezv.linalg.matrices import index_type
+from tests.references import near
+
+FLIP = [[0.5, 0.5], [0.25, 0.75]]
+
+
+@pytest.mark.parametrize(
+    ("matrix", "options", "message"),
+    [
+        (np.ones((2, 3)), {}, "square"),
+        ([[1.5, -0.5], [0, 1]], {}, r"\(0, 1\).*negative"),
+        ([[1, 0], [np.nan, 1]], {}, r"\(1, 0\).*not finite"),
+        ([[1, 0], [np.inf, 1]], {}, "not finite"),
+        ([[1, 0], [0.4, 0.5]], {}, "state 1 sum to 0.9"),
+        (FLIP, {"initial": 2}, "initial state"),
+        (FLIP, {"initial": [0.5, 0.4]}, "sums to 0.9"),
+        (FLIP, {"labels": {"a": [5]}}, 'label "a" names state 5'),
+        (FLIP, {"rewards": {"r": [1, 2, 3]}}, 'reward "r"'),
+    ],
+)
+def test_bad_input_is_named(matrix, options, message):
+    with pytest.raises(zv.InputError, match=message):
+        zv.Chain.from_probabilities(matrix, **options)
+
+
+def test_a_nearly_stochastic_row_is_normalised_in_a_copy():
+    P = sp.csr_array([[0.5, 0.499995], [0, 1]])
+    assert zv.Chain.from_probabilities(P).matrix.sum(axis=1) == near([1, 1], 1e-15)
+    assert P[0, 1] == 0.499995
+
+
+def test_a_generator_means_its_rates():
+    assert zv.Chain.from_rates([[-2, 2], [3, -3]]).matrix.toarray().tolist() == [[0, 2], [3, 0]]
+
+
+def test_indices_are_as_narrow_as_they_can_be():
+    wide = sp.csr_array((np.ones(2), np.array([1, 0], np.int64), np.array([0, 1, 2], np.int64)))
+    assert zv.Chain.from_rates(wide).matrix.indices.dtype == np.int32
+    assert index_type(2**31) is np.int64
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('P=? [ F "dwon" ]', 'unknown label "dwon"; did you mean "down"'),
+        ('P=? [ F "down" ', "expected ']'"),
+        ('P=? [ F<=-1 "down" ]', "0 or more"),
+        ('P=? [ F<=nan "down" ]', "0 or more"),
+        ('P=? [ F[3,2] "down" ]', "reversed"),
+        ('P=? [ F<=1.5 "down" ]', "whole number of steps"),
+        ('P=? [ F<=T "down" ]', 'unknown constant "T"'),
+        ('P=? [ G F "down" ]', "LTL"),
+        ('P=? [ F P>0.5 [ F "down" ] ]', "nested"),
+        ('filter(max, P=? [ F "down" ])', "filter"),
+        ('R{"x"}=? [ S ]', 'unknown reward "x"'),
+        ("P=? [ F " + "(" * 10_000 + "true" + ")" * 10_000 + " ]", "nested more than"),
+        ('P=? [ F __import__("os") ]', "expected"),
+    ],
+    ids=lambda x: x[:30],
+)
+def test_a_bad_property_is_named(text, message):
+    with pytest.raises(zv.InputError, match=message):
+        zv.solve(zv.Chain.from_probabilities(FLIP, labels={"down": [1]}), text)
+
+
+def test_labels_combine():
+    chain = zv.Chain.from_rates(np.ones((4, 4)), labels={"a": [0, 1], "b": [1, 2]})
+    for text, states in [
+        ('"a" & !"b"', [0]),
+        ('"a" => "b"', [1, 2, 3]),
+        ('!"a" | "a" & "b"', [1, 2, 3]),
+    ]:
+        assert np.flatnonzero(chain.states(text)).tolist() == states
