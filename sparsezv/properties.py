@@ -90,6 +90,8 @@ class _PropertyParser(Parser):
             measure = self._reward(reward)
         if self.peek().text == "{":
             self.fail("filters are not supported")
+        if self.peek().text == "[":
+            self.fail("nested properties are not supported")
         self.expect("]")
         self.accept(";")
         if self.peek().text in ("+", "-", "*", "/", "&", "|"):

@@ -37,9 +37,8 @@ def read(text: str, language: str, constants: Mapping[str, Any]) -> Draft:
                 model = _fault_tree(source)
             else:
                 model = _build(stormpy, source, language, constants)
-            options = stormpy.io.UmbExportOptions(
-                compression=stormpy.io.CompressionMode.NO_COMPRESSION
-            )
+            options = stormpy.io.UmbExportOptions()
+            options.compression = stormpy.io.CompressionMode.NO_COMPRESSION
             stormpy.io.export_to_umb(model, exported, options=options)
         except InputError:
             raise
