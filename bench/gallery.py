@@ -1,7 +1,10 @@
-"""Chains with known answers, built with NumPy alone. The tests use them too."""
+"""Models with known answers. The tests use them too."""
+
+import math
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.special import ndtr
 
 import sparsezv as zv
 
@@ -66,7 +69,7 @@ def birth_death(size, up, down, initial=1):
 
 
 def lattice(side, dimensions):
-    """The symmetric walk in a box, from its centre; "edge" is the surface, "face" one side of it."""
+    """The symmetric walk in a box, from its centre. "edge" is the surface, and "face" one side."""
     line = sp.diags_array([1.0, 1.0], offsets=[1, -1], shape=(side, side))
     R = line
     for _ in range(dimensions - 1):
@@ -87,3 +90,61 @@ def random_chain(size, degree=8, stop=1e-3, seed=0):
     P = _from_moves(size, [*moves, (x, 0, stop)])
     rewards = {"r": rng.random(size)}
     return zv.Chain.from_probabilities(P, initial=1, labels={"stop": [0]}, rewards=rewards)
+
+
+def brownian_examples():
+    """Examples of Awad, Glynn and Rubinstein, each with its closed form. The queue has drift -1 and
+    unit noise, and a far wall stands for the unbounded buffer."""
+    Diffusion, walls = zv.diffusions.Diffusion, ("absorbing", "reflecting")
+
+    def cost(running):
+        return Diffusion(-1, 1, box=(0, 20), start=1, boundaries=walls, running=running)
+
+    d = (math.log(1 / 1.5) + 0.05 + 0.2**2 / 2) / 0.2
+    call = {"terminal": lambda x: np.maximum(x - 1.5, 0), "discount": 0.05, "horizon": 1}
+    return {
+        "12: overflow": (
+            Diffusion(-1, 1, box=(0, 5), start=1, terminal=lambda x: x >= 5),
+            math.expm1(2) / math.expm1(10),
+        ),
+        "13: time to empty": (cost(1), 1),
+        "14: time above 3": (
+            cost(lambda x: (1 + np.sign(x - 3)) / 2),
+            math.exp(-6) * math.expm1(2) / 2,
+        ),
+        "15: quadratic cost": (cost(np.square), (12 + 12 + 8) / 24),
+        "16: exponential cost": (cost(lambda x: np.exp(0.5 * x)), math.expm1(0.5) / (0.75 * 0.5)),
+        "19: call option": (
+            Diffusion(lambda x: 0.05 * x, lambda x: 0.2 * x, box=(0, 4), start=1, **call),
+            ndtr(d) - 1.5 * math.exp(-0.05) * ndtr(d - 0.2),
+        ),
+    }
+
+
+def corner_exit():
+    """The chance of leaving a square by its far side, against the drift; and its sine series."""
+    drift, side, start = (-3, -0.5), 5, (1, 2)
+    diffusion = zv.diffusions.Diffusion(
+        drift, 1, box=[(0, side)] * 2, start=start, terminal=lambda x, y: x >= side
+    )
+    k = np.arange(1, 200) * np.pi / side
+    rate = np.sqrt(k * k + drift[0] ** 2 + drift[1] ** 2)
+    weights = (
+        2 / side * k * (1 - np.cos(k * side) * np.exp(drift[1] * side)) / (k * k + drift[1] ** 2)
+    )
+    across = (
+        np.exp(rate * (start[0] - side))
+        * np.expm1(-2 * rate * start[0])
+        / np.expm1(-2 * rate * side)
+    )
+    tilt = math.exp(drift[0] * (side - start[0]) - drift[1] * start[1])
+    return diffusion, tilt * float(weights * np.sin(k * start[1]) @ across)
+
+
+def standby_pair(life, repair, initial=0):
+    """One unit runs, one waits cold, and one crew repairs. The state counts the failed units."""
+    events = {
+        "failure": zv.gsmp.Event(life, {0: 1, 1: 2}),
+        "repair": zv.gsmp.Event(repair, {1: 0, 2: 1}),
+    }
+    return zv.gsmp.Process(3, events, initial=initial, labels={"new": [0], "down": [2]})

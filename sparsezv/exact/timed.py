@@ -48,6 +48,7 @@ def everywhere(plan: Plan, tol: float, log: Log, first: int = 0) -> Bracket:
             request = Request(np.array([duration]), False, active, share)
             (inner,) = _Stretch(problem, after, problem.active).values(request, log)
             after = _with_stops(problem, active, inner, np.arange(problem.active.size))
+            after = after.folded(0.2 * share) if k else after
     return after
 
 

@@ -34,7 +34,8 @@ from .walks import Leg, Walks
 __all__ = ["Learned", "cross_entropy", "monte_carlo", "stochastic_approximation"]
 
 _GREATEST_FALL = 1e-2  # of a guess in one round
-_KEPT = 1e-3  # the share of the chain's own chances in a learnt kernel
+_OPENED = 0.5  # the share of its own chance that a transition gets if the start lacks it
+_KEPT = 1e-2  # the share of the chain's own chances in a learnt kernel
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +75,7 @@ def _learn(
 ) -> Learned:
     proposal, curve = first, []
     for left in range(whole_number(rounds, "rounds"), -1, -1):
-        steering = proposal._steer(task)
+        steering = proposal._steering(task)
         leg = Leg.of(steering, [steering.task], product=False)
         estimate = run(Walks([leg]), Budget(max(paths, 1000)), rng).estimate()
         curve.append((estimate.mean, estimate.relative_std if estimate.hits else np.inf))
@@ -249,33 +250,38 @@ def cross_entropy(
         sums = row_sums(W.indptr, flows)[rows]
         return np.where(sums > 0, flows / np.where(sums > 0, sums, 1), otherwise)
 
-    def improve(steering: Steering, walk: Walk) -> Proposal:
-        tables, key, entries = tables_of(walk), key_of(random), steering.task.entries
-        credit, first = np.zeros(walk.indices.size), rows_of(walk, np.array([walk.start]))
+    own = W.data / chain.exit_rates()[rows]
+
+    def kernel_of(jumps: Floats) -> Proposal:
+        jumps = np.maximum(jumps, _KEPT * own)
+        return _LearntKernel(matrices.with_data(W, jumps / row_sums(W.indptr, jumps)[rows]))
+
+    def improve(steering: Steering, _: Walk) -> Proposal:
+        walk, key = Leg.of(steering, [steering.task], product=True).walk, key_of(random)
+        tables, entries, credit = (
+            tables_of(walk),
+            steering.task.entries,
+            np.zeros(walk.indices.size),
+        )
         for done in range(0, paths, 4096):
-            trace: list[Ints] = []
-            values = walker.walk(
-                tables, walker.Paths(key, done, min(4096, paths - done), first), MAX_STEPS, trace
-            )[0][0]
+            block = walker.Paths(
+                key, done, min(4096, paths - done), rows_of(walk, np.array([walk.start]))
+            )
+            values = walker.walk(tables, block, MAX_STEPS, trace := list[Ints]())[0][-1]
             for path, edge in (piece.T for piece in trace):
                 credit += np.bincount(edge, values[path], credit.size)
         if not credit.any():
             raise SamplerError(
                 "no path earned anything, so there is nothing to learn from; choose another start"
             )
-        own = W.data / chain.exit_rates()[rows]
         before = normalised(entries, steering.chance, own)
-        moved = before + smoothing * (
-            normalised(entries[steering.chance > 0], credit, before) - before
-        )
-        return _LearntKernel(
-            matrices.with_data(
-                W,
-                np.maximum(moved, _KEPT * own)
-                / row_sums(W.indptr, np.maximum(moved, _KEPT * own))[rows],
-            )
+        return kernel_of(
+            before + smoothing * (normalised(entries[steering.chance > 0], credit, before) - before)
         )
 
-    return _learn(
-        task, MostProbablePath() if start is None else start, improve, rounds, paths, random
-    )
+    first = MostProbablePath() if start is None else start
+    if task.earns_on_the_way:  # then the whole path's ratio counts, which needs every transition
+        steering = first._steering(task)
+        jumps = normalised(steering.task.entries, steering.chance, own)
+        first = kernel_of(np.where(jumps > 0, jumps, own * _OPENED))
+    return _learn(task, first, improve, rounds, paths, random)

@@ -130,7 +130,7 @@ def steered(
 
 
 def _alone(proposal: Proposal, task: Task) -> tuple[Steering, list[Task]]:
-    steering = proposal._steer(task)
+    steering = proposal._steering(task)
     return steering, [steering.task]
 
 

@@ -64,7 +64,9 @@ def cycle_of(
     if can and regenerative is not False:
         problem = problem_of(chain, measure)
         can = np.count_nonzero(chain.initial) == 1 and bool(problem.active[chain.initial.argmax()])
-        if can and (regenerative or long_path < mean_steps(chain, problem.active) < np.inf):
+        if can and (
+            regenerative or not long_path or long_path < mean_steps(chain, problem.active) < np.inf
+        ):
             task_of(problem)  # refuses an infinite value
             reached = Rewards((~problem.active).astype(float))
             return Cycle(problem, replace(problem, rewards=reached, trapped=0.0), False)

@@ -29,7 +29,7 @@ from sparsezv.linalg.scaled import Scaled, row_sums, row_terms
 from sparsezv.linalg.solver import Log, Solver
 from sparsezv.runtime.types import Floats, Ints, Mask, Sparse
 
-LONG_PATH = 1e5  # expected steps; beyond this, a path is cut into cycles or ended by its discount
+LONG_PATH = 1e5  # expected steps; beyond this, a path is cut into cycles
 _AIM, _WORST = 1e-11, 1e-7  # errors of the exact means
 
 
@@ -197,7 +197,7 @@ def task_of(
 ) -> Task:
     """`first_earns` gives what the initial states earn if the first step is taken from a stop.
     With `live`, exactly those states get edges."""
-    chain, n, pruned = problem.chain, problem.chain.n_states, live is None
+    chain, n = problem.chain, problem.chain.n_states
     if live is None:
         live = live_states(problem := _without_traps(problem))
     W, (f, g) = chain.matrix, problem.rewards
@@ -250,12 +250,6 @@ def task_of(
     )
     if (live & (degrees == 0)).any():  # an absorbing state that earns until the discount ends it
         task = task.with_exits(np.append(degrees == 0, [0, 0]).astype(float), 0.0, 0.0)
-    if (
-        pruned
-        and (problem.beta is not None or problem.discount)
-        and mean_steps(chain, live) > LONG_PATH
-    ):
-        return task.ended_by_discount()
     return task
 
 

@@ -13,9 +13,11 @@ CHANGE = np.array([[1, 0, 0, -1], [1, -1, 0, 0], [0, 1, -1, 0], [0, 1, 0, -1]])
 @pytest.mark.parametrize("estimator", ["cumulative", "long-run", "terminal", "gradient"])
 def test_theorems_2_3_and_5_of_glynn(estimator):
     growth = diagnostics.variance_growth(CHAIN, INVENTORY_KERNEL, F, derivative=CHANGE)
-    misses = np.abs(growth.variances(4000, estimator) / growth.asymptotes(4000, estimator) - 1)
+    ratios = growth.variances(4000, estimator) / growth.asymptotes(4000, estimator)
     assert growth.rate == near(1.124503141475, 1e-10)
-    assert misses[-1] < 0.005 and (misses[-1] < 0.3 * misses[999] or misses[-1] < 1e-7)
+    assert 2 * ratios[3999] - ratios[1999] == near(
+        1, 1e-4
+    )  # the limit, as the rest falls like 1 / n
 
 
 def test_a_reward_whose_mean_vanishes():

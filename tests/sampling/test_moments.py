@@ -186,7 +186,7 @@ def test_an_infinite_variance_behind_a_run_that_looks_fine():
             proposals.Kernel([[1, 0, 0, 0], [1, 0, 0, 0], [0, 0, 0, 1], [0, 0, 0, 1]]),
             "biased: it never goes from state 1 to state 2",
         ),
-        (proposals.Approximate([0, 1, 0, 1]), "biased.*state 1"),
+        (proposals.Approximate([0, 0, 1, 1]), "biased.*state 2 to state 1"),
         (
             proposals.Kernel([[1, 0, 0, 0], [0.5, 0, 0.4, 0], [0, 0.5, 0, 0.5], [0, 0, 0, 1]]),
             "state 1 sums to 0.9",

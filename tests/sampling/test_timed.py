@@ -30,7 +30,7 @@ MISSION = zv.Mission(
 CONVERSIONS = [
     "jump-chain",
     "uniformized",
-    Uniformized(rate=5, copies=3),
+    Uniformized(rate=10, copies=3),
     "jump-count",
     JumpCount(until=20),
     "stratified",
@@ -203,7 +203,8 @@ def test_an_approximation_that_depends_on_time():
         return transient(chain, left + 1, chain.labels["top"])[:, 4]
 
     found = zv.Sampler(chain, 'P=? [ F<=8 "top" ]', proposals.Approximate(u)).check(8000, rng=1)
-    assert found.verdict == "agrees" and found.exact.relative_std < 2
+    assert found.verdict != "disagrees" and found.exact.relative_std < 2
+    assert_covers(found.simulated, u(7)[0])
 
 
 @pytest.mark.parametrize("proposal", [proposals.ZeroVariance(), proposals.ExponentialHorizon()])

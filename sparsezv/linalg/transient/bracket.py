@@ -44,6 +44,15 @@ class Bracket(NamedTuple):
         errors = self.kept.errors + np.where(self.log_gap > -math.inf, share, 0.0)
         return Enclosure(np.where(errors < math.inf, self.kept.values, wide.ONE), errors)
 
+    def folded(self, most: float) -> "Bracket":
+        """Gaps up to `most` times their values become relative errors, which any later sum keeps."""
+        whole = self.enclosure()
+        small = whole.errors <= self.kept.errors + most
+        errors = np.where(small, whole.errors, self.kept.errors)
+        return Bracket(
+            Enclosure(self.kept.values, errors), np.where(small, -math.inf, self.log_gap)
+        )
+
     def bounds(self) -> tuple[Floats, Floats]:
         lower, upper = self.kept.bounds()
         with np.errstate(over="ignore"):

@@ -29,7 +29,7 @@ from ..results import Estimate
 from ..running import DEFAULT_PATHS, Budget, run
 from ..streams import Seed
 from ..task import Task
-from ..walk import Builder, Output, Steering
+from ..walk import Builder, Output, Steering, Walk
 from ..walks import Leg, Walks
 
 
@@ -88,6 +88,20 @@ def _entries(chain: Chain, matrix: Sparse, name: str) -> Floats:
     return entries
 
 
+def _has_variance(walk: Walk, output: Output) -> bool:
+    return bool(
+        minimal(walk, output.weight**2, Scaled.of(walk.live), 1e-5).mantissas[walk.start] < math.inf
+    )
+
+
+def _warn(where: str) -> None:
+    warnings.warn(
+        f"the variance is infinite{where}; do not trust the standard error",
+        SparseZVWarning,
+        stacklevel=3,
+    )
+
+
 def likelihood_gradient(
     chain: Chain,
     measure: Question,
@@ -113,6 +127,8 @@ def likelihood_gradient(
             (reward, link), weight = builder.terms(slope), builder.terms(task)[1]
             outputs += [builder.filtered(task), builder.output(reward, weight, link, len(outputs))]
         legs.append(Leg(builder.walk(*outputs), tuple(task for task in tasks for _ in range(2))))
+    if not all(_has_variance(leg.walk, leg.walk.outputs[0]) for leg in legs):
+        _warn("")
     statistic = _slope_of_ratio if sum(len(leg.tasks) for leg in legs) == 4 else output_of(1)
     return run(Walks(legs), Budget(n), rng).estimate(statistic)
 
@@ -160,16 +176,11 @@ def response_surface(
                 )
         walk = builder.walk(*map(builder.filtered, others))
         legs.append(Leg(walk, tuple(others)))
-        for j, output in enumerate(walk.outputs):
-            second = minimal(walk, output.weight**2, Scaled.of(walk.live), 1e-5)
-            finite[j % values.size] &= second.mantissas[walk.start] < math.inf
-    if not finite.all():
-        where = ", ".join(f"{x:g}" for x in values[~finite])
-        warnings.warn(
-            f"the variance is infinite at {where}; do not trust those estimates",
-            SparseZVWarning,
-            stacklevel=2,
+        finite &= np.reshape([_has_variance(walk, x) for x in walk.outputs], (-1, values.size)).all(
+            axis=0
         )
+    if not finite.all():
+        _warn(f" at {', '.join(f'{x:g}' for x in values[~finite])}")
     done, is_ratio = (
         run(Walks(legs), Budget(n), rng),
         sum(len(leg.tasks) for leg in legs) > values.size,

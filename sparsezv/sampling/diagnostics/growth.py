@@ -26,6 +26,7 @@ from sparsezv.exact.solve import solve
 from sparsezv.exact.stationary import stationary
 from sparsezv.linalg import matrices
 from sparsezv.linalg.perron import perron, perron_value
+from sparsezv.runtime.display import Shown, Table
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats, MatrixLike, Sparse
 
@@ -41,7 +42,7 @@ class _Paths(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Growth:
+class Growth(Shown):
     """The variance over ``n`` steps tends to ``constants[name] * n**powers[name] * rate**n``.
 
     The estimators are the likelihood ratio times: the sum of the rewards of the first ``n`` states
@@ -55,6 +56,13 @@ class Growth:
     _f: Floats = field(repr=False)
     _once: _Paths = field(repr=False)
     _twice: _Paths = field(repr=False)
+
+    def _table(self) -> Table:
+        rows = [
+            (name, f"{c:.6g} n^{self.powers[name]} {self.rate:.10g}^n")
+            for name, c in self.constants.items()
+        ]
+        return Table(["estimator", "variance over n steps"], rows)
 
     def _known(self, estimator: str) -> str:
         if estimator not in self.constants:

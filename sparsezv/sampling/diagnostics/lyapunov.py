@@ -75,7 +75,7 @@ def inequality(
 
 class _Step:
     def __init__(self, chain: Chain, measure: Question, proposal: Proposal) -> None:
-        steering = proposal._steer(rare_task(chain, measure_of(chain, measure)))
+        steering = proposal._steering(rare_task(chain, measure_of(chain, measure)))
         self._task, self._edges = steering.task, Builder(steering)
         steering.require_unbiased(self._task.matters())
         self.r, self.w = self._edges.terms(self._task)

@@ -20,7 +20,7 @@ from ..running import Budget, run
 from ..streams import Seed
 from ..task import Task
 from ..walks import Leg, Walks
-from .basic import SHORT_PATH, Guided, from_logs
+from .basic import Guided, from_logs
 
 
 def _due(task: Task) -> Floats:
@@ -72,7 +72,7 @@ def _sweep(indptr: Ints, indices: Ints, mass: Floats, due: Wides, order: Ints, u
 
 
 class _FromPaths(Guided):
-    _long_path = SHORT_PATH
+    _long_path = 0.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -119,7 +119,7 @@ class PowerCorrected(_FromPaths):
         if not isinstance(self.guess, Guided):
             raise InputError(f"{self.guess!r} has no guess of the values to correct")
         u = self.guess._guess(task)
-        steering = self.guess._steer(task)
+        steering = self.guess._steering(task)
         pilot = Walks([Leg.of(steering, [steering.task], product=False)])
         estimate = run(pilot, Budget(self.paths), self.rng).estimate()
         guessed = float(task.look_ahead(u, absolute=True)[2][task.start].log()[0])

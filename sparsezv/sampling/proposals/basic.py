@@ -18,9 +18,7 @@ from sparsezv.runtime.types import Floats, Mask, MatrixLike, Sparse
 from ..task import LONG_PATH, Task
 from ..walk import Steering
 
-_LINGERING = 1e4  # expected steps
-#: For proposals that push towards a rare event, which pays only within a short cycle.
-SHORT_PATH = 100.0
+_LINGERING = 1e6  # expected steps; longer paths are as bad as endless ones
 
 
 class Proposal(ABC):
@@ -29,10 +27,20 @@ class Proposal(ABC):
     #: Whether one path under it serves both parts of a ratio. Others aim at the rare part alone.
     _serves_both: ClassVar[bool] = False
     #: A mean time is cut into cycles if the chain's own paths take more steps than this.
+    #: Pushing towards a rare event pays only within one cycle, so such proposals set it to 0.
     _long_path: ClassVar[float] = LONG_PATH
 
     @abstractmethod
     def _steer(self, task: Task) -> Steering: ...
+
+    def _steering(self, task: Task) -> Steering:
+        """Without a time bound. Discounted paths that would go on and on are ended by the discount."""
+        steering, problem = self._steer(task), task.problem
+        if (problem.discount or problem.beta is not None) and steering.task.mean_steps(
+            steering.chance
+        ) > _LINGERING:
+            return self._steer(task.ended_by_discount())
+        return steering
 
     def __repr__(self) -> str:
         shown = (

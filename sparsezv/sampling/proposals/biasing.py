@@ -17,7 +17,7 @@ from sparsezv.runtime.types import Floats, Mask, MatrixLike
 
 from ..task import Task
 from ..walk import Steering
-from .basic import SHORT_PATH, Proposal, from_logs, redirected
+from .basic import Proposal, from_logs, redirected
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,7 +37,7 @@ class FailureBiasing(Proposal):
     _: KW_ONLY
     balanced: bool = True
     failures: MatrixLike | None = None
-    _long_path = SHORT_PATH
+    _long_path = 0.0
 
     def __post_init__(self) -> None:
         positive_number(self.bias, "bias", below=1)

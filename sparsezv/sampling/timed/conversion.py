@@ -2,7 +2,7 @@
 
 Every estimator here is a sum over the steps of the uniformized chain, with the weights of a `Row`.
 They differ in which numbers of jumps are summed over: none ("jump-count"), the likely ones
-("stratified") or all ("uniformized"). "jump-chain" sums over the null jumps too. A phase that is not
+("stratified") or all but 1e-20 ("uniformized"). "jump-chain" sums over the null jumps too. A phase that is not
 the last must hand on a state, so its number of jumps is always drawn.
 """
 
@@ -107,7 +107,8 @@ class Converted(Experiment):
     def _phase(
         self, phase: Stretch, rate: float, estimator: Estimator
     ) -> tuple[Stretch, _Rule, _Strata | None]:
-        mean, until, likely = rate * phase.duration, phase.duration, math.inf
+        mean, until = rate * phase.duration, phase.duration
+        likely = mean + 10 * math.sqrt(mean) + 20  # all but 1e-20
         terminal = self._route.terminal * (phase is self._route.phases[-1])
         rule = _Rule(
             rate, terminal, int(estimator.copies) if isinstance(estimator, Uniformized) else 1, 1, 0

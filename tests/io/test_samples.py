@@ -1,0 +1,98 @@
+import gzip
+import lzma
+import math
+import shutil
+
+import pytest
+
+import sparsezv as zv
+from sparsezv.io import property_file
+from tests.references import SAMPLES, near
+
+storm = pytest.mark.extra("storm")
+PUMP_MTTF = (3 * 0.001 + 0.5) / (2 * 0.001**2)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *["pump.tra", "pump-storm.tra", "pump.pexp", "pump.drn", "pump.umb", "pump.mtx", "pump.npz", "pump.csv", "pump-square.tsv", "pump.toml"],
+        *(pytest.param(name, marks=storm) for name in ("pump.prism", "pump.jani")),
+    ],
+)
+def test_our_samples_plain_and_compressed(name, tmp_path):
+    shutil.copytree(SAMPLES, tmp_path, dirs_exist_ok=True)
+    for ending, pack in ("", bytes), (".gz", gzip.compress), (".xz", lzma.compress):
+        (tmp_path / (name + ending)).write_bytes(pack((SAMPLES / name).read_bytes()))
+        chain = zv.load(tmp_path / (name + ending), kind="ctmc" if name == "pump.npz" else None)
+        assert zv.solve(chain, zv.measures.MeanTime([2])).value == near(PUMP_MTTF, 1e-12)
+
+
+@storm
+def test_our_fault_tree():
+    assert zv.solve(zv.load(SAMPLES / "pump.dft"), 'T=? [ F "failed" ]').value == near(1500, 1e-12)
+
+
+def test_our_properties():
+    file, chain = property_file.read(SAMPLES / "pump.props"), zv.load(SAMPLES / "pump.tra")
+    found = {x.name: zv.solve(chain, file.parsed(x, file.constants, "ctmc")) for x in file.entries}
+    assert found["mttf"].value == near(PUMP_MTTF, 1e-12) and found["available"].holds
+    assert found["unreliability"].value == zv.solve(chain, 'P=? [ F<=1000 "down" ]').value
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "truth", "rel"),
+    [
+        *(
+            (f"prism/dice.{x}", 'P=? [F "six"]', 1 / 6, 1e-12)
+            for x in ("tra", "exact.tra", "tra.gz", "pexp", "pexp.xz")
+        ),
+        *((f"prism/dice.{x}", 'R=? [F "end"]', 11 / 3, 1e-12) for x in ("exact.tra", "pexp")),
+        ("prism/poll2.pexp", 'P=? [F<=1 !"idle1"]', 0.393469, 1e-6),
+        ("prism/poll2.tra", 'P=? [F<=1 !"idle1"]', 0.393469, 1e-6),
+        ("storm/die.tra", 'P=? [F "six"]', 1 / 6, 1e-12),
+        ("storm/die.tra", 'R{"coin_flips"}=? [F "done"]', 11 / 3, 1e-12),
+        ("storm/cluster2.drn", 'S=? ["premium"]', 0.9999615335623628, 1e-9),
+        ("storm/brp-16-2.drn.gz", 'P=? [F "target"]', 0.0004233334437734179, 1e-9),
+        pytest.param("storm/spare.dft", 'T=? [F "failed"]', 3.5384615385, 1e-9, marks=storm),
+        pytest.param("storm/voting.dft", 'T=? [F "failed"]', 1.6666666667, 1e-9, marks=storm),
+        pytest.param("storm/hecs_2_2.dft", 'T=? [F "failed"]', 3382.9519448, 1e-9, marks=storm),
+    ],
+)
+def test_public_samples(shared, name, text, truth, rel):
+    chain = zv.load(shared / "formats" / name, kind="ctmc" if "poll2.tra" in name else None)
+    assert zv.solve(chain, text).value == near(truth, rel)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "umb/polling2.umb",
+        "umb/simple1.umb",
+        "umb/simple2.umb",
+        "storm/ctmc.tra",
+        "prism/dtmc-deadlocks.tra",
+    ],
+)
+def test_public_samples_without_answers(shared, name):
+    assert math.fsum(zv.stationary(zv.load(shared / "formats" / name)).values) == near(1, 1e-12)
+
+
+def test_a_decision_process_is_refused(shared):
+    with pytest.raises(zv.InputError, match="not a Markov chain"):
+        zv.load(shared / "formats/umb/robot.umb")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Pump model\r\n\r\nFrom;To;Rate\r\nnew;dégradé;0,002\r\n;;\r\ndégradé;new;0,5\r\ndégradé;down;1E-3\r\ndown;dégradé;0,5\r\n",
+        'FROM , TO , RATE\n"new", "dégradé", 2e-3\ndégradé,new,.5\ndégradé,down,0.001\ndown,dégradé,1/2',
+    ],
+)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+def test_tables_as_people_save_them(text, encoding, tmp_path):
+    (path := tmp_path / "PUMP.CSV").write_bytes(text.encode(encoding))
+    chain = zv.load(path)
+    assert chain.state_names == ("new", "dégradé", "down")
+    assert zv.solve(chain, 'T=? [ F "down" ]').value == near(PUMP_MTTF, 1e-12)
