@@ -30,4 +30,4 @@ def storm_value(model, asked, environment):
     import stormpy
 
     result = stormpy.model_checking(model, asked, only_initial_states=True, environment=environment)
-    return result[model.initial_states[0]]
+    return float(result[model.initial_states[0]])

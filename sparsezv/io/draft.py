@@ -110,7 +110,7 @@ def _evident_kind(matrix: Sparse) -> Kind:
     sums, diagonal = matrices.row_totals(matrix), matrix.diagonal()
     if (diagonal < 0).any() and (np.abs(sums) <= -ROW_SUM_TOLERANCE * diagonal).all():
         return "ctmc"  # a generator
-    if (off := np.abs(sums - 1) > ROW_SUM_TOLERANCE).any():
+    if (off := (np.abs(sums - 1) > ROW_SUM_TOLERANCE) & (np.diff(matrix.indptr) > 0)).any():
         raise InputError(
             "the file does not say whether it holds rates or probabilities, and row "
             f"{off.argmax()} sums to {sums[off.argmax()]:.10g}; say which with --kind ctmc or "

@@ -68,7 +68,23 @@ def with_a_damaged_member(data, rng):
 
 @pytest.mark.parametrize(
     "name",
-    ["pump.tra", "pump.lab", "pump.sta", "pump.srew", "pump-storm.tra", "pump-storm.lab", "pump.pexp", "pump.drn", "pump.umb", "pump.mtx", "pump.npz", "pump.csv", "pump-square.tsv", "power.toml", "pump.props"],
+    [
+        "pump.tra",
+        "pump.lab",
+        "pump.sta",
+        "pump.srew",
+        "pump-storm.tra",
+        "pump-storm.lab",
+        "pump.pexp",
+        "pump.drn",
+        "pump.umb",
+        "pump.mtx",
+        "pump.npz",
+        "pump.csv",
+        "pump-square.tsv",
+        "power.toml",
+        "pump.props",
+    ],
 )
 def test_mutations(name, tmp_path):
     shutil.copytree(SAMPLES, tmp_path, dirs_exist_ok=True)

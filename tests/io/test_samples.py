@@ -16,7 +16,18 @@ PUMP_MTTF = (3 * 0.001 + 0.5) / (2 * 0.001**2)
 @pytest.mark.parametrize(
     "name",
     [
-        *["pump.tra", "pump-storm.tra", "pump.pexp", "pump.drn", "pump.umb", "pump.mtx", "pump.npz", "pump.csv", "pump-square.tsv", "pump.toml"],
+        *[
+            "pump.tra",
+            "pump-storm.tra",
+            "pump.pexp",
+            "pump.drn",
+            "pump.umb",
+            "pump.mtx",
+            "pump.npz",
+            "pump.csv",
+            "pump-square.tsv",
+            "pump.toml",
+        ],
         *(pytest.param(name, marks=storm) for name in ("pump.prism", "pump.jani")),
     ],
 )

@@ -54,10 +54,9 @@ def test_exponential_clocks_agree_with_the_chain(text, options):
 
 
 def test_the_control_cuts_the_variance():
+    options = {"laws": {"failure": stats.expon(scale=3)}, "estimator": "product"}
     plain, controlled = (
-        PROCESS.sampler("R=? [ C<=3 ]", estimator="product", control=x, **CHANGED).run(
-            20_000, rng=1
-        )
+        PROCESS.sampler("R=? [ C<=3 ]", control=x, **options).run(20_000, rng=1)
         for x in (None, zv.controls.LikelihoodRatio())
     )
     assert controlled.variance < 0.9 * plain.variance
