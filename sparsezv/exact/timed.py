@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,17 +14,19 @@ from sparsezv.linalg.equations import NONE, Equations
 from sparsezv.linalg.rounding import UNIT
 from sparsezv.linalg.solver import Log
 from sparsezv.linalg.transient.bracket import MARGIN, Bracket
-from sparsezv.linalg.transient.evolve import evolve, likely_states
+from sparsezv.linalg.transient.evolve import evolve
+from sparsezv.linalg.transient.likely import likely_states
 from sparsezv.linalg.transient.series import Request
 from sparsezv.linalg.transient.stepping import Dynamics
-from sparsezv.runtime.progress import checkpoint
+from sparsezv.runtime.progress import both, checkpoint
 from sparsezv.runtime.types import Floats, Ints, Mask, Sparse
 
 from . import untimed
 from .phases import Phase, Plan
 from .problem import Problem
 
-_FIRST_COUNT, _GROWTH = 256, 4  # of the likely states
+_FEW_STATES = 1000  # all of them are stepped
+_FIRST_THRESHOLD, _LAST_THRESHOLD = -18.0, -650.0  # logarithms of the visits to a likely state
 
 
 def require_reachable(rtol: float) -> None:
@@ -55,8 +58,8 @@ def everywhere(plan: Plan, tol: float, log: Log, first: int = 0) -> Bracket:
 def at_start(plan: Plan, durations: Floats, tol: float, log: Log) -> list[Bracket]:
     """The value from the initial distribution, for each of `durations` of the first phase.
 
-    Only the likely states are stepped. The chance of leaving them, times the most that can be earned
-    afterwards, widens the bracket, and their number grows until that is small.
+    Only the likely states are stepped. The chance of leaving them, times the most that can be
+    earned afterwards, widens the bracket, and their number grows until that is small.
     """
     problem = plan.phases[0].problem
     if problem.beta is not None:
@@ -67,28 +70,37 @@ def at_start(plan: Plan, durations: Floats, tol: float, log: Log) -> list[Bracke
     roots, n = starts[problem.active[starts]], plan.chain.n_states
     weights = Enclosure.of(plan.chain.initial[starts])
     request = Request(durations, False, roots, 0.6 * tol, weights=plan.chain.initial[roots])
-    count = max(_FIRST_COUNT, 2 * roots.size)
-    while True:
-        inside, complete = problem.active, True
-        if _GROWTH * count < n:
-            inside, complete = likely_states(_dynamics(problem), problem.active, roots, count)
-        stretch = _Stretch(problem, after, inside)
-        values = [
-            _mean(_with_stops(problem, roots, each, starts), weights)
-            for each in stretch.values(request, log)
+    log_least, horizon, enough = _FIRST_THRESHOLD, float(durations.max()), -math.inf
+
+    def values_on(stretch: _Stretch) -> list[Bracket]:
+        return [
+            _mean(_with_stops(problem, roots, x, starts), weights)
+            for x in stretch.values(request, log)
         ]
-        if complete:
-            return values
+
+    while n > _FEW_STATES and roots.size and horizon and log_least > _LAST_THRESHOLD:
+        inside = likely_states(
+            _dynamics(problem), problem.active, roots, horizon, math.exp(log_least)
+        )
+        if inside is None:
+            break
+        stretch, loose = (
+            _Stretch(problem, after, inside),
+            request._replace(tol=0.5, log_enough=enough),
+        )
+        values, lost = both(partial(values_on, stretch), partial(stretch.leaving, loose))
         most = _log_most(plan, after, durations)
-        room = np.array([wide.log(value.kept.values)[0] for value in values]) + math.log(0.3 * tol)
-        if (room > -math.inf)[durations > 0].any() or problem.chain.kind == "dtmc":
-            loose = request._replace(
-                tol=0.5, log_enough=float((room - most)[durations > 0].min(initial=0)) - 2
-            )
-            gaps = most + [lost.log_upper().max() for lost in stretch.leaving(loose)]
-            if (gaps <= room).all():
-                return [value.widened(gap) for value, gap in zip(values, gaps, strict=True)]
-        count *= _GROWTH
+        room = np.array([wide.log(x.kept.values)[0] for x in values]) + math.log(0.3 * tol)
+        gaps = most + [x.log_upper().max() for x in lost]
+        if not (short := gaps > room).any():
+            return [value.widened(gap) for value, gap in zip(values, gaps, strict=True)]
+        # The chance of leaving falls about as the threshold does. Without a value yet, square it.
+        log_least = max(
+            log_least - 1.1 * float((gaps[short] - room[short]).max()) - 3,
+            log_least * (2 if room[short].min() == -math.inf else 4),
+        )
+        enough = float((room[short] - most[short]).min()) - 2
+    return values_on(_Stretch(problem, after, problem.active))
 
 
 def mean_at_start(plan: Plan, values: Bracket) -> Bracket:

@@ -19,7 +19,18 @@ from .block import Block
 from .certificate import Stalled, as_doubles, certify, enclosure
 from .component import Component
 from .enclosure import Enclosure
-from .methods import cholesky, divergence, frontal, gth, krylov, multigrid, newton, rational, sweeps
+from .methods import (
+    cholesky,
+    divergence,
+    downwind,
+    frontal,
+    gth,
+    krylov,
+    multigrid,
+    newton,
+    rational,
+    sweeps,
+)
 
 Attempt: TypeAlias = Callable[[Component, Wides, float], Enclosure]
 
@@ -111,7 +122,7 @@ def _attempts(component: Component, method: str) -> Iterator[tuple[str, Attempt]
             yield "cholmod", partial(_cholmod, min_flops=_CHOLMOD_FROM, max_flops=2 * cheap)
         yield "elimination", partial(_frontal, max_flops=cheap)
         yield "elimination", partial(_scalar, max_flops=cheap / 100)
-        yield "krylov", partial(_krylov, patience=60)
+        yield "krylov", partial(_krylov, patience=150)
         if not substochastic:
             yield "divergence", partial(_diverging, rounds=8, max_flops=cheap)
         yield "newton", partial(_newton_frontal, max_flops=cheap)
@@ -123,12 +134,12 @@ def _attempts(component: Component, method: str) -> Iterator[tuple[str, Attempt]
         yield "krylov", partial(_krylov, patience=1000)
     else:
         forced: dict[str, list[Attempt]] = {
-            "gauss-seidel": [partial(_sweep, limit=_MANY_SWEEPS)],
+            "gauss-seidel": [partial(_sweep_downwind, limit=_MANY_SWEEPS)],
             "krylov": [partial(_krylov, patience=1000)],
             "amg": [_amg],
             "newton": [
                 partial(_newton_frontal, max_flops=cheap / 10),
-                partial(_krylov, patience=60, logarithmic=True),
+                partial(_krylov, patience=150, logarithmic=True),
                 partial(_amg, logarithmic=True),
             ],
             "elimination": [
@@ -151,6 +162,19 @@ def _infinite(n: int) -> Enclosure:
 
 def _sweep(component: Component, f: Wides, tol: float, limit: int) -> Enclosure:
     return sweeps.solve(component.block, f, tol, limit)
+
+
+def _downwind(
+    component: Component, f: Wides, solve: Callable[[Block, Wides], Enclosure]
+) -> Enclosure:
+    block, order = component.once("downwind", lambda: downwind.reordered(component.block))
+    result = Enclosure.zeros(f.size)
+    result[order] = solve(block, f[order])
+    return result
+
+
+def _sweep_downwind(component: Component, f: Wides, tol: float, limit: int) -> Enclosure:
+    return _downwind(component, f, partial(sweeps.solve, tol=tol, limit=limit))
 
 
 def _regenerate(component: Component, f: Wides, tol: float, insist: bool) -> Enclosure:
@@ -206,7 +230,7 @@ def _krylov(
     def inner(M: Block) -> Callable[[Floats, float], Floats]:
         return partial(krylov.bicgstab, krylov.GaussSeidel(M), patience=patience)
 
-    return newton.solve(component.block, f, tol, inner, always=logarithmic)
+    return _downwind(component, f, partial(newton.solve, tol=tol, inner=inner, always=logarithmic))
 
 
 def _amg(component: Component, f: Wides, tol: float, logarithmic: bool = False) -> Enclosure:

@@ -1,12 +1,9 @@
 """Choose the states that matter and the method, for one vector over one stretch of time."""
 
-import heapq
-import math
 
 import numpy as np
 
-from sparsezv.runtime.jit import kernel
-from sparsezv.runtime.types import Floats, Ints, Mask
+from sparsezv.runtime.types import Ints, Mask
 
 from .. import graph
 from ..enclosure import Enclosure
@@ -88,36 +85,3 @@ def _by_best_method(
     for result in results:
         result.kept.errors[:] += UNIT
     return results
-
-
-def likely_states(dynamics: Dynamics, active: Mask, roots: Ints, count: int) -> tuple[Mask, bool]:
-    """The `count` active states with the most probable paths from the roots, and whether that is
-    all that they reach."""
-    W = dynamics.W
-    return _likely(W.indptr, W.indices, W.data, active, roots.astype(np.int64), count)
-
-
-@kernel
-def _likely(
-    indptr: Ints, indices: Ints, data: Floats, active: Mask, roots: Ints, count: int
-) -> tuple[Mask, bool]:
-    chosen, best = np.zeros(active.size, np.bool_), np.zeros(active.size, np.float32)
-    heap = [(1.0, root) for root in roots]  # lengths count from 1, so that 0 in `best` is unseen
-    heapq.heapify(heap)
-    while heap:
-        length, x = heapq.heappop(heap)
-        if chosen[x]:
-            continue
-        if count == 0:
-            return chosen, False
-        chosen[x], count, total = True, count - 1, 0.0
-        for k in range(indptr[x], indptr[x + 1]):
-            total += data[k] * (indices[k] != x)
-        for k in range(indptr[x], indptr[x + 1]):
-            y = np.int64(indices[k])
-            if active[y] and not chosen[y]:
-                further = length + 1e-3 + math.log(total / data[k])
-                if best[y] == 0 or further < best[y] - 0.1:
-                    best[y] = further
-                    heapq.heappush(heap, (further, y))
-    return chosen, True

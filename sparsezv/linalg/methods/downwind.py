@@ -1,0 +1,97 @@
+"""An order in which a sweep follows the flow.
+
+A sweep carries values along a path only while the path runs one way through the numbering. So
+each state is numbered after its likely successors, by a depth-first search that takes the greatest
+entry of a row first and passes over the small ones.
+"""
+
+import numpy as np
+
+from sparsezv.runtime.jit import int64, kernel
+from sparsezv.runtime.types import Ints
+
+from ..block import Block
+
+_STRONG = 0.5  # of the greatest entry of a row
+_GAIN = 0.7  # the least that is worth the new order's scattered reads
+
+
+def reordered(block: Block) -> tuple[Block, Ints | slice]:
+    """The block in the better of the two orders, and for each of its states the old number."""
+    order = _order(block)
+    given = np.arange(block.size)
+    place = np.empty_like(order)
+    place[order] = given
+    if _upwind(block, place) > _GAIN * min(_upwind(block, given), _upwind(block, -given)):
+        return block, slice(None)
+    return _permuted(block, order), order
+
+
+@kernel
+def _upwind(block: Block, place: Ints) -> float:
+    """The chances of moving to a later place, summed over the states."""
+    n, total = place.size, 0.0
+    for x in range(n):
+        mass = 0.0
+        for row in (x, n + x):
+            for k in range(block.indptr[row], block.indptr[row + 1]):
+                mass += block.data[k] * (place[block.indices[k]] > place[x])
+        total += min(mass / block.diagonal[x], 1.0)
+    return total
+
+
+@kernel
+def _order(block: Block) -> Ints:
+    n = block.diagonal.size
+    order, path, seen, count = (
+        np.empty(n, np.int64),
+        np.empty(n, np.int64),
+        np.zeros(n, np.bool_),
+        0,
+    )
+    for root in range(n):
+        depth = -1 if seen[root] else 0
+        path[0], seen[root] = root, True
+        while depth >= 0:
+            x, greatest, best, successor = path[depth], 0.0, 0.0, -1
+            for row in (x, n + x):
+                for k in range(block.indptr[row], block.indptr[row + 1]):
+                    greatest = max(greatest, block.data[k])
+                    if block.data[k] > best and not seen[block.indices[k]]:
+                        best, successor = block.data[k], int64(block.indices[k])
+            if successor >= 0 and best >= _STRONG * greatest:
+                depth += 1
+                path[depth], seen[successor] = successor, True
+            else:
+                order[count], count, depth = x, count + 1, depth - 1
+    return order
+
+
+@kernel
+def _permuted(block: Block, order: Ints) -> Block:
+    """The block whose state ``i`` is ``order[i]``."""
+    n = order.size
+    place, indptr = np.empty(n, block.indices.dtype), np.zeros_like(block.indptr)
+    for i in range(n):
+        place[order[i]] = i
+    for x in range(n):
+        for row in (x, n + x):
+            for k in range(block.indptr[row], block.indptr[row + 1]):
+                indptr[1 + place[x] + n * (place[block.indices[k]] > place[x])] += 1
+    for row in range(2 * n):
+        indptr[row + 1] += indptr[row]
+    indices, data = np.empty_like(block.indices), np.empty_like(block.data)
+    for x in range(n):
+        i = int64(place[x])
+        left, right = int64(indptr[i]), int64(indptr[n + i])
+        for row in (x, n + x):
+            for k in range(block.indptr[row], block.indptr[row + 1]):
+                j = int64(place[block.indices[k]])
+                slot = left if j < i else right
+                indices[slot], data[slot], left, right = (
+                    j,
+                    block.data[k],
+                    left + (j < i),
+                    right + (j > i),
+                )
+    return Block(indptr, indices, data, block.exit[order], block.diagonal[order])

@@ -1,0 +1,76 @@
+"""A guess of the states that hold nearly all the mass. Nothing that is proved depends on it."""
+
+import numpy as np
+
+from sparsezv.runtime.jit import int64, kernel
+from sparsezv.runtime.progress import checkpoint
+from sparsezv.runtime.types import Floats, Ints, Mask
+
+from .. import graph
+from ..equations import Equations
+from .stepping import Dynamics, Matrix
+
+_MAX_PASSES = 100
+_SETTLED = 0.2  # no state has gained more than this share in the last pass
+_SHARE = 0.3  # of all states, beyond which leaving some out gains too little
+
+
+def likely_states(
+    dynamics: Dynamics, active: Mask, roots: Ints, horizon: float, least: float
+) -> Mask | None:
+    """The active states that a path from the roots visits `least` times or more, on average, before
+    it is back or a memoryless horizon has passed. None if that is all that it reaches, or too many."""
+    W, n = dynamics.W, active.size
+    waiting, visits, order = np.zeros(n), np.zeros(n), np.empty(n, np.int64)
+    waiting[roots], order[: roots.size], count = 1.0, roots, roots.size
+    inside, open_states = waiting > 0, active & (waiting == 0)
+    rows, killing = Matrix(W.indptr, W.indices, W.data), 1 / max(horizon, 1e-200)
+    for _ in range(_MAX_PASSES):
+        checkpoint(f"finding the likely states: {count:,}")
+        count, gain = _push(
+            rows, open_states, killing, least, waiting, visits, inside, order, count
+        )
+        if count > _SHARE * n:
+            return None
+        if gain < _SETTLED:
+            break
+    if not (open_states & ~inside)[W[order[:count]].indices].any():
+        return None
+    # A dead end at the rim would keep the chain from settling, so it goes if most states recur.
+    found = graph.components(Equations.of(W), inside)
+    sizes = np.diff(found.starts)
+    if 2 * sizes.max() > count:
+        main = found.of_state == sizes.argmax()
+        inside = graph.reaching(Equations.of(W), found, main) & inside
+        inside[roots] = True
+    return inside
+
+
+@kernel
+def _push(
+    W: Matrix,
+    open_states: Mask,
+    killing: float,
+    least: float,
+    waiting: Floats,
+    visits: Floats,
+    inside: Mask,
+    order: Ints,
+    count: int,
+) -> tuple[int, float]:
+    """Pass on the mass that waits in each state. Return the new count, and the greatest gain."""
+    i, gain = 0, 0.0
+    while i < count:
+        x, total = order[i], killing
+        mass, waiting[x], i = waiting[x], 0.0, i + 1
+        visits[x] += mass
+        gain = max(gain, mass / visits[x])
+        for k in range(W.indptr[x], W.indptr[x + 1]):
+            total += W.data[k] * (W.indices[k] != x)
+        for k in range(W.indptr[x], W.indptr[x + 1]):
+            y = int64(W.indices[k])
+            if open_states[y] and y != x:
+                waiting[y] += mass * (W.data[k] / total)
+                if waiting[y] >= least and not inside[y]:
+                    inside[y], order[count], count = True, y, count + 1
+    return count, gain
