@@ -1,1 +1,1 @@
-"""Benchmarks: an asv suite, and side-by-side runs against other tools."""
+"""Benchmarks: `tracked` over commits by asv, and `side_by_side` with other tools in one run."""

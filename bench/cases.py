@@ -1,4 +1,4 @@
-"""The speed suite. Six of its cases are public models, which are read from the shared folder."""
+"""The speed suite. Five of its cases are public models, which are read from the shared folder."""
 
 import os
 from collections.abc import Callable
@@ -15,11 +15,18 @@ SHARED = Path(os.environ.get("SPARSEZV_SHARED", Path(__file__).parent.parent.par
 class Case(NamedTuple):
     name: str
     text: str
-    build: Callable[[], zv.Chain]
+    source: Callable[[], zv.Chain] | tuple[str, dict]  # or a public model and its constants
+
+    @property
+    def path(self):
+        return None if callable(self.source) else SHARED / "qvbs" / f"{self.source[0]}.prism"
+
+    def build(self):
+        return zv.load(self.path, constants=self.source[1]) if self.path else self.source()
 
 
 def _public(model, **constants):
-    return lambda: zv.load(SHARED / "qvbs" / f"{model}.prism", constants=constants)
+    return model, constants
 
 
 def _repair():

@@ -1,6 +1,5 @@
 """Choose the states that matter and the method, for one vector over one stretch of time."""
 
-
 import numpy as np
 
 from sparsezv.runtime.types import Ints, Mask

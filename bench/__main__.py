@@ -1,0 +1,36 @@
+"""``python -m bench [TABLE]...`` prints the tables of docs/performance.md. Keep the machine idle."""
+
+import argparse
+
+from .side_by_side import continuous, files, sampling, scale, suite
+
+TABLES = {
+    "suite": suite.table,
+    "bandwidth": scale.bandwidth,
+    "sampling": sampling.table,
+    "building": scale.building,
+    "scale": scale.table,
+    "files": files.table,
+    "bias": continuous.bias,
+    "exit": continuous.rare_exit,
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "tables", nargs="*", metavar="TABLE", help=f"of {', '.join(TABLES)}; all by default"
+    )
+    names = parser.parse_args().tables or TABLES
+    if unknown := set(names) - set(TABLES):
+        parser.error(f"there is no table {min(unknown)}")
+    for name in names:
+        print(f"\n## {name}\n")
+        for i, row in enumerate(TABLES[name]()):
+            print(f"\n{row}" if isinstance(row, str) else f"| {' | '.join(row)} |", flush=True)
+            if i == 0:
+                print("|" + " --- |" * len(row))
+
+
+if __name__ == "__main__":
+    main()

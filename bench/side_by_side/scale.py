@@ -1,0 +1,111 @@
+"""Building and solving as models grow, and how near the hot loops come to the memory's speed."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+import sparsezv as zv
+from sparsezv.linalg import wide
+from sparsezv.linalg.equations import Equations
+from sparsezv.linalg.methods import sweeps
+from sparsezv.linalg.solver import Log, Solver
+from sparsezv.linalg.transient.stepping import Column, Dynamics, uniformized
+
+from .. import gallery, peers
+from .timing import apart, memory, timed
+
+MEAN_TIME = 'T=? [ F "down" ]'
+
+
+def racks(units):
+    """Priority repair, with the given number of units of each type."""
+    parts = [
+        zv.Component(f"c{i}", count=n, failure_rate=1e-3 * (1 + i / 10), repair_rate=1)
+        for i, n in enumerate(units)
+    ]
+    return zv.System(
+        parts, " or ".join(f"working({x.name}) == 0" for x in parts), repair=zv.Repair(crews=1)
+    )
+
+
+def racks_in_prism(types, units):
+    lines = [f"x{i}: [0..{units}];" for i in range(types)]
+    for i in range(types):
+        first = "".join(f" & x{j}=0" for j in range(i))
+        lines += [
+            f"[] x{i}<{units} -> ({units}-x{i})*{1e-3 * (1 + i / 10)} : (x{i}'=x{i}+1);",
+            f"[] x{i}>0{first} -> 1 : (x{i}'=x{i}-1);",
+        ]
+    down = " | ".join(f"x{i}={units}" for i in range(types))
+    return "\n".join(["ctmc", "module racks", *lines, "endmodule", f'label "down" = {down};'])
+
+
+def building():
+    import stormpy
+
+    yield "States", "sparsezv", "Storm", "Ratio"
+    program = peers.storm_program(racks_in_prism(6, 9))
+    ours, chain = timed(lambda: racks([9] * 6).chain(), 2)
+    theirs, model = timed(lambda: stormpy.build_model(program), 2)
+    assert model.nr_states == chain.n_states
+    yield f"{chain.n_states:,}", f"{ours:.2f} s", f"{theirs:.2f} s", f"{theirs / ours:.1f}"
+
+
+def _solving(units):
+    zv.solve(racks([9] * 4), MEAN_TIME)
+    seconds, chain = timed(racks(units).chain)
+    peak, W = memory("VmHWM"), chain.matrix
+    stored = W.data.nbytes + W.indices.nbytes + W.indptr.nbytes
+
+    def work():
+        zv.solve(chain, MEAN_TIME)
+        return chain.n_states, seconds, stored, max(peak, memory("VmHWM"))
+
+    return work
+
+
+def table():
+    yield "States", "Build", "Solve", "CSR arrays", "Added by solving", "Peak of the process"
+    for units in [9] * 6, [9] * 7, [9] * 7 + [4]:
+        if isinstance(outcome := apart(_solving, units), str):
+            yield f"{racks(units).estimated_states:,.0f}", outcome
+            continue
+        seconds, (states, built, stored, peak), added = outcome
+        sizes = (f"{x / 1e9:.3g} GB" for x in (stored, added, peak))
+        yield f"{states:,}", f"{built:.3g} s", f"{seconds:.3g} s", *sizes
+
+
+def bandwidth():
+    yield "Loop", "Threads", "Bytes moved", "A vector sum", "Share"
+    chain = gallery.priority_repair(7, 9)
+    n, W = chain.n_states, chain.matrix
+    block = Solver(Equations.of(W), np.ones(n, np.bool_), Log()).component(0).block
+    a, b, x = np.ones(10**8), np.ones(10**8), np.ones(n)
+    with ThreadPoolExecutor(2) as pool:
+        column = Column(uniformized(Dynamics(W, False), np.arange(n), 1), wide.widen(x), pool)
+        # Each array counts once for each pass that reads it, and once for each that writes it.
+        loops = [
+            (
+                "Gauss-Seidel sweep",
+                1,
+                12 * W.nnz + 104 * n,
+                lambda: sweeps.smooth(block, a[:n], x, 10),
+            ),
+            (
+                "Uniformization step",
+                2,
+                12 * (W.nnz + n) + 24 * n,
+                lambda: column.advance(10, np.zeros(1, int)),
+            ),
+        ]
+        for name, threads, size, work in loops:
+            parts = [np.array_split(v, threads) for v in (a, b, b)]
+            peak = 3 * a.nbytes / timed(lambda parts=parts: list(pool.map(np.add, *parts)), 3)[0]
+            speed = 10 * size / timed(work, 3)[0]
+            yield (
+                name,
+                str(threads),
+                f"{speed / 1e9:.1f} GB/s",
+                f"{peak / 1e9:.1f} GB/s",
+                f"{speed / peak:.0%}",
+            )

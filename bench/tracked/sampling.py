@@ -1,0 +1,60 @@
+from scipy import stats
+
+import sparsezv as zv
+from bench import gallery
+from bench.side_by_side.sampling import steps_per_second, weighted_sampler
+from bench.side_by_side.scale import racks
+from bench.side_by_side.timing import timed
+
+from . import Benchmark, sizes
+
+
+class Walks(Benchmark):
+    param_names = "states", "threads"
+    params = sizes(1000, 10**6), [1, 2]
+
+    def track_steps(self, states, threads):
+        return steps_per_second(
+            weighted_sampler(states)[1], sizes(2000, 50_000)[-1], threads=threads
+        )
+
+    track_steps.unit = "steps per second"
+
+
+class ExactVariance(Benchmark):
+    param_names, params = ("types",), sizes(3, 6)
+
+    def track_cost(self, types):
+        chain, text = gallery.priority_repair(types, 9), 'P=? [ X (!"new" U "down") ]'
+        samplers = [zv.Sampler(chain, text, zv.proposals.FailureBiasing()) for _ in range(2)]
+        return (
+            min(timed(x.moments)[0] for x in samplers) / timed(lambda: zv.solve(chain, text), 2)[0]
+        )
+
+    track_cost.unit = "solves for the mean"
+
+
+def _diffusion():
+    diffusion, _ = gallery.corner_exit()
+    return zv.diffusions.sampler(diffusion, zv.diffusions.solve(diffusion, 81), step=0.02)
+
+
+OTHERS = {
+    "unbuilt": lambda: zv.Sampler(racks([6] * 30), 'S=? [ "down" ]'),
+    "diffusion": _diffusion,
+    "queue": lambda: zv.queues.Queue(
+        interarrival=stats.expon(scale=2), service=stats.expon()
+    ).waiting_tail(50),
+    "gsmp": lambda: gallery.standby_pair(stats.weibull_min(2, scale=3), stats.lognorm(0.3)).sampler(
+        'T=? [ F "down" ]'
+    ),
+}
+
+
+class OtherModels(Benchmark):
+    param_names, params = ("model",), list(OTHERS)
+
+    def track_steps(self, model):
+        return steps_per_second(OTHERS[model](), sizes(500, 20_000)[-1])
+
+    track_steps.unit = "steps per second"
