@@ -30,7 +30,7 @@ def table():
             10**7
             / timed(lambda theirs=theirs: theirs.simulate_indices(10**7, 1, random_state=1), 3)[0]
         )
-        one, two = (steps_per_second(sampler, 100_000, threads=k) for k in (1, 2))
+        one, two = (steps_per_second(sampler, 400_000, threads=k) for k in (1, 2))
         yield (
             f"{size:,}",
             f"{plain / 1e6:.3g} M/s",
@@ -41,11 +41,17 @@ def table():
         )
     chain, text = gallery.priority_repair(6, 9), 'P=? [ X (!"new" U "down") ]'
     mean = timed(lambda: zv.solve(chain, text), 2)[0]
-    for proposal in zv.proposals.FailureBiasing(), zv.proposals.ZeroVariance():
+    for proposal in (
+        zv.proposals.ZeroVariance(),
+        zv.proposals.Sweeps(),
+        zv.proposals.DominantPaths(),
+        zv.proposals.FailureBiasing(),
+    ):
         samplers = [zv.Sampler(chain, text, proposal) for _ in range(2)]
         whole = timed(lambda proposal=proposal: zv.Sampler(chain, text, proposal).moments())[0]
         alone = min(timed(sampler.moments)[0] for sampler in samplers)
         yield (
             f"Priority repair (6, 9), {type(proposal).__name__}: the mean takes {mean:.2f} s; `moments()` takes "
-            f"{alone / mean:.1f} times that, or {whole / mean:.1f} times with making the sampler."
+            f"{alone / mean:.1f} times that, or {whole / mean:.1f} times with making the sampler. "
+            f"The relative standard deviation is {samplers[0].moments().relative_std:.2g}."
         )

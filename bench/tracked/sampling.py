@@ -26,7 +26,7 @@ class ExactVariance(Benchmark):
 
     def track_cost(self, types):
         chain, text = gallery.priority_repair(types, 9), 'P=? [ X (!"new" U "down") ]'
-        samplers = [zv.Sampler(chain, text, zv.proposals.FailureBiasing()) for _ in range(2)]
+        samplers = [zv.Sampler(chain, text, zv.proposals.Sweeps()) for _ in range(2)]
         return (
             min(timed(x.moments)[0] for x in samplers) / timed(lambda: zv.solve(chain, text), 2)[0]
         )

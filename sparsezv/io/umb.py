@@ -18,6 +18,7 @@ from sparsezv.chain import ROW_SUM_TOLERANCE, Chain, as_distribution, with_loops
 from sparsezv.errors import InputError
 from sparsezv.expressions.syntax import Expression, parse
 from sparsezv.linalg import matrices
+from sparsezv.runtime.jit import kernel
 from sparsezv.runtime.types import Floats, Ints, Mask
 
 from . import valuations
@@ -100,20 +101,15 @@ class _Archive:
     def _make_rates(self, draft: Draft, number_type: Any, has_exact: bool) -> None:
         matrix = draft.matrix
         exits = self._numbers("state-to-exit-rate.bin", number_type, draft.size)
-        sums = matrices.row_totals(matrix)
-        if (bad := (exits != 0) & (sums != 0) & ~(np.abs(sums - 1) <= ROW_SUM_TOLERANCE)).any():
-            raise InputError(
-                f"the probabilities of state {bad.argmax()} sum to {sums[bad][0]:.10g}"
-            )
-        draft.kind, exits = "ctmc", np.repeat(exits, np.diff(matrix.indptr))
-        with np.errstate(all="ignore"):
-            matrix.data *= exits
-            if has_exact:  # unless another tool has changed the chain since
-                exact = self._array(
-                    f"annotations/{_OURS}/rate/branches/values.bin", "<f8", exits.size
-                )
-                if (np.abs(matrix.data - exact) <= 1e-15 * exact + 1e-300 * (exits + 1)).all():
-                    matrix.data[:] = exact
+        name, draft.kind = f"annotations/{_OURS}/rate/branches/values.bin", "ctmc"
+        exact = self._array(name, "<f8", matrix.data.size) if has_exact else exits[:0]
+        x, total, unchanged = _to_rates(
+            matrix.indptr, matrix.data, exits, np.require(exact, float, "A")
+        )
+        if x >= 0:
+            raise InputError(f"the probabilities of state {x} sum to {total:.10g}")
+        if has_exact and unchanged:  # or another tool has edited the chain since
+            matrix.data[:] = exact
 
     def _add_reward(self, draft: Draft, folder: str, name: str, about: Any, degrees: Ints) -> None:
         sizes = {"states": draft.size, "choices": degrees.size, "branches": draft.matrix.nnz}
@@ -177,6 +173,23 @@ class _Archive:
             for raw in map(bytes, raws)
         ]
         return np.array(fractions, float)[codes]
+
+
+@kernel
+def _to_rates(indptr: Ints, data: Floats, exits: Floats, exact: Floats) -> tuple[int, float, bool]:
+    """Scale probabilities in place. Return a state whose row is wrong (or -1) and its sum, and
+    whether the rates are those in `exact` but for rounding."""
+    unchanged = True
+    for x, rate in enumerate(exits):
+        total = 0.0
+        for k in range(indptr[x], indptr[x + 1]):
+            total += data[k]
+            data[k] *= rate
+            if exact.size:
+                unchanged &= abs(data[k] - exact[k]) <= 1e-15 * exact[k] + 1e-300 * (rate + 1)
+        if rate != 0 and total != 0 and not abs(total - 1) <= ROW_SUM_TOLERANCE:
+            return x, total, False
+    return -1, 0.0, unchanged
 
 
 def write(chain: Chain, path: Path) -> list[str]:

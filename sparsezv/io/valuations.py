@@ -32,6 +32,11 @@ def unpack(description: Any, data: memoryview, n: int) -> dict[str, Any]:
         raise InputError(f"the valuations have {len(data)} bytes, not {n} times {position} bits")
     records, variables = np.frombuffer(data, np.uint8), {}
     for name, kind, start, size, offset in places:
+        if kind == "int" and not (start % 8 or offset) and size in (8, 16, 32, 64):
+            variables[name] = np.ndarray(
+                n, f"<i{size // 8}", records, start // 8, [position // 8]
+            ).copy()
+            continue
         raw = _extract(records, n, position // 8, start, size)
         if kind in ("bool", "double"):
             variables[name] = raw != 0 if kind == "bool" else raw.view(np.float64)

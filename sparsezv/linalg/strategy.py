@@ -108,8 +108,9 @@ def _attempts(component: Component, method: str) -> Iterator[tuple[str, Attempt]
         yield "divergence", lambda *_: _infinite(n)
         return
     cheap = _FRONTAL_PER_ENTRY * entries + 1e8
-    if not substochastic:
-        yield "divergence", partial(_diverging, rounds=3, max_flops=_SCALAR_CHEAP * (n <= _SMALL))
+    quick_test = partial(_diverging, rounds=3, max_flops=_SCALAR_CHEAP * (n <= _SMALL))
+    if not substochastic and (n <= _SMALL or method not in ("auto", "regeneration")):
+        yield "divergence", quick_test
     if method == "regeneration" and substochastic:
         yield method, partial(_regenerate, insist=True)
     elif method in ("auto", "regeneration"):
@@ -118,6 +119,8 @@ def _attempts(component: Component, method: str) -> Iterator[tuple[str, Attempt]
         if substochastic:
             yield "regeneration", partial(_regenerate, insist=False)
         yield "gauss-seidel", partial(_sweep, limit=_FEW_SWEEPS)
+        if not substochastic:
+            yield "divergence", quick_test
         if cholesky.installed():
             yield "cholmod", partial(_cholmod, min_flops=_CHOLMOD_FROM, max_flops=2 * cheap)
         yield "elimination", partial(_frontal, max_flops=cheap)

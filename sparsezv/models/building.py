@@ -11,7 +11,7 @@ from sparsezv.expressions.evaluate import evaluate
 from sparsezv.expressions.syntax import Expression
 from sparsezv.linalg.matrices import as_vector
 from sparsezv.runtime import memory
-from sparsezv.runtime.jit import kernel
+from sparsezv.runtime.jit import borrowing, inline, int64, kernel
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats, Ints
 
@@ -94,35 +94,50 @@ def built(
     return Chain("ctmc", matrix, as_distribution(0, n), labels, rewards, variables, system.names)
 
 
+@inline
+def _digit(word: int, stride: int, size: int) -> int:
+    return int64(np.uint64(word) // np.uint64(stride) % np.uint64(size))
+
+
 @kernel
 def _unpack(keys: Ints, word: int, stride: int, size: int, result: Ints) -> None:
     for i in range(len(keys)):
-        result[i] = np.uint64(keys[i, word]) // np.uint64(stride) % np.uint64(size)
+        result[i] = _digit(keys[i, word], stride, size)
 
 
-@kernel
 def _expand(
     events: Events, packing: _Packing, stop: Program, keys: Ints
 ) -> tuple[Ints, Ints, Floats]:
-    (sizes, words, strides), most = packing, len(keys) * events.kind.size
-    counts, targets, weights = (
-        np.zeros(len(keys), np.int32),
-        np.empty((most, keys.shape[1]), np.int64),
-        np.empty(most),
-    )
-    x, y, rates, stack = (
-        np.empty_like(sizes),
-        np.empty_like(sizes),
+    most = len(keys) * events.kind.size
+    moves = np.zeros(len(keys), np.int32), np.empty((most, keys.shape[1]), np.int64), np.empty(most)
+    scratch = (
+        *np.empty((2, packing.sizes.size), np.int64),
         np.empty(events.kind.size),
         np.empty(STACK),
+    )
+    count = _fill_moves(events, packing, stop, keys, moves, scratch)
+    return moves[0], moves[1][:count], moves[2][:count]
+
+
+@borrowing
+def _fill_moves(
+    events: Events,
+    packing: _Packing,
+    stop: Program,
+    keys: Ints,
+    moves: tuple[Ints, ...],
+    scratch: tuple[Ints, ...],
+) -> int:
+    (sizes, words, strides), (counts, targets, weights), (x, y, rates, stack) = (
+        packing,
+        moves,
+        scratch,
     )
     k = 0
     for i in range(len(keys)):
         faults = 0
         for v in range(x.size):
-            x[v] = y[v] = (
-                np.uint64(keys[i, words[v]]) // np.uint64(strides[v]) % np.uint64(sizes[v])
-            )
+            x[v] = y[v] = _digit(keys[i, words[v]], strides[v], sizes[v])
             faults += x[v]
         if faults and run(stop.ops, stop.operands, x, stack):
             continue
@@ -137,4 +152,4 @@ def _expand(
                         targets[k, words[v]] += (y[v] - x[v]) * strides[v]
                         y[v] = x[v]
                 weights[k], counts[i], k = rates[e], counts[i] + 1, k + 1
-    return counts, targets[:k], weights[:k]
+    return k

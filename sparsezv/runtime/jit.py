@@ -33,6 +33,12 @@ def inline(function: F) -> F:
     return _compile(function, forceinline=True)
 
 
+def borrowing(function: F) -> F:
+    """Like `inline`, for code that makes no array. It keeps no reference counts, which would cost
+    more than the work itself where tuples of many arrays are passed around."""
+    return _compile(function, forceinline=True, _nrt=False)
+
+
 def reordering_kernel(function: F) -> F:
     """Like `kernel`, but sums may be reordered and fused, so that they vectorise."""
     return _compile(function, fastmath={"reassoc", "contract"})

@@ -60,7 +60,8 @@ def test_the_report_renders_in_a_browser(tmp_path):
         (DATA / "power.toml").read_text()
         + f'[[component]]\nname = "{name}"\nfailure_rate = 1e-3\nrepair_rate = 1\n'
     )
-    assert status_of(["report", str(model), "-o", str(page := tmp_path / "report.html")]) == 0
+    page = tmp_path / "report.html"
+    assert status_of(["report", str(model), "-o", str(page)]) == 0
     html = page.read_text()
     assert not re.search(r'<\w[^<>]*(src|href)="(?!data:)', html) and "<script" not in html
     probe = "<script>onload = () => document.title += [...document.images].map(x => ' ' + (x.naturalWidth > 300)).join('')</script>"

@@ -20,13 +20,9 @@ def test_the_examples_of_awad_glynn_and_rubinstein(name):
         abs(found.value - truth) <= found.grid_error + 1e-9 * truth
         and found.grid_error < 0.02 * truth
     )
-    # The slack is the bias of the time step, which docs/continuous.md lists.
-    assert_covers(
-        diffusions.sampler(diffusion, found, step=0.01).run(4000, rng=1),
-        truth,
-        slack=0.005,
-        most=0.02,
-    )
+    # The slack is above the bias at these steps, which docs/performance.md lists.
+    sampler = diffusions.sampler(diffusion, found, step=min(0.01, diffusion.horizon / 500))
+    assert_covers(sampler.run(4000, rng=1), truth, slack=0.003, most=0.02)
 
 
 def test_the_variance_falls_with_grid_and_step():

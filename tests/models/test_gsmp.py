@@ -81,7 +81,7 @@ def test_weibull_lifetimes_against_integrals():
 
 
 def test_errors():
-    with pytest.raises(zv.SamplerError, match="misses the support.*clock"):
+    with pytest.raises(zv.SamplerError, match=r"misses the support.*clock"):
         PROCESS.sampler('S=? [ "down" ]', laws={"repair": stats.uniform(0, 3)})
     with pytest.raises(zv.SamplerError, match="never goes from state 0 to state 2"):
         PROCESS.sampler('S=? [ "down" ]', routing={"failure": {0: 1, 1: 2}})
