@@ -11,7 +11,7 @@ from sparsezv.expressions.evaluate import evaluate
 from sparsezv.expressions.syntax import Expression
 from sparsezv.linalg.matrices import as_vector
 from sparsezv.runtime import memory
-from sparsezv.runtime.jit import borrowing, inline, int64, kernel
+from sparsezv.runtime.jit import inline, int64, kernel
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats, Ints
 
@@ -119,7 +119,7 @@ def _expand(
     return moves[0], moves[1][:count], moves[2][:count]
 
 
-@borrowing
+@inline
 def _fill_moves(
     events: Events,
     packing: _Packing,

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsezv.runtime.jit import borrowing
+from sparsezv.runtime.jit import inline
 from sparsezv.runtime.types import Floats, Ints
 
 from .description import Description, expression_of
@@ -61,7 +61,7 @@ def events_of(system: Description) -> Events:
     )
 
 
-@borrowing
+@inline
 def _waiting(counts: Ints, rates: Floats, x: Ints) -> int:
     """The failed units that can be repaired."""
     total = 0
@@ -70,7 +70,7 @@ def _waiting(counts: Ints, rates: Floats, x: Ints) -> int:
     return total
 
 
-@borrowing
+@inline
 def fill_rates(events: Events, x: Ints, result: Floats, stack: Floats) -> float:
     """The rate of each event, and their sum."""
     counts, rates = events.counts, events.rates
@@ -102,7 +102,7 @@ def fill_rates(events: Events, x: Ints, result: Floats, stack: Floats) -> float:
     return total
 
 
-@borrowing
+@inline
 def fire(events: Events, e: int, x: Ints, stack: Floats) -> None:
     """Change the state `x` by an event."""
     counts, kind, i = events.counts, events.kind[e], events.subject[e]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsezv.runtime.jit import borrowing, kernel
+from sparsezv.runtime.jit import inline, kernel
 from sparsezv.runtime.types import Floats, Ints
 from sparsezv.sampling.experiment import SLICE
 from sparsezv.sampling.streams import Word, pick, stream, uniform
@@ -46,7 +46,7 @@ class _Scratch(NamedTuple):
     places: Ints
 
 
-@borrowing
+@inline
 def _bias(events: Events, job: Job, rates: Floats, chances: Floats) -> None:
     up = down = 0.0
     for e in range(rates.size):
@@ -59,7 +59,7 @@ def _bias(events: Events, job: Job, rates: Floats, chances: Floats) -> None:
             chances[e] *= bias / up if events.kind[e] < REPAIR else (1 - bias) / down
 
 
-@borrowing
+@inline
 def _follow(events: Events, guide: Guide, job: Job, work: _Scratch, q: float) -> None:
     x, y, rates, chances, stack = work[:5]
     sums, places, later_sums, later_places = (
@@ -96,7 +96,7 @@ def _follow(events: Events, guide: Guide, job: Job, work: _Scratch, q: float) ->
             )
 
 
-@borrowing
+@inline
 def _excursion(
     events: Events,
     guide: Guide,

@@ -17,7 +17,7 @@ import numpy as np
 from sparsezv import measures
 from sparsezv.exact.solve import solve
 from sparsezv.expressions.syntax import Expression
-from sparsezv.runtime.jit import borrowing
+from sparsezv.runtime.jit import inline
 from sparsezv.runtime.types import Floats, Ints
 
 from .building import built
@@ -153,7 +153,7 @@ def _chances(small: Description, term: Expression, horizon: float, renews: bool)
     return table
 
 
-@borrowing
+@inline
 def locate(guide: Guide, x: Ints, sums: Ints, places: Ints) -> None:
     """The sums of each way at state `x`, and its place in the table."""
     sums[:] = 0
@@ -166,7 +166,7 @@ def locate(guide: Guide, x: Ints, sums: Ints, places: Ints) -> None:
             places[w] += min(sums[w, g], guide.cap[w, g]) * guide.stride[w, g]
 
 
-@borrowing
+@inline
 def after_change(guide: Guide, sums: Ints, places: Ints, v: int, change: int) -> float:
     """The approximation at the located state, with one variable changed."""
     total = 0.0

@@ -8,7 +8,7 @@ import numpy as np
 from sparsezv.errors import InputError, unknown
 from sparsezv.expressions.evaluate import evaluate, name_of
 from sparsezv.expressions.syntax import MAX_DEPTH, Expression
-from sparsezv.runtime.jit import borrowing
+from sparsezv.runtime.jit import inline
 from sparsezv.runtime.types import Floats, Ints
 
 from .description import Description
@@ -108,7 +108,7 @@ def compiled(system: Description, expression: Expression | bool) -> Program:
     return Program(np.array(list(map(_OPS.index, ops))), np.array(operands, float))
 
 
-@borrowing
+@inline
 def run(ops: Ints, operands: Floats, x: Ints, stack: Floats) -> float:
     top = -1
     for i in range(ops.size):
@@ -135,7 +135,7 @@ def run(ops: Ints, operands: Floats, x: Ints, stack: Floats) -> float:
     return float(stack[0])
 
 
-@borrowing
+@inline
 def _binary(op: int, a: float, b: float) -> float:
     """In the order of `_BINARY`."""
     if op < 3:

@@ -29,13 +29,10 @@ def kernel(function: F) -> F:
 
 
 def inline(function: F) -> F:
-    """Like `kernel`, for a helper called once per state or edge."""
-    return _compile(function, forceinline=True)
+    """Like `kernel`, for a helper that is called for each state or edge, and makes no array.
 
-
-def borrowing(function: F) -> F:
-    """Like `inline`, for code that makes no array. It keeps no reference counts, which would cost
-    more than the work itself where tuples of many arrays are passed around."""
+    It keeps no reference counts, which would cost more than its work.
+    """
     return _compile(function, forceinline=True, _nrt=False)
 
 

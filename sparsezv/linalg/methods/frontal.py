@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsezv.runtime import memory
-from sparsezv.runtime.jit import inline, kernel, reordering_kernel
+from sparsezv.runtime.jit import kernel, reordering_kernel
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats, Ints
 
@@ -139,7 +139,7 @@ def _factorise(
     return fronts.children.size
 
 
-@inline
+@kernel
 def _remainder(fronts: _Fronts, s: int) -> Ints:
     p = fronts.first[s + 1] - fronts.first[s]
     return fronts.members[fronts.member_starts[s] + p : fronts.member_starts[s + 1]]
