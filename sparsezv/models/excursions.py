@@ -47,6 +47,14 @@ class _Scratch(NamedTuple):
 
 
 @inline
+def _is_new(x: Ints) -> bool:
+    faults = 0
+    for value in x:
+        faults += value
+    return faults == 0
+
+
+@inline
 def _bias(events: Events, job: Job, rates: Floats, chances: Floats) -> None:
     up = down = 0.0
     for e in range(rates.size):
@@ -119,7 +127,7 @@ def _excursion(
                 biased = False
             if run(job.avoid.ops, job.avoid.operands, x, stack):
                 break
-        if steps and until_new and x.max() == 0:
+        if steps and until_new and _is_new(x):
             return state, _RENEWED, steps, now, 0.0, earned
         q = fill_rates(events, x, rates, stack)
         if q == 0.0:

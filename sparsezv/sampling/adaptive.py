@@ -35,7 +35,7 @@ __all__ = ["Learned", "cross_entropy", "monte_carlo", "stochastic_approximation"
 
 _GREATEST_FALL = 1e-2  # of a guess in one round
 _OPENED = 0.5  # the share of its own chance that a transition gets if the start lacks it
-_KEPT = 1e-2  # the share of the chain's own chances in a learnt kernel
+_KEPT = 1e-2  # a learnt chance stays above this, or above the chain's own if that is less
 
 
 @dataclass(frozen=True, eq=False)
@@ -253,7 +253,7 @@ def cross_entropy(
     own = W.data / chain.exit_rates()[rows]
 
     def kernel_of(jumps: Floats) -> Proposal:
-        jumps = np.maximum(jumps, _KEPT * own)
+        jumps = np.maximum(jumps, np.minimum(own, _KEPT))
         return _LearntKernel(matrices.with_data(W, jumps / row_sums(W.indptr, jumps)[rows]))
 
     def improve(steering: Steering, _: Walk) -> Proposal:

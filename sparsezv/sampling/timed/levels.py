@@ -159,7 +159,7 @@ class Levels(Experiment):
             return kernels.guided(edges, stage.task.chance, *nominal, mark.ahead, mark.after)
         chance = self._chances[mark.stage]
         if self._varies and isinstance(self._proposal, Approximate):
-            u = self._proposal._values(stage.task.start, stage.time_left(mark.level + 1))
+            u = self._proposal._values(stage.task.start, float(stage.times_left[mark.level + 1]))
             chance = Steering.towards(stage.task, stage.task.on_nodes(u)).chance
         return Choice(chance, *nominal, NONE, NONE)
 

@@ -61,10 +61,13 @@ class Stage:
         f, active = self.task.problem.rewards.states, self.task.problem.active
         return np.zeros(active.size) if f is None else f * ~active
 
-    def time_left(self, k: int) -> float:
-        """Roughly, after `k` steps."""
-        per_step = self.task.horizon / self.task.steps if self.task.steps else 0.0
-        return max(self.task.horizon - k * per_step, self.task.horizon - self.duration)
+    @cached_property
+    def times_left(self) -> Floats:
+        """The mean time to the horizon, for a path that has taken ``k`` steps of the stage."""
+        steps = np.zeros(self.stays.size + 1)
+        for k in reversed(range(self.stays.size)):
+            steps[k] = self.stays[k] * (1 + steps[k + 1])
+        return np.asarray(self.task.horizon - self.duration + steps * (self.duration / (steps[0] or 1)))
 
 
 def stage_of(plan: Plan, index: int, horizon: float, log_tail: float) -> Stage:
