@@ -1,7 +1,8 @@
 """UMB, the binary format that PRISM and Storm share: a tar archive of arrays and an index.
 
-What UMB has no place for travels in the annotation group "sparsezv", which other tools ignore: the
-rates digit for digit, an initial distribution that is not uniform, constants and state names.
+What UMB has no place for travels in a folder of the archive that the index does not mention, so
+that other tools ignore it: the rates digit for digit, an initial distribution that is not uniform,
+constants and state names.
 """
 
 import io
@@ -26,8 +27,7 @@ from .draft import Draft, check_annotations, check_size, not_a_chain
 from .files import replacing, tar_members
 
 _DOUBLE = {"type": "double", "size": 64}
-_OURS = "sparsezv"
-_NOTES = f"{_OURS}-notes.json"
+_RATES, _INITIAL, _NOTES = "sparsezv/rates.bin", "sparsezv/initial.bin", "sparsezv/notes.json"
 
 
 def read(data: bytes) -> Draft:
@@ -81,7 +81,7 @@ class _Archive:
         draft = Draft(sp.csr_array(entries, shape=(n, n)), "dtmc")
         annotations = index.get("annotations", {})
         if system["time"] == "stochastic":
-            self._make_rates(draft, system["exit-rate-type"], "rate" in annotations.get(_OURS, {}))
+            self._make_rates(draft, system["exit-rate-type"])
         draft.labels["init"] = self._mask("state-is-initial.bin", n)
         if np.count_nonzero(draft.labels["init"]) != system["#initial-states"]:
             raise InputError("state-is-initial.bin disagrees with #initial-states in index.json")
@@ -92,17 +92,16 @@ class _Archive:
         if "states" in index.get("valuations", {}):
             packed = self._members.get("valuations/states/valuations.bin", memoryview(b""))
             draft.variables = valuations.unpack(index["valuations"]["states"], packed, n)
-        if "initial" in annotations.get(_OURS, {}):
-            weights = self._array(f"annotations/{_OURS}/initial/states/values.bin", "<f8", n)
-            draft.initial = as_distribution(weights, n)
+        if _INITIAL in self._members:
+            draft.initial = as_distribution(self._array(_INITIAL, "<f8", n), n)
         self._add_notes(draft)
         return draft
 
-    def _make_rates(self, draft: Draft, number_type: Any, has_exact: bool) -> None:
+    def _make_rates(self, draft: Draft, number_type: Any) -> None:
         matrix = draft.matrix
         exits = self._numbers("state-to-exit-rate.bin", number_type, draft.size)
-        name, draft.kind = f"annotations/{_OURS}/rate/branches/values.bin", "ctmc"
-        exact = self._array(name, "<f8", matrix.data.size) if has_exact else exits[:0]
+        has_exact, draft.kind = _RATES in self._members, "ctmc"
+        exact = self._array(_RATES, "<f8", matrix.data.size) if has_exact else exits[:0]
         x, total, unchanged = _to_rates(
             matrix.indptr, matrix.data, exits, np.require(exact, float, "A")
         )
@@ -233,9 +232,9 @@ def write(chain: Chain, path: Path) -> list[str]:
         system["exit-rate-type"], arrays["state-to-exit-rate.bin"] = _DOUBLE, chain.exit_rates()
         sums = np.repeat(matrices.row_totals(matrix), np.diff(matrix.indptr))
         arrays["branch-to-probability.bin"] = matrix.data / sums
-        annotate(_OURS, "rate", "rate", branches=on_branches(chain.matrix.data))
+        arrays[_RATES] = on_branches(chain.matrix.data)
     if np.ptp(chain.initial[starts]):
-        annotate(_OURS, "initial", "initial", states=chain.initial)
+        arrays[_INITIAL] = chain.initial
     for i, (name, mask) in enumerate(chain.labels.items()):
         annotate("aps", f"{i:04}", name, states=_bits(mask))
     for i, (name, (f, g)) in enumerate(chain.rewards.items()):

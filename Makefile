@@ -1,0 +1,49 @@
+# Every target runs in an environment of its own, made on first use.
+PYTHON ?= python3
+VENV   ?= .venv
+# Extras for `make test`. With EXTRAS=cholmod,storm,dask no test is skipped.
+EXTRAS ?=
+BIN    := $(VENV)/bin
+comma  := ,
+TOOLS  := $(VENV)/.has-dev$(subst $(comma),-,$(EXTRAS:%=-%))
+
+.PHONY: demo test lint references bench bench-once wheel-check
+
+demo: $(VENV)/.has-sparsezv
+	$(BIN)/sparsezv check data/storage.toml 'P=? [ X (!"new" U "down") ]' --seed 1
+
+test: $(TOOLS) demo
+	$(BIN)/python -m pytest
+
+lint: $(TOOLS)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# The published results of the public models, up to three million states.
+references: $(VENV)/.has-dev-storm
+	SPARSEZV_MAX_STATES=3e6 $(BIN)/python -m pytest tests/exact/test_benchmark_set.py
+
+bench: $(TOOLS)
+	$(BIN)/asv machine --yes
+	$(BIN)/asv run --python=$(BIN)/python --show-stderr --set-commit-hash $$(git rev-parse HEAD)
+
+# Each benchmark once, at its smallest size.
+bench-once: $(TOOLS)
+	$(BIN)/asv machine --yes
+	SPARSEZV_BENCH_SMALL=1 $(BIN)/asv run --python=$(BIN)/python --show-stderr --quick --dry-run
+
+wheel-check: $(TOOLS)
+	bash .ci/wheel-check $(BIN)/python
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-sparsezv: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	@touch $@
+
+$(VENV)/.has-dev $(filter-out $(VENV)/.has-dev,$(sort $(TOOLS) $(VENV)/.has-dev-storm)): $(VENV)/.has-sparsezv
+	$(BIN)/python -m pip install --quiet --editable '.[$(subst -,$(comma),$(@F:.has-%=%))]'
+	@touch $@
