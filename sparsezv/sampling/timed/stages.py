@@ -67,7 +67,9 @@ class Stage:
         steps = np.zeros(self.stays.size + 1)
         for k in reversed(range(self.stays.size)):
             steps[k] = self.stays[k] * (1 + steps[k + 1])
-        return np.asarray(self.task.horizon - self.duration + steps * (self.duration / (steps[0] or 1)))
+        return np.asarray(
+            self.task.horizon - self.duration + steps * (self.duration / (steps[0] or 1))
+        )
 
 
 def stage_of(plan: Plan, index: int, horizon: float, log_tail: float) -> Stage:
