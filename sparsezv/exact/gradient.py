@@ -58,9 +58,9 @@ class Gradient:
         return f"Gradient(value={self.value!r}, {self.matrix.nnz:,} derivatives)"
 
 
-def gradient(chain: Chain, question: Question) -> Gradient:
+def gradient(chain: Chain, measure: Question) -> Gradient:
     """The derivatives of an untimed or long-run measure for all transitions at once."""
-    measure = measure_of(chain, question)
+    measure = measure_of(chain, measure)
     if measures.is_timed(measure) or not isinstance(chain, Chain):
         raise InputError("gradients are for untimed and long-run measures of a chain")
     problem = problem_of(chain, measure)

@@ -31,7 +31,7 @@ from .task import Task
 from .walk import Steering, Walk
 from .walks import Leg, Walks
 
-__all__ = ["Learned", "cross_entropy", "monte_carlo", "stochastic_approximation"]
+__all__ = ["cross_entropy", "monte_carlo", "stochastic_approximation"]
 
 _GREATEST_FALL = 1e-2  # of a guess in one round
 _OPENED = 0.5  # the share of its own chance that a transition gets if the start lacks it

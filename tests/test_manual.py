@@ -1,0 +1,80 @@
+"""The examples of the manual run, and print what it shows. Its links and signatures hold."""
+
+import doctest
+import inspect
+import re
+import shlex
+import shutil
+from functools import reduce
+
+import pytest
+
+import sparsezv as zv
+from sparsezv.cli.commands import group, status_of
+from tests.references import ROOT, near
+
+PAGES = [ROOT / "README.md", ROOT / "io/README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(\w+)\n(.*?)^```$", re.M | re.S)
+NUMBER = r"\d+\.?\d*(?:e[-+]?\d+)?"
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda x: str(x.relative_to(ROOT)))
+
+
+def examples(text):
+    """Run a page in the current folder. Yield each example's source, shown output and action."""
+    names = {}
+    for language, block in BLOCK.findall(text):
+        if language == "toml":
+            with open(block.split()[1], "w") as file:
+                file.write(block)
+        elif language == "pycon":
+            for example in doctest.DocTestParser().get_examples(block):
+                code = compile(example.source, "<manual>", "single")
+                yield example.source, example.want, lambda code=code: exec(code, names)
+        elif language == "console":
+            for line, shown in re.findall(r"^\$ sparsezv (.*)\n((?:[^$].*\n|\n)*)", block, re.M):
+                yield line, shown, lambda line=line: status_of(shlex.split(line))
+
+
+def words_and_numbers(text):
+    text = re.sub(r"sparsezv: compiling.*|─", "", text)
+    return re.sub(NUMBER, "#", text).split(), list(map(float, re.findall(NUMBER, text)))
+
+
+@each_page
+def test_examples(page, tmp_path, monkeypatch, capfd):
+    for folder in "data", "io":
+        shutil.copytree(ROOT / folder, tmp_path / folder)
+    monkeypatch.chdir(tmp_path)
+    for source, shown, action in examples(page.read_text()):
+        assert not action(), source
+        (words, numbers), expected = map(words_and_numbers, ("".join(capfd.readouterr()), shown))
+        assert words == expected[0], source
+        assert numbers == near(expected[1], 1e-7), source
+
+
+@each_page
+def test_links(page):
+    for target, anchor in re.findall(r"\]\(([^)#:]+)#?([^)]*)\)", page.read_text()):
+        headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.M)
+        assert anchor in ["", *(x.lower().replace(" ", "-") for x in headings)], (target, anchor)
+
+
+def test_the_reference_has_the_public_names_and_their_signatures():
+    text = (ROOT / "docs/python.md").read_text()
+    for name in zv.__all__:
+        assert f"`{name}" in text
+        if inspect.ismodule(module := getattr(zv, name)):
+            row = re.search(rf"^\| `{name}` \|(.*)", text, re.M)[1]
+            assert set(re.findall(r"`(\w+)`", row)) == set(module.__all__)
+    for name, shown in re.findall(r"^\| `([\w.]+)\((.*?)\)`", text, re.M):
+        parameters = inspect.signature(reduce(getattr, name.split("."), zv)).parameters.values()
+        by_name = [x.name for x in parameters if x.kind == x.KEYWORD_ONLY]
+        in_order = [x.name for x in parameters if x.name not in [*by_name, "self"]]
+        assert shown == ", ".join([*in_order, *["*"] * bool(by_name), *by_name])
+
+
+def test_every_option_is_in_the_manual():
+    text = (ROOT / "docs/command-line.md").read_text()
+    for command in group.commands.values():
+        for option in command.params:
+            assert option.param_type_name == "argument" or any(x in text for x in option.opts)
