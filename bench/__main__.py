@@ -1,4 +1,4 @@
-"""``python -m bench [TABLE]...`` prints the tables of docs/performance.md. Keep the machine idle."""
+"""``python -m bench [TABLE]...`` prints the tables of the manual. Keep the machine idle."""
 
 import argparse
 

@@ -163,17 +163,13 @@ class Chain(Shown):
 
     def _facts(self) -> dict[str, Any]:
         data = self.matrix.data
+        extremes = {"least": float(data.min()), "greatest": float(data.max())} if data.size else {}
         return {
             "kind": self.kind,
             "states": self.n_states,
             "transitions": self.n_transitions,
             "initial_states": int(np.count_nonzero(self.initial)),
-            "rates" if self.kind == "ctmc" else "probabilities": {
-                "least": float(data.min()),
-                "greatest": float(data.max()),
-            }
-            if data.size
-            else {},
+            "rates" if self.kind == "ctmc" else "probabilities": extremes,
             "labels": {name: int(mask.sum()) for name, mask in self.labels.items()},
             "rewards": list(self.rewards),
             "variables": list(self.variables),

@@ -117,7 +117,7 @@ def shares(chain):
 
 
 def transient(chain, time, stop=None, reward=None, discount=0):
-    """By mpmath: the matrix of probabilities at `time`, or with `reward` the vector of its integrals."""
+    """By mpmath: the matrix of probabilities at `time`, or the integrals of `reward`."""
     with mpmath.workdps(120):
         n, W = chain.n_states, chain.matrix.toarray()
         Q = mpmath.zeros(n + 1)

@@ -51,7 +51,8 @@ def table():
         whole = timed(lambda proposal=proposal: zv.Sampler(chain, text, proposal).moments())[0]
         alone = min(timed(sampler.moments)[0] for sampler in samplers)
         yield (
-            f"Priority repair (6, 9), {type(proposal).__name__}: the mean takes {mean:.2f} s; `moments()` takes "
+            f"Priority repair (6, 9), {type(proposal).__name__}: the mean takes {mean:.2f} s; "
+            "`moments()` takes "
             f"{alone / mean:.1f} times that, or {whole / mean:.1f} times with making the sampler. "
             f"The relative standard deviation is {samplers[0].moments().relative_std:.2g}."
         )

@@ -39,15 +39,21 @@ def _diffusion():
     return zv.diffusions.sampler(diffusion, zv.diffusions.solve(diffusion, 81), step=0.02)
 
 
+def _queue():
+    queue = zv.queues.Queue(interarrival=stats.expon(scale=2), service=stats.expon())
+    return queue.waiting_tail(50)
+
+
+def _weibull_pair():
+    pair = gallery.standby_pair(stats.weibull_min(2, scale=3), stats.lognorm(0.3))
+    return pair.sampler('T=? [ F "down" ]')
+
+
 OTHERS = {
     "unbuilt": lambda: zv.Sampler(racks([6] * 30), 'S=? [ "down" ]'),
     "diffusion": _diffusion,
-    "queue": lambda: zv.queues.Queue(
-        interarrival=stats.expon(scale=2), service=stats.expon()
-    ).waiting_tail(50),
-    "gsmp": lambda: gallery.standby_pair(stats.weibull_min(2, scale=3), stats.lognorm(0.3)).sampler(
-        'T=? [ F "down" ]'
-    ),
+    "queue": _queue,
+    "gsmp": _weibull_pair,
 }
 
 

@@ -1,6 +1,6 @@
 """Solving a list of properties, where one that cannot be certified does not cost the others."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -39,29 +39,23 @@ class Answers:
     ) -> None:
         try:
             with located(heading(asked)):
-                if not times:
-                    self.rows.append(Answer(asked, None, solve(model, asked, **options)))
-                elif asked.threshold or options.get("all_states"):
-                    for time, measure in zip(
-                        times, measures_at(asked.measure, times)[1], strict=True
-                    ):
-                        self.rows.append(
-                            Answer(
-                                asked,
-                                time,
-                                solve(model, replace(asked, measure=measure), **options),
-                            )
-                        )
-                else:
-                    found = curve(
-                        model, asked, times, rtol=options["rtol"], timeout=options["timeout"]
-                    )
-                    self.curves.append(replace(found, title=heading(asked)))
-                    self.rows += [
-                        Answer(asked, *pair) for pair in zip(times, found.points, strict=True)
-                    ]
+                self.rows.extend(self._answers(model, asked, times, options))
         except SolveError as error:
             self.rows.append(Answer(asked, None, error))
+
+    def _answers(
+        self, model: Chain | System, asked: Property, times: Sequence[float], options: Any
+    ) -> Iterator[Answer]:
+        if not times:
+            yield Answer(asked, None, solve(model, asked, **options))
+        elif asked.threshold or options.get("all_states"):
+            _, each = measures_at(asked.measure, times)
+            for time, measure in zip(times, each, strict=True):
+                yield Answer(asked, time, solve(model, replace(asked, measure=measure), **options))
+        else:
+            found = curve(model, asked, times, rtol=options["rtol"], timeout=options["timeout"])
+            self.curves.append(replace(found, title=heading(asked)))
+            yield from (Answer(asked, *pair) for pair in zip(times, found.points, strict=True))
 
     def errors(self) -> list[str]:
         failed = (row for row in self.rows if isinstance(row.outcome, SolveError))

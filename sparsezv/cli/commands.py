@@ -73,7 +73,8 @@ def solve(
     varied = inputs.varied(every)
     if sensitivity and not isinstance(model, System):
         raise InputError(
-            "--sensitivity needs a component model; for any other, sparsezv.gradient gives all derivatives"
+            "--sensitivity needs a component model; for any other, "
+            "sparsezv.gradient gives all derivatives"
         )
     if plot and not (varied or sensitivity):
         raise InputError("--plot needs --times or --sensitivity")
@@ -185,7 +186,7 @@ def status_of(arguments: Sequence[str]) -> int:
 
 
 def run() -> None:
-    gc.freeze()  # collecting what was imported, now and at exit, would take a quarter of a small run
+    gc.freeze()  # collecting what was imported would take a quarter of a small run
     for stream in sys.stdout, sys.stderr:
         getattr(stream, "reconfigure", dict)(errors="backslashreplace")
     try:

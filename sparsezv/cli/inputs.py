@@ -118,6 +118,19 @@ def _number(text: str) -> float:
     )
 
 
+def _times(text: str) -> list[float]:
+    """One time, or a range FIRST:STEP:LAST."""
+    numbers = [float(_number(x)) for x in text.split(":")]
+    for number in numbers:
+        measures.check_time(number)
+    match numbers:
+        case [_]:
+            return numbers
+        case [first, step, last] if step and 0 <= (count := (last - first) / step) < _MAX_TIMES:
+            return [first + step * k for k in range(int(count + 1e-9) + 1)]
+    raise InputError(f"{text} is no rising range FIRST:STEP:LAST of at most {_MAX_TIMES:,} times")
+
+
 @contextmanager
 def _interruptible(path: Path) -> Iterator[None]:
     """Storm builds without looking at Python's signals, so Ctrl-C must end the process itself."""
@@ -155,38 +168,19 @@ class Inputs:
     @cached_property
     def _values(self) -> dict[str, Any]:
         values = {}
-        for name, text in (
-            _pair(x, "--const") for group in self.constants for x in group.split(",")
-        ):
+        pairs = [_pair(x, "--const") for group in self.constants for x in group.split(",")]
+        for name, text in pairs:
             with located(f"--const {name}"):
                 values[name] = _number(text)
         return values
 
     @cached_property
     def times(self) -> list[float]:
-        times: list[float] = []
+        if self.times_text is None:
+            return []
         with located("--times"):
-            for piece in (
-                re.split(r"[,\s]+", self.times_text.strip(", "))
-                if self.times_text is not None
-                else ()
-            ):
-                numbers = [float(_number(x)) for x in piece.split(":")]
-                for number in numbers:
-                    measures.check_time(number)
-                if len(numbers) == 1:
-                    times += numbers
-                elif (
-                    len(numbers) == 3
-                    and numbers[1]
-                    and 0 <= (count := (numbers[2] - numbers[0]) / numbers[1]) < _MAX_TIMES
-                ):
-                    times += (numbers[0] + numbers[1] * np.arange(int(count + 1e-9) + 1)).tolist()
-                else:
-                    raise InputError(
-                        f"{piece} is no rising range FIRST:STEP:LAST of at most {_MAX_TIMES:,} times"
-                    )
-        return times
+            pieces = re.split(r"[,\s]+", self.times_text.strip(", "))
+            return [time for piece in pieces for time in _times(piece)]
 
     @cached_property
     def model(self) -> Chain | System:
@@ -254,7 +248,7 @@ class Inputs:
         ]
 
     def varied(self, asked: Sequence[Property]) -> list[Property]:
-        """The properties whose time bound --times sets: those with one, or else all that can have one."""
+        """Those whose time bound --times sets: all that have one, or else all that can."""
         if not self.times:
             return []
         able = [x for x in asked if isinstance(x.measure, HAS_HORIZON | measures.Reward)]

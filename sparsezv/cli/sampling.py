@@ -147,13 +147,12 @@ def check(
 
     The exit status is 1 if a sampler disagrees.
     """
+    usual = ["crude", "zero-variance"] if estimator in ("auto", "filtered") else ["crude"]
     tables, results, drawn = [], [], {}
     with _client(scheduler) as client:
         for asked, time in _questions(inputs):
             checks = {}
-            for name in (
-                named or ["crude", "zero-variance"][: 1 + (estimator in ("auto", "filtered"))]
-            ):
+            for name in named or usual:
                 with located(heading(asked)):
                     proposal = _proposal(inputs, asked, name, seed)
                     sampler = Sampler(
@@ -229,7 +228,8 @@ def simulate(
                 and sampling == SAMPLINGS[0]
             ):
                 notes.append(
-                    f"{heading(asked, time)}: only {found.hits} paths earned anything; try more, or another --proposal."
+                    f"{heading(asked, time)}: only {found.hits} paths earned anything; try more, "
+                    "or another --proposal."
                 )
     table = Table(["property", "mean", "stderr", "95% interval", "paths", "steps"], rows, notes)
     terminal.show_json({"seed": seed, "results": results}) if json else terminal.show(table)

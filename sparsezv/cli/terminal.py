@@ -46,14 +46,8 @@ def show(*tables: Table) -> None:
         with out.capture() as captured:
             out.print(drawn)
         lines = [line.rstrip() for line in captured.get().splitlines()] if each.rows else []
-        print(
-            "\n".join(
-                [""] * bool(i)
-                + [cell(each.title)] * bool(each.title)
-                + lines
-                + list(map(cell, each.notes))
-            )
-        )
+        heading = [""] * bool(i) + [cell(each.title)] * bool(each.title)
+        print(*heading, *lines, *map(cell, each.notes), sep="\n")
 
 
 def show_json(document: dict[str, Any]) -> None:

@@ -4,10 +4,10 @@ Differentiating the equation of state ``x`` (see `problem`) gives::
 
     d value / d W(x, y) = z(x) (beta (g + u(y)) - u(x))
 
-with ``f(x)`` added inside the bracket in discrete time. ``z`` solves the adjoint equations: it is the
-time spent in each state. For a long-run mean, ``z`` is the stationary vector and ``u`` the relative
-value. In a stiff chain ``u(y) - u(x)`` is far below the rounding of ``u``, so it is formed from what
-a path gathers until it reaches an often-visited state.
+with ``f(x)`` added inside the bracket in discrete time. ``z`` solves the adjoint equations: it is
+the time spent in each state. For a long-run mean, ``z`` is the stationary vector and ``u`` the
+relative value. In a stiff chain ``u(y) - u(x)`` is far below the rounding of ``u``, so it is formed
+from what a path gathers until it reaches an often-visited state.
 """
 
 from dataclasses import dataclass, replace
@@ -139,9 +139,7 @@ def _weighted_time(problem: Problem, start: Floats, u: Floats) -> Floats:
     leaks = sp.hstack([W, sp.csr_array(np.full((n, 1), problem.discount))], format="csr")
     leak_indptr = leaks.indptr.astype(W.indptr.dtype)
     eq = Equations.adjoint_of(W)._replace(factors=beta, leak_indptr=leak_indptr, leaks=leaks.data)
-    earning = problem.active & (
-        u != 0
-    )  # elsewhere the time may be infinite, and counts for nothing
+    earning = problem.active & (u != 0)  # elsewhere the time may be infinite, and worthless
     column = Enclosure.of(start * earning)
     Solver(eq, earning, Log()).solve(column, _TOL)
     return _floats([column])
@@ -153,16 +151,13 @@ def _long_run(problem: Problem) -> tuple[float, Floats]:
     mean = _floats(untimed.long_run(problem, None, _TOL, Log()))
     transient, solver = _transient(problem)
     slopes = _time_in(W, chain.initial, transient)[rows] * (mean[W.indices] - mean[rows])
-    between = recurrence.cut_once(
-        solver, np.flatnonzero(graph.closed(solver.eq, solver.found))
-    ).rest
+    closed = np.flatnonzero(graph.closed(solver.eq, solver.found))
+    between = recurrence.cut_once(solver, closed).rest
     f, g = problem.rewards
     excess = (0.0 if f is None else f) - mean
     h = _values(replace(problem, active=between, rewards=Rewards(excess * between, g)))
-    steps, pi = (
-        h[W.indices] - h[rows] + (0.0 if g is None else g),
-        _floats([shares(chain, _TOL, Log())]),
-    )
+    steps = h[W.indices] - h[rows] + (0.0 if g is None else g)
+    pi = _floats([shares(chain, _TOL, Log())])
     if chain.kind == "dtmc":
         steps, pi = steps + excess[rows], pi / q
     return float(chain.initial @ mean), slopes + pi[rows] * steps

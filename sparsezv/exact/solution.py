@@ -54,7 +54,8 @@ class Solution(Shown):
     def __repr__(self) -> str:
         value, lower, upper = self.digits()
         verdict = "" if self.holds is None else f"holds={self.holds}, "
-        return f"Solution({verdict}value={value}, lower={lower}, upper={upper}, method={self.method!r})"
+        bounds = f"lower={lower}, upper={upper}"
+        return f"Solution({verdict}value={value}, {bounds}, method={self.method!r})"
 
     def _table(self) -> Table:
         names = "holds", "value", "lower", "upper", "method"

@@ -33,7 +33,6 @@ def solve(
     """See `sparsezv.solve`."""
     chain = first_chain(model)
     asked = property_of(question, chain.constants, chain.kind)
-
     measure = asked.measure
 
     def value(rtol: float) -> Solution:

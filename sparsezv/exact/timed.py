@@ -84,10 +84,8 @@ def at_start(plan: Plan, durations: Floats, tol: float, log: Log) -> list[Bracke
         )
         if inside is None:
             break
-        stretch, loose = (
-            _Stretch(problem, after, inside),
-            request._replace(tol=0.5, log_enough=enough),
-        )
+        stretch = _Stretch(problem, after, inside)
+        loose = request._replace(tol=0.5, log_enough=enough)
         values, lost = both(partial(values_on, stretch), partial(stretch.leaving, loose))
         most = _log_most(plan, after, durations)
         room = np.array([wide.log(x.kept.values)[0] for x in values]) + math.log(0.3 * tol)
@@ -117,7 +115,7 @@ def _dynamics(problem: Problem) -> Dynamics:
 
 
 def _with_stops(problem: Problem, active: Ints, inner: Bracket, states: Ints) -> Bracket:
-    """Values at `states`: `inner` at the `active` ones among them, and the fixed value elsewhere."""
+    """Values at `states`: `inner` at the `active` ones, and the fixed value elsewhere."""
     f = problem.rewards.states
     result = Bracket.of(Enclosure.zeros(states.size) if f is None else Enclosure.of(f[states]))
     place = np.searchsorted(states, active)
@@ -137,7 +135,7 @@ def _log_most(plan: Plan, after: Bracket, durations: Floats) -> Floats:
 
 
 def earning_rate(problem: Problem, states: Ints) -> Enclosure:
-    """The mean reward per step or per unit of time, with the values of the stops that it leads to."""
+    """The mean reward per step or unit of time, with the values of the stops it leads to."""
     (f, g), W = problem.rewards, problem.chain.matrix
     rows = W[states] if states.size < W.shape[0] else W
     eq = Equations.of(

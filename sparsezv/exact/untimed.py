@@ -33,7 +33,7 @@ def totals(problem: Problem, roots: Mask | None, tol: float, log: Log) -> list[E
 
 
 def long_run(problem: Problem, roots: Mask | None, tol: float, log: Log) -> list[Enclosure]:
-    """Within a closed class the mean is a ratio of sums over a cycle; before, a mixture of those."""
+    """In a closed class the mean is a ratio of sums over a cycle; before, a mixture of those."""
     n, eq = problem.chain.n_states, problem.equations()
     solver = Solver(eq, problem.active, log, roots)
     found, parts = solver.found, problem.parts()

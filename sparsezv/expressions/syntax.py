@@ -57,25 +57,10 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 _SPELLINGS = {"and": "&", "&&": "&", "or": "|", "||": "|", "not": "!", "==": "=", "**": "^"}
-_NOT, ARITHMETIC, _NEGATE = 6, 9, 11
-_BINDING = {
-    "?": 1,
-    "=>": 2,
-    "<=>": 3,
-    "|": 4,
-    "&": 5,
-    "=": 7,
-    "!=": 7,
-    "^": 12,
-    "<": 8,
-    "<=": 8,
-    ">": 8,
-    ">=": 8,
-    "+": 9,
-    "-": 9,
-    "*": 10,
-    "/": 10,
-}
+#: From the loosest to the tightest.
+_LEVELS = "?", "=>", "<=>", "|", "&", "not", "= !=", "< <= > >=", "+ -", "* /", "neg", "^"
+_BINDING = {op: level for level, ops in enumerate(_LEVELS) for op in ops.split()}
+_NOT, _NEGATE, ARITHMETIC = _BINDING.pop("not"), _BINDING.pop("neg"), _BINDING["+"]
 _FOLDED = {"|", "&", "+", "*"}
 
 

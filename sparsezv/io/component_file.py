@@ -58,7 +58,8 @@ def read(text: str, constants: Mapping[str, Any]) -> System:
     for i, name in enumerate(names):
         if name in names[:i]:
             raise InputError(
-                f'{lines.of("name", lines.header("component", i))}: two components are named "{name}"'
+                f"{lines.of('name', lines.header('component', i))}: "
+                f'two components are named "{name}"'
             )
     causes, flag = parts("common_cause", CommonCause), document.get("fail_while_down", True)
     try:

@@ -86,10 +86,8 @@ def load_system(path: PathLike, *, constants: Mapping[str, Any] | None = None) -
 def load_model(
     path: PathLike, constants: Mapping[str, Any] | None, kind: Kind | None
 ) -> Chain | System:
-    path, constants = (
-        Path(path),
-        {name: _constant(name, x) for name, x in (constants or {}).items()},
-    )
+    path = Path(path)
+    constants = {name: _constant(name, x) for name, x in (constants or {}).items()}
     if kind is not None and (kind := KINDS.get(given := str(kind).lower())) is None:
         raise unknown("kind", given, KINDS)
     data = read_bytes(path)

@@ -83,7 +83,7 @@ def read(path: Path) -> PropertyFile:
 
 
 def _statements(text: str) -> list[tuple[int, str]]:
-    """Each with its first line. One ends at a semicolon, or at a line end after its last bracket."""
+    """Each with its first line. One ends at a semicolon, or a line end after its last bracket."""
     statements, pieces, line, first, depth = [], list[str](), 1, 1, 0
     for piece in [*_PIECE.findall(text), ";"]:
         if piece == ";" or (

@@ -64,11 +64,10 @@ def _build(stormpy: Any, source: Path, language: str, constants: Mapping[str, An
     undefined = [constant for constant in program.constants if not constant.defined]
     if missing := [constant.name for constant in undefined if constant.name not in constants]:
         unused = set(constants) - {constant.name for constant in undefined}
+        hint = f"; the model has no {', '.join(sorted(unused))}" if unused else ""
         raise InputError(
             f"undefined constant {', '.join(missing)}; give a value with --const {missing[0]}=... "
-            f'(constants={{"{missing[0]}": ...}} in Python)'
-            + f"; the model has no {', '.join(sorted(unused))}"
-            * bool(unused)
+            f'(constants={{"{missing[0]}": ...}} in Python){hint}'
         )
     if undefined:
         values = {

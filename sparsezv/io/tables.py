@@ -12,7 +12,7 @@ import numpy as np
 from sparsezv.chain import Chain, Kind
 from sparsezv.errors import InputError
 from sparsezv.linalg.matrices import entry_rows
-from sparsezv.runtime.types import Floats
+from sparsezv.runtime.types import Floats, Mask
 
 from .draft import Draft
 from .fields import number
@@ -117,10 +117,8 @@ class _Table:
             names = []
             if min(place.values()) > 0:  # numbers that do not start at 0 are names
                 order = {key: i for i, key in enumerate(sorted(set(place.values())))}
-                place, names = (
-                    {name: order[key] for name, key in place.items()},
-                    list(map(str, order)),
-                )
+                place = {name: order[key] for name, key in place.items()}
+                names = list(map(str, order))
         else:
             place = self._places(names, header)
         rows, cols = (np.array([place[name] for name in side]) for side in (sources, targets))
@@ -161,7 +159,7 @@ class _Table:
             self.fail(line, "each state needs a name of its own")
         return {name: i for i, name in enumerate(names)}
 
-    def _numbers(self, texts: list[str], lines: list[int], on_diagonal: np.ndarray) -> Floats:
+    def _numbers(self, texts: list[str], lines: list[int], on_diagonal: Mask) -> Floats:
         distinct = dict.fromkeys(texts)
         commas = [text for text in distinct if "," in text]
         points = [text for text in distinct if "." in text]
@@ -217,11 +215,8 @@ def write(chain: Chain, path: Path) -> list[str]:
     if chain.state_names:
         names = np.array([to_cell(name) for name in chain.state_names], object)
         rows, columns = names[rows], names[columns]
+    header = "from", "to", "rate" if chain.kind == "ctmc" else "probability"
     with replacing(path) as stream:
-        stream.write(
-            mark.join(
-                ["from", "to", "rate\n" if chain.kind == "ctmc" else "probability\n"]
-            ).encode()
-        )
+        stream.write(f"{mark.join(header)}\n".encode())
         write_rows(stream, mark.join(["{}"] * 3), rows, columns, values)
     return losses(chain, ["state names"])

@@ -116,7 +116,8 @@ def row_terms(
     indptr: Ints, indices: Ints, constant: Floats, products: Sequence[tuple[Floats, Scaled]]
 ) -> tuple[Floats, Ints]:
     """``constant(e) + sum of coefficient(e) * values(target of e)`` for each entry ``e`` of a CSR
-    pattern, over a power of two for each row that brings its greatest term near 1; and those powers.
+    pattern, over a power of two for each row that brings its greatest term near 1; and those
+    powers.
 
     An empty `constant` is zero.
     """

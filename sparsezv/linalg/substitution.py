@@ -53,11 +53,9 @@ def settle(
                     level, level_error, exits = u[y], max(level_error, errors[y]), exits + 1
                     term = wide.multiply(coefficient(eq.weights, eq.factors, k), u[y])
                     if term.real > 0.0:
-                        total, error, terms = (
-                            wide.add(total, term),
-                            max(error, errors[y]),
-                            terms + 1,
-                        )
+                        total = wide.add(total, term)
+                        error = max(error, errors[y])
+                        terms = terms + 1
             u[x], errors[x] = total, error + (UNIT * (terms + 2) if terms else 0.0)
             positive, infinite = positive or total.real > 0.0, infinite or total.real == math.inf
             work += 1 + indptr[x + 1] - indptr[x]
@@ -69,10 +67,8 @@ def settle(
                 x = found.states[start]
                 d = exit_mass(eq, x, group, parts, True)
                 if d > 0.0:
-                    level, level_error = (
-                        wide.divide(u[x], wide.of(d)),
-                        errors[x] + DATA_ERROR + UNIT,
-                    )
+                    level = wide.divide(u[x], wide.of(d))
+                    level_error = errors[x] + DATA_ERROR + UNIT
         for i in range(start, end):
             u[found.states[i]], errors[found.states[i]] = level, level_error
     return found.starts.size - 1, False

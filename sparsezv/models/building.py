@@ -1,4 +1,4 @@
-"""The chain of a component system. A key packs the variables in mixed radix, in as few words as fit."""
+"""The chain of a component system. A key packs the variables in mixed radix."""
 
 from functools import partial
 from typing import NamedTuple
@@ -128,11 +128,9 @@ def _fill_moves(
     moves: tuple[Ints, ...],
     scratch: tuple[Ints, ...],
 ) -> int:
-    (sizes, words, strides), (counts, targets, weights), (x, y, rates, stack) = (
-        packing,
-        moves,
-        scratch,
-    )
+    sizes, words, strides = packing
+    counts, targets, weights = moves
+    x, y, rates, stack = scratch
     k = 0
     for i in range(len(keys)):
         faults = 0

@@ -182,10 +182,9 @@ class Description:
                     raise unknown("component", missing[0], names)
         if not isinstance(self.fail_while_down, bool):
             raise InputError(f"fail_while_down must be true or false, not {self.fail_while_down!r}")
-        if taken := {"down", "new", "init"} & set(self.labels) | {
-            "total_failed",
-            "repairing",
-        } & set(self.constants):
+        taken = {"down", "new", "init"} & set(self.labels)
+        taken |= {"total_failed", "repairing"} & set(self.constants)
+        if taken:
             raise InputError(f'"{min(taken)}" is built in and cannot be defined again')
 
     @cached_property

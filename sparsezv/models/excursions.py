@@ -1,4 +1,5 @@
-"""The compiled paths of a system that is not built. All are made of *excursions* from the new state.
+"""The compiled paths of a system that is not built. All are made of *excursions* from the new
+state.
 
 A biased excursion is pushed towards the target until it is there. Within a time bound its stays are
 also forced to end in time. An untimed stay counts as its mean.
@@ -70,12 +71,10 @@ def _bias(events: Events, job: Job, rates: Floats, chances: Floats) -> None:
 @inline
 def _follow(events: Events, guide: Guide, job: Job, work: _Scratch, q: float) -> None:
     x, y, rates, chances, stack = work[:5]
-    sums, places, later_sums, later_places = (
-        work.sums[0],
-        work.places[0],
-        work.sums[1],
-        work.places[1],
-    )
+    sums = work.sums[0]
+    places = work.places[0]
+    later_sums = work.sums[1]
+    later_places = work.places[1]
     locate(guide, x, sums, places)
     total, possible = 0.0, 0
     for e in range(rates.size):
@@ -133,10 +132,8 @@ def _excursion(
         if q == 0.0:
             return state, _STUCK, steps, now, 0.0, earned
         if job.horizon == math.inf:
-            now, earned = (
-                now + 1 / q,
-                earned + weight * run(job.reward.ops, job.reward.operands, x, stack) / q,
-            )
+            now = now + 1 / q
+            earned = earned + weight * run(job.reward.ops, job.reward.operands, x, stack) / q
         else:
             state, u = uniform(state)
             in_time = -math.expm1(-q * (job.horizon - now)) if biased else 1.0
@@ -160,12 +157,10 @@ def _excursion(
 def sample(
     events: Events, guide: Guide, job: Job, key: int, first: int, values: Floats, i: int, limit: int
 ) -> tuple[int, int]:
-    """Fill the columns of `values` from `i` on; see `in_slices`. A state without events gives inf."""
+    """Fill `values` from column `i` on; see `in_slices`. A state without events gives inf."""
     x, rates = np.empty(guide.group.shape[0], np.int64), np.empty(events.kind.size)
-    sums, places = (
-        np.empty((2, *guide.cap.shape), np.int64),
-        np.empty((2, guide.cap.shape[0]), np.int64),
-    )
+    sums = np.empty((2, *guide.cap.shape), np.int64)
+    places = np.empty((2, guide.cap.shape[0]), np.int64)
     work = _Scratch(x, x.copy(), rates, rates.copy(), np.empty(STACK), sums, places)
     biased, steps = job.proposal != CRUDE, 0
     in_cycles = job.measure != REACH or (biased and job.renews and job.horizon < math.inf)

@@ -1,9 +1,9 @@
 """An approximation of the chance to fail from any state, as a sum over the ways to fail.
 
-A *way* is one term of the target, written as an "or" of "and"s. Its chance comes from a small system
-that is solved exactly. That system keeps the components that the way names. The others matter only
-as they hold up the crews or prolong the cycle, so they are merged into those *ahead* in the queue
-and those *behind*. A way that names too many components merges them too.
+A *way* is one term of the target, written as an "or" of "and"s. Its chance comes from a small
+system that is solved exactly. That system keeps the components that the way names. The others
+matter only as they hold up the crews or prolong the cycle, so they are merged into those *ahead* in
+the queue and those *behind*. A way that names too many components merges them too.
 """
 
 import math
@@ -48,10 +48,8 @@ def guide_of(system: Description, target: Expression | None, horizon: float) -> 
     terms = _terms(expanded(system, target)) if target is not None else []
     ways = [way for term in terms if (way := _way(system, term, horizon, _ALL_STATES / len(terms)))]
     width, places = 1 + max((len(way.groups) for way in ways), default=0), list(system.ranges)
-    group, (cap, stride) = (
-        np.full((len(places), len(ways)), width - 1),
-        np.zeros((2, len(ways), width), np.int64),
-    )
+    group = np.full((len(places), len(ways)), width - 1)
+    cap, stride = np.zeros((2, len(ways), width), np.int64)
     for w, way in enumerate(ways):
         for g, names in enumerate(way.groups):
             group[list(map(places.index, names)), w] = g

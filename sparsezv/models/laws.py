@@ -58,9 +58,8 @@ class Tiltable:
         with np.errstate(all="ignore"):
             far = law.sf(np.linspace(law.median(), self._top, 4 * _CELLS))
             lower = np.unique(np.concatenate([evenly, small]))
-            upper = np.unique(
-                np.concatenate([evenly[1:], small, far[(far > 0) & (far < 1 / _CELLS)]])
-            )[::-1]
+            far = far[(far > 0) & (far < 1 / _CELLS)]
+            upper = np.unique(np.concatenate([evenly[1:], small, far]))[::-1]
             upper = upper[np.isfinite(law.isf(upper))]
             edges = np.concatenate([law.ppf(lower), law.isf(upper[1:])])
         masses = np.concatenate([np.diff(lower), -np.diff(upper)])
@@ -73,11 +72,9 @@ class Tiltable:
 
     def _within(self, cells: Ints, fractions: Floats) -> Floats:
         _, masses, tails, is_upper = self._cells
-        p, upper, times = (
-            tails[cells] + fractions * masses[cells],
-            is_upper[cells],
-            np.empty(cells.size),
-        )
+        p = tails[cells] + fractions * masses[cells]
+        upper = is_upper[cells]
+        times = np.empty(cells.size)
         times[upper], times[~upper] = self.law.isf(p[upper]), self.law.ppf(p[~upper])
         return times
 

@@ -71,6 +71,6 @@ def solve(system: Description, measure: measures.Measure, rtol: float) -> Soluti
     except OutOfMemoryError:
         pass
     raise SolveError(
-        f"{size}, and its {states:,} likeliest states do not give a relative tolerance of {rtol:g}; "
-        "simulate it instead, or loosen rtol"
+        f"{size}, and its {states:,} likeliest states do not give a relative tolerance of "
+        f"{rtol:g}; simulate it instead, or loosen rtol"
     ).within(lower, upper)

@@ -27,10 +27,8 @@ class Queue:
     """Each law is a frozen continuous distribution from scipy.stats, or a number for a constant."""
 
     def __init__(self, *, interarrival: Any, service: Any) -> None:
-        self._arrivals, self._service = (
-            Tiltable(interarrival, "interarrival"),
-            Tiltable(service, "service"),
-        )
+        self._arrivals = Tiltable(interarrival, "interarrival")
+        self._service = Tiltable(service, "service")
         if not self._service.mean < self._arrivals.mean:
             raise InputError(
                 f"the queue is unstable: the mean service time {self._service.mean:g} is not below "
@@ -40,7 +38,8 @@ class Queue:
     def _log_phi(self, theta: float) -> float:
         if not self._service.tail_rate:
             raise InputError(
-                "the service law has no moment generating function: its tail is heavier than exponential"
+                "the service law has no moment generating function: "
+                "its tail is heavier than exponential"
             )
         return self._service.log_mgf(theta) + self._arrivals.log_mgf(-theta)
 
@@ -63,7 +62,8 @@ class Queue:
         )
         if abs(self._log_phi(root)) > 1e-11:
             raise InputError(
-                "the moment generating function of the increments does not come back to 1, so there is no tilt"
+                "the moment generating function of the increments does not come back to 1, "
+                "so there is no tilt"
             )
         return root
 
@@ -97,10 +97,8 @@ class Queue:
 
     def _heavy_traffic(self, theta: float) -> float:
         """``c0`` in the approximation ``c0 exp(theta x)``, from reflected Brownian motion."""
-        drift, variance = (
-            self._arrivals.mean - self._service.mean,
-            self._arrivals.variance + self._service.variance,
-        )
+        drift = self._arrivals.mean - self._service.mean
+        variance = self._arrivals.variance + self._service.variance
         if not self._log_phi(positive_number(theta, "theta")) < 0:
             raise InputError(
                 f"the cost is infinite unless theta is below the decay rate {self.decay_rate:g}"
@@ -167,10 +165,8 @@ class _Cost(Vectorised):
 
     def __init__(self, queue: Queue, theta: float, start: float) -> None:
         self._c0, self._theta, self._start = queue._heavy_traffic(theta), theta, start
-        self._phi, self._laws = (
-            math.exp(queue._log_phi(theta)),
-            [_Increments(queue, x) for x in (0.0, theta)],
-        )
+        self._phi = math.exp(queue._log_phi(theta))
+        self._laws = [_Increments(queue, x) for x in (0.0, theta)]
 
     def simulate(self, rng: np.random.Generator, count: int, max_steps: int) -> tuple[Floats, int]:
         plain, tilted = (law.draws(rng) for law in self._laws)
@@ -182,10 +178,8 @@ class _Cost(Vectorised):
             total[alive] += cost
             mixture = np.exp(-self._theta * x) / self._c0
             is_plain, z = rng.random(x.size) * (mixture + self._phi) < mixture, np.empty(x.size)
-            z[is_plain], z[~is_plain] = (
-                plain.take(int(is_plain.sum())),
-                tilted.take(int((~is_plain).sum())),
-            )
+            z[is_plain] = plain.take(int(is_plain.sum()))
+            z[~is_plain] = tilted.take(int((~is_plain).sum()))
             y, steps = np.maximum(x + z, 0.0), steps + x.size
             cost = (
                 cost

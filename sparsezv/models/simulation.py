@@ -49,17 +49,9 @@ class Excursions(Experiment):
                 f"{obstacle}, so only crude sampling works without building the chain"
             )
         mode, bias = _mode(proposal)
-        programs = (compiled(system, x) for x in (target, avoid, reward))
+        hit, miss, earning = (compiled(system, x) for x in (target, avoid, reward))
         self._job = kernels.Job(
-            kind,
-            next(programs),
-            next(programs),
-            next(programs),
-            after_step,
-            float(horizon),
-            system.renews,
-            mode,
-            bias,
+            kind, hit, miss, earning, after_step, float(horizon), system.renews, mode, bias
         )
         self._guide = guide_of(system, target if mode == kernels.GUIDED else None, horizon)
         self.proposal = proposal
@@ -80,7 +72,8 @@ class Excursions(Experiment):
         )
         if np.isinf(result).all(axis=0).any():
             raise SamplerError(
-                "the system can come to rest in a state where nothing happens, so a cycle may never end"
+                "the system can come to rest in a state where nothing happens, "
+                "so a cycle may never end"
             )
         return Samples(result, 0, steps)
 
@@ -122,7 +115,8 @@ def _parts(
                 "some units are never repaired, so the long run has no cycles through the new state"
             )
     raise NeedsChainError(
-        "without building the chain, a system can be simulated for a reach probability, a mean time "
+        "without building the chain, a system can be simulated for a reach probability, "
+        "a mean time "
         "or reward until a target, and a long-run mean"
     )
 
@@ -157,5 +151,6 @@ def _mode(proposal: Proposal) -> tuple[int, float]:
     if isinstance(proposal, Crude | DominantPaths):
         return kernels.CRUDE if isinstance(proposal, Crude) else kernels.GUIDED, 0.0
     raise NeedsChainError(
-        f"{proposal!r} needs a built chain; without one there are Crude, FailureBiasing and DominantPaths"
+        f"{proposal!r} needs a built chain; without one there are Crude, "
+        "FailureBiasing and DominantPaths"
     )

@@ -8,7 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from sparsezv.chain import Chain, Kind, Rewards, as_distribution, transition_matrix
+from sparsezv.chain import (
+    ROW_SUM_TOLERANCE,
+    Chain,
+    Kind,
+    Rewards,
+    as_distribution,
+    transition_matrix,
+)
 from sparsezv.errors import InputError, located, unknown, whole_number
 from sparsezv.expressions.evaluate import condition
 from sparsezv.expressions.syntax import parse
@@ -65,9 +72,10 @@ def explore(
         np.array([first]), expand, batch=1024, limit=whole_number(max_states, "max_states")
     )
     sums = row_totals(matrix)
-    if kind == "dtmc" and (bad := (sums > 0) & (np.abs(sums - 1) > 1e-5)).any():
+    if kind == "dtmc" and (bad := (sums > 0) & (np.abs(sums - 1) > ROW_SUM_TOLERANCE)).any():
         raise InputError(
-            f"the probabilities of state {tuple(keys[bad.argmax()].tolist())} sum to {sums[bad.argmax()]:.10g}, not 1"
+            f"the probabilities of state {tuple(keys[bad.argmax()].tolist())} sum to "
+            f"{sums[bad.argmax()]:.10g}, not 1"
         )
     variables = dict(zip(names, keys.T.copy(), strict=True))
     chain = Chain(

@@ -146,4 +146,5 @@ class System(Description, Unbuilt, Shown):
 
     def __repr__(self) -> str:
         units = sum(x.units for x in self.components)
-        return f"System({len(self.components)} components, {units} units, about {self.estimated_states:.3g} states)"
+        size = f"about {self.estimated_states:.3g} states"
+        return f"System({len(self.components)} components, {units} units, {size})"

@@ -150,7 +150,8 @@ def _basis(basis: ArrayLike, n: int) -> Floats:
     functions = matrices.real_array(basis, "the basis")
     if functions.ndim != 2 or len(functions) != n or not np.isfinite(functions).all():
         raise InputError(
-            f"the basis must be finite, with a row for each of the {n} states and a column for each function"
+            "the basis must be finite, "
+            f"with a row for each of the {n} states and a column for each function"
         )
     return functions
 
@@ -258,11 +259,9 @@ def cross_entropy(
 
     def improve(steering: Steering, _: Walk) -> Proposal:
         walk, key = Leg.of(steering, [steering.task], product=True).walk, key_of(random)
-        tables, entries, credit = (
-            tables_of(walk),
-            steering.task.entries,
-            np.zeros(walk.indices.size),
-        )
+        tables = tables_of(walk)
+        entries = steering.task.entries
+        credit = np.zeros(walk.indices.size)
         for done in range(0, paths, 4096):
             block = walker.Paths(
                 key, done, min(4096, paths - done), rows_of(walk, np.array([walk.start]))

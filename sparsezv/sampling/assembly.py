@@ -49,10 +49,13 @@ class Design:
             raise unknown("sampling", self.sampling, SAMPLINGS)
 
     def require_plain(self, what: str) -> None:
-        given = self.denominator, self.regenerative, self.control, self.sampling != "independent"
-        for name, value in zip(
-            ("denominator", "regenerative", "control", "sampling"), given, strict=True
-        ):
+        given = {
+            "denominator": self.denominator,
+            "regenerative": self.regenerative,
+            "control": self.control,
+            "sampling": self.sampling != "independent",
+        }
+        for name, value in given.items():
             if value:
                 raise InputError(f"the option {name} does not apply to {what}")
 

@@ -67,7 +67,8 @@ def check(exact: Exact, run: Run) -> Check:
             "agrees", "mean, variance and path length match", moments, run.estimate(), needed
         )
     if needed < math.inf:
-        reason = f"{'the run is too short' if tally.hits.min() else 'no path earned anything'}: about {needed:.2g} paths are needed"
+        cause = "the run is too short" if tally.hits.min() else "no path earned anything"
+        reason = f"{cause}: about {needed:.2g} paths are needed"
     else:
         moment = "variance" if std.mantissas[0] == math.inf else "fourth moment"
         reason = f"the {moment} is infinite, so no number of paths is enough"

@@ -28,7 +28,7 @@ class Cycle(NamedTuple):
     rare_is_above: bool
 
     def tasks(self, *, shared: bool) -> tuple[Task, Task]:
-        """If `shared`, both have the edges of all paths of a cycle, so that one walk serves both."""
+        """If `shared`, both have the edges of all paths of a cycle, so one walk serves both."""
         both = [_from_the_start(problem) for problem in self[:2]]
         inside = both[0][0].active
         live = (

@@ -6,8 +6,8 @@ Split the output into its mean and a deviation, ``V(x) = u(x) + E(x)``. Along an
 
 and likewise for the driver ``V'``. Raising this to a power and taking means gives, for each moment,
 a system ``m = source + H m`` whose source holds only lower moments. For the variance without a link
-it is ``v = Var[reward + weight u(y)] + (chance weight**2) v``. Nothing is found as a small difference
-of large moments, so a variance of 1e-20 times the squared mean keeps its digits.
+it is ``v = Var[reward + weight u(y)] + (chance weight**2) v``. Nothing is found as a small
+difference of large moments, so a variance of 1e-20 times the squared mean keeps its digits.
 """
 
 import math
@@ -39,10 +39,8 @@ class Recursion:
     ) -> None:
         """The means are for each node, in the walk's units."""
         self._walk, self._degrees = walk, np.diff(walk.indptr)
-        self._output, self._driver = (
-            output,
-            walk.outputs[output.driver] if output.link.size else None,
-        )
+        self._output = output
+        self._driver = walk.outputs[output.driver] if output.link.size else None
         self._bits = np.zeros(walk.live.size, np.int64)
         weights = output.weight[output.weight > 0]
         if (
@@ -106,7 +104,8 @@ class Recursion:
         return self._known[i, j]
 
     def _term(self, i: int, j: int, p: int, q: int, t: int) -> Scaled:
-        """The part of the source with ``D**p (link E')**q (weight E)**r D'**(j - t) (weight' E')**t``."""
+        """The source's term ``D**p (link E')**q (weight E)**r D'**(j - t) (weight'
+        E')**t``."""
         walk, r = self._walk, i - p - q
         (D, bits), (driven, driver_bits) = self._deviation, self._driver_deviation
         factors = [(D, p), (self._output.link, q), (self._output.weight, r), (driven, j - t)]
@@ -134,9 +133,8 @@ def minimal(walk: Walk, factors: Floats, source: Scaled, tol: float) -> Scaled:
         factors = np.where(factors > 0, np.clip(factors, 1e-280 / walk.chance, 1e290), 0.0)
     eq = Equations(walk.indptr, walk.indices, walk.chance, factors, True, walk.indptr[:1], NONE)
     solver = Solver(eq, walk.live, log := Log(), np.arange(walk.live.size) == walk.start)
-    parts = Scaled(
-        np.nan_to_num(source.mantissas, nan=math.inf, posinf=math.inf, neginf=math.inf), source.bits
-    ).parts()
+    mantissas = np.where(np.isfinite(source.mantissas), source.mantissas, math.inf)
+    parts = Scaled(mantissas, source.bits).parts()
     for part in parts:
         solver.solve(part, tol)
         if part.errors[walk.start] > _WORST:
@@ -170,7 +168,7 @@ def path_length(walk: Walk, *, thorough: bool) -> Spread:
 
 @kernel
 def _centre(indptr: Ints, chance: Floats, terms: Floats) -> None:
-    """Subtract each row's mean. Measuring from the likeliest edge keeps equal terms exactly equal."""
+    """Subtract each row's mean. Measuring from the likeliest edge keeps equal terms equal."""
     for x in range(indptr.size - 1):
         likeliest, mean = indptr[x], 0.0
         for e in range(indptr[x], indptr[x + 1]):

@@ -97,7 +97,7 @@ class Estimate(_Figures):
     _freedom: int = field(default=1, kw_only=True)
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
-        """Student's confidence interval. Without a hit, nothing is known and it is the whole line."""
+        """Student's confidence interval. Without a hit, it is the whole line."""
         from scipy.special import stdtrit
 
         quantile = float(
@@ -108,7 +108,8 @@ class Estimate(_Figures):
         return self.mean - quantile * self.stderr, self.mean + quantile * self.stderr
 
     def __repr__(self) -> str:
-        return f"Estimate(mean={self.mean:.6g}, stderr={self.stderr:.3g}, n={self.n}, steps={self.steps:.4g})"
+        size = f"n={self.n}, steps={self.steps:.4g}"
+        return f"Estimate(mean={self.mean:.6g}, stderr={self.stderr:.3g}, {size})"
 
 
 @dataclass(frozen=True, eq=False)

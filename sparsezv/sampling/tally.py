@@ -19,7 +19,7 @@ class Samples(NamedTuple):
 
 @dataclass(frozen=True)
 class Tally:
-    """Each output is held in units of ``2**bits``, near its greatest sample, so squares are safe."""
+    """Each output is in units of ``2**bits``, near its greatest sample, so squares are safe."""
 
     count: int
     steps: float
@@ -49,11 +49,9 @@ class Tally:
         scatter = self.scatter * np.outer(a, a) + other.scatter * np.outer(b, b)
         scatter += np.outer(step, step) * (self.count * other.count / count)
         mean = self.mean * a + step * (other.count / count)
-        steps, hits, faint = (
-            self.steps + other.steps,
-            self.hits + other.hits,
-            self.faint + other.faint,
-        )
+        steps = self.steps + other.steps
+        hits = self.hits + other.hits
+        faint = self.faint + other.faint
         return Tally(count, steps, hits, bits, mean, scatter, faint)
 
     def means(self) -> Scaled:

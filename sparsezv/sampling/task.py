@@ -88,7 +88,7 @@ class Task:
         return f"state {self.chain.describe(node)}" if node < self.start else "the start"
 
     def on_edges(self, matrix: Sparse) -> Floats:
-        """The entries of a canonical matrix over states, for each edge; 0 where it is no transition."""
+        """For each edge, the entry of a canonical matrix over states; 0 if it is no transition."""
         return self.per_edge(matrices.values_on(self.chain.matrix, matrix))
 
     def per_edge(self, per_transition: Floats) -> Floats:
@@ -208,10 +208,8 @@ def task_of(
     sums, own = np.repeat(q[live], degrees[live]), entries.size
     if moving := problem.after_step and (starts[degrees[starts] > 0]).size:
         first = np.flatnonzero(np.repeat(chain.initial > 0, degrees)).astype(entries.dtype)
-        entries, sums = (
-            np.append(entries, first),
-            np.append(sums, np.repeat(q[starts], degrees[starts])),
-        )
+        entries = np.append(entries, first)
+        sums = np.append(sums, np.repeat(q[starts], degrees[starts]))
     chance, indices = W.data[entries] / sums, W.indices[entries]
     mass = (
         chance
@@ -225,10 +223,8 @@ def task_of(
         chance[own:] *= np.repeat(chain.initial[starts], degrees[starts])
     staying = starts[degrees[starts] == 0] if problem.after_step else starts
     chance, mass = (np.append(x, chain.initial[staying]) for x in (chance, mass))
-    entries, indices = (
-        np.append(entries, np.full(staying.size, -1, entries.dtype)),
-        np.append(indices, staying.astype(indices.dtype)),
-    )
+    entries = np.append(entries, np.full(staying.size, -1, entries.dtype))
+    indices = np.append(indices, staying.astype(indices.dtype))
     reward = np.append(reward, np.zeros(staying.size)) + np.where(problem.active, 0.0, f)[indices]
     indices[mass == 0] = n + 1
     stay = 1 / np.maximum(q + problem.discount, 1e-300) if chain.kind == "ctmc" else np.ones(n)
@@ -293,6 +289,7 @@ def live_states(problem: Problem) -> Mask:
         and (stuck := live & (np.diff(W.indptr) == 0)).any()
     ):
         raise SamplerError(
-            f"the value is infinite: state {problem.chain.describe(int(stuck.argmax()))} earns for ever"
+            "the value is infinite: "
+            f"state {problem.chain.describe(int(stuck.argmax()))} earns for ever"
         )
     return live

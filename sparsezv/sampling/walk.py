@@ -32,7 +32,7 @@ class Output(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Walk:
-    """The edges of a task that can be taken. At node ``x``, outputs are in units of ``2**bits[x]``."""
+    """A task's edges that can be taken. At node ``x``, outputs are in units of ``2**bits[x]``."""
 
     indptr: Ints
     indices: Ints
@@ -67,7 +67,8 @@ class Steering:
 
     @classmethod
     def towards(cls, task: Task, u: Scaled) -> "Steering":
-        """The kernel that has no variance if `u` is the mean: ``mass (reward + u(y))``, normalised."""
+        """The kernel without variance if `u` is the mean: ``mass (reward + u(y))``,
+        normalised."""
         terms, _, sizes = task.look_ahead(u, absolute=True)
         positive = (task.mass > 0) & ((task.reward != 0) | (u.mantissas[task.indices] > 0))
         return cls.in_proportion(task, np.maximum(terms, _LEAST_CHANCE * positive), sizes)
@@ -84,7 +85,8 @@ class Steering:
     def require_an_end(self) -> None:
         if (node := self.task.endless_node(self.chance)) is not None:
             raise SamplerError(
-                f"under this proposal a path may never end: none ends from {self.task.describe(node)}"
+                "under this proposal a path may never end: "
+                f"none ends from {self.task.describe(node)}"
             )
 
 

@@ -94,7 +94,7 @@ def _advance(
     limit: int,
     plain: bool,
 ) -> None:
-    """One slice of rounds. `plain` is a constant in each caller, which compiles the options away."""
+    """One slice of rounds. Each caller fixes `plain`, which compiles the options away."""
     words, reals = tables.words, tables.reals
     path, born, state, slot, rest, weight, total, sums, counters = lanes
     busy, started, steps = counters[_BUSY], counters[_STARTED], 0

@@ -48,19 +48,8 @@ def test_infinity_and_values_beyond_a_double(run, tmp_path):
 
 
 def test_properties_files_labels_and_starts(run):
-    results = run(
-        "solve",
-        PUMP,
-        "--props",
-        SAMPLES / "pump.props",
-        "--name",
-        "available",
-        "--name",
-        "unreliability",
-        "--const",
-        "T=5",
-        "--json",
-    )["results"]
+    chosen = "--props", SAMPLES / "pump.props", "--name", "available", "--name", "unreliability"
+    results = run("solve", PUMP, *chosen, "--const", "T=5", "--json")["results"]
     assert results[0]["holds"] is True
     assert results[1]["value"] == near(zv.solve(zv.load(PUMP), 'P=? [ F<=5 "down" ]').value, 1e-8)
     found = run(
@@ -80,9 +69,8 @@ def test_properties_files_labels_and_starts(run):
 
 @pytest.mark.extra("storm")
 def test_storm_keeps_out_of_the_output(run):
-    assert run("solve", SAMPLES / "pump.prism", "T=? [ F failed=2 ]", "--json")["results"][0][
-        "value"
-    ] == near(251_500, 1e-12)
+    (found,) = run("solve", SAMPLES / "pump.prism", "T=? [ F failed=2 ]", "--json")["results"]
+    assert found["value"] == near(251_500, 1e-12)
 
 
 def test_export(run, tmp_path):
@@ -114,9 +102,8 @@ def test_check_simulate_and_compare(run, tmp_path):
         ]
         == "crude"
     )
-    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG") and "<svg" in (
-        tmp_path / "b.svg"
-    ).read_text()
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+    assert "<svg" in (tmp_path / "b.svg").read_text()
     assert "unreliability at 2" in run(
         "simulate", DATA / "satellite.toml", "--times", 2, "-n", 100, "--seed", 1
     )

@@ -64,7 +64,8 @@ def test_the_report_renders_in_a_browser(tmp_path):
     assert status_of(["report", str(model), "-o", str(page)]) == 0
     html = page.read_text()
     assert not re.search(r'<\w[^<>]*(src|href)="(?!data:)', html) and "<script" not in html
-    probe = "<script>onload = () => document.title += [...document.images].map(x => ' ' + (x.naturalWidth > 300)).join('')</script>"
+    probe = """<script>onload = () => document.title +=
+        [...document.images].map(x => ' ' + (x.naturalWidth > 300)).join('')</script>"""
     page.write_text(html + probe)
     command = [
         browser,

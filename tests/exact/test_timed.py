@@ -17,12 +17,10 @@ def test_continuous_time_against_mpmath(seed):
     chain = references.random_chain(
         rng, "ctmc", orders=12, size=int(rng.integers(2, 6)), density=0.6
     )
-    a, b, r, x = (
-        chain.labels["a"],
-        chain.labels["b"],
-        chain.rewards["r"].states,
-        chain.initial.argmax(),
-    )
+    a = chain.labels["a"]
+    b = chain.labels["b"]
+    r = chain.rewards["r"].states
+    x = chain.initial.argmax()
     s, t = (float(10 ** rng.uniform(-2, 1 + 2 * (seed % 5))) for _ in range(2))
     free, before = transient(chain, s), transient(chain, s, b)[x] * ~b
     within = transient(chain, t, a | b) @ a

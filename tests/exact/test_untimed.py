@@ -107,9 +107,8 @@ def test_the_graph_decides_zeros_ones_and_infinities():
 
     assert bounds([[0, 0.5, 0.5], [0, 1, 0], [0, 0, 1]], 'T=? [ F "goal" ]') == (math.inf, math.inf)
     assert bounds([[1 - 1e-14, 1e-14], [0, 1]], 'P=? [ F "goal" ]') == (1, 1)
-    assert bounds(
-        sp.csr_array(([1.0, 0.0], [0, 1], [0, 2, 2]), shape=(2, 2)), 'P=? [ F "goal" ]'
-    ) == (0, 0)
+    stored_zero = sp.csr_array(([1.0, 0.0], [0, 1], [0, 2, 2]), shape=(2, 2))
+    assert bounds(stored_zero, 'P=? [ F "goal" ]') == (0, 0)
     assert bounds([[0, 1], [0, 0]], "R=? [ C ]", rewards={"r": np.ones((2, 2))}) == near(
         (1, 1), 1e-14
     )

@@ -90,10 +90,8 @@ def test_mutations(name, tmp_path):
     shutil.copytree(SAMPLES, tmp_path, dirs_exist_ok=True)
     shutil.copy(DATA / "power.toml", tmp_path)
     path, rng, refused = tmp_path / name, np.random.default_rng(len(name)), 0
-    original, main = (
-        path.read_bytes(),
-        path.with_suffix(".tra") if path.suffix in (".lab", ".sta", ".srew") else path,
-    )
+    original = path.read_bytes()
+    main = path.with_suffix(".tra") if path.suffix in (".lab", ".sta", ".srew") else path
     for trial in range(400):
         path.write_bytes(
             (with_a_damaged_member if name == "pump.umb" and trial % 8 else mutated)(original, rng)
@@ -124,7 +122,8 @@ def test_mutations(name, tmp_path):
         ("m.csv", "from,to,probability\na,b,0.9\n", "0.9"),
         (
             "m.mtx",
-            "%%MatrixMarket matrix coordinate real general\n1000000000000000000 1000000000000000000 1\n1 1 1\n",
+            "%%MatrixMarket matrix coordinate real general\n1000000000000000000 "
+            "1000000000000000000 1\n1 1 1\n",
             "cannot be right",
         ),
         ("m.drn", "@type: MDP\n@model\n", "not a Markov chain"),

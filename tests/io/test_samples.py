@@ -64,7 +64,6 @@ def test_our_properties():
         ("storm/die.tra", 'P=? [F "six"]', 1 / 6, 1e-12),
         ("storm/die.tra", 'R{"coin_flips"}=? [F "done"]', 11 / 3, 1e-12),
         ("storm/cluster2.drn", 'S=? ["premium"]', 0.9999615335623628, 1e-9),
-        ("storm/brp-16-2.drn.gz", 'P=? [F "target"]', 0.0004233334437734179, 1e-9),
         pytest.param("storm/spare.dft", 'T=? [F "failed"]', 3.5384615385, 1e-9, marks=storm),
         pytest.param("storm/voting.dft", 'T=? [F "failed"]', 1.6666666667, 1e-9, marks=storm),
         pytest.param("storm/hecs_2_2.dft", 'T=? [F "failed"]', 3382.9519448, 1e-9, marks=storm),
@@ -89,6 +88,15 @@ def test_public_samples_without_answers(shared, name):
     assert math.fsum(zv.stationary(zv.load(shared / "formats" / name)).values) == near(1, 1e-12)
 
 
+@storm
+def test_a_public_sample_without_labels_is_its_source_model(shared):
+    sample = zv.load(shared / "formats/storm/brp-16-2.drn.gz")
+    source = zv.load(shared / "qvbs/brp.prism", constants={"N": 16, "MAX": 2})
+    until_rest = 'T=? [ F "deadlock" ]'
+    assert sample.n_states == source.n_states
+    assert zv.solve(sample, until_rest).value == near(zv.solve(source, until_rest).value, 1e-8)
+
+
 def test_a_decision_process_is_refused(shared):
     with pytest.raises(zv.InputError, match="not a Markov chain"):
         zv.load(shared / "formats/umb/robot.umb")
@@ -97,8 +105,10 @@ def test_a_decision_process_is_refused(shared):
 @pytest.mark.parametrize(
     "text",
     [
-        "Pump model\r\n\r\nFrom;To;Rate\r\nnew;dégradé;0,002\r\n;;\r\ndégradé;new;0,5\r\ndégradé;down;1E-3\r\ndown;dégradé;0,5\r\n",
-        'FROM , TO , RATE\n"new", "dégradé", 2e-3\ndégradé,new,.5\ndégradé,down,0.001\ndown,dégradé,1/2',
+        "Pump "
+        "model\r\n\r\nFrom;To;Rate\r\nnew;dégradé;0,002\r\n;;\r\ndégradé;new;0,5\r\ndégradé;down;1E-3\r\ndown;dégradé;0,5\r\n",
+        'FROM , TO , RATE\n"new", "dégradé", '
+        "2e-3\ndégradé,new,.5\ndégradé,down,0.001\ndown,dégradé,1/2",
     ],
 )
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])

@@ -53,9 +53,8 @@ def test_round_trips_keep_every_digit_or_say_what_is_lost(ending, tmp_path):
 
 def test_umb_keeps_names_constants_and_a_distribution(tmp_path):
     zv.save(zv.load(SAMPLES / "pump.csv", initial=[0.25, 0.75, 0]), path := tmp_path / "m.umb")
-    assert zv.load(path).state_names == ("new", "degraded", "down") and zv.load(
-        path
-    ).initial.tolist() == [0.25, 0.75, 0]
+    assert zv.load(path).state_names == ("new", "degraded", "down")
+    assert zv.load(path).initial.tolist() == [0.25, 0.75, 0]
     zv.save(chain := zv.load(DATA / "power.toml"), path)
     assert np.array_equal(
         *(x.states("working(feed) < 2 * takeover") for x in (chain, zv.load(path)))

@@ -48,9 +48,8 @@ def test_the_grid(method, name):
     found = zv.solve(chain, measure, method=method, all_states=True)
     assert method == "auto" or method in found.method
     assert found.values == near(truth, 1e-8)
-    assert (found.lowers <= truth * (1 + 1e-13)).all() and (
-        truth * (1 - 1e-13) <= found.uppers
-    ).all()
+    assert (found.lowers <= truth * (1 + 1e-13)).all()
+    assert (truth * (1 - 1e-13) <= found.uppers).all()
 
 
 @pytest.mark.parametrize("method", ["auto", "elimination", "newton", "regeneration"])

@@ -86,12 +86,8 @@ def test_the_second_moment_and_theorem_6():
     )
     plain = diffusions.second_moment(diffusion, None, 2001)
     assert (plain.mean, plain.variance) == near((1, 1), 1e-3)  # an inverse Gaussian time
-    assert (
-        diffusions.second_moment(
-            diffusion, diffusions.solve(diffusion, 2001), 2001, lift=1
-        ).variance
-        < 1e-6
-    )
+    fine = diffusions.solve(diffusion, 2001)
+    assert diffusions.second_moment(diffusion, fine, 2001, lift=1).variance < 1e-6
 
     def u(x):
         return 2 + x

@@ -64,10 +64,8 @@ def test_the_control_cuts_the_variance():
 
 def test_weibull_lifetimes_against_integrals():
     life, repair = stats.weibull_min(2, scale=1000), stats.lognorm(0.3, scale=1)
-    process, short = (
-        standby_pair(life, repair, initial=1),
-        {"failure": stats.weibull_min(2, scale=1.5)},
-    )
+    process = standby_pair(life, repair, initial=1)
+    short = {"failure": stats.weibull_min(2, scale=1.5)}
     lost = quad(lambda t: life.cdf(t) * repair.pdf(t), 0, 20, epsabs=0)[0]
     assert_covers(
         process.sampler('P=? [ !"new" U "down" ]', laws=short).run(10**4, rng=1), lost, most=0.02

@@ -157,7 +157,10 @@ def test_keys_of_several_words():
 
 def test_the_stack_machine_agrees_with_the_evaluator():
     system, states = System([pair(count=9)], "failed(x) > 1"), np.arange(1, 10)[:, None]
-    texts = "x>2&x<=7|x=1, (x<3=>x!=2)<=>!(x>=5), x>4?-x/3:2*x-1, abs(3-x)+ceil(x/4)-floor(x/3), exp(x)+sqrt(x)+x^2, min(x;4;6)+max(x;3)+mod(x;4)+log(x;2)+pow(2;x)"
+    texts = (
+        "x>2&x<=7|x=1, (x<3=>x!=2)<=>!(x>=5), x>4?-x/3:2*x-1, abs(3-x)+ceil(x/4)-floor(x/3), "
+        "exp(x)+sqrt(x)+x^2, min(x;4;6)+max(x;3)+mod(x;4)+log(x;2)+pow(2;x)"
+    )
     for text in texts.split(", "):
         expression = parse(
             text.replace(";", ",")

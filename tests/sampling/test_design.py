@@ -51,10 +51,8 @@ def test_intervals_cover_at_their_level(case):
 
 
 def test_controls_and_low_discrepancy_cut_the_variance():
-    plain, exact = (
-        zv.Sampler(WALK, MEAN_TIME).moments(),
-        zv.solve(WALK, MEAN_TIME, all_states=True).values,
-    )
+    plain = zv.Sampler(WALK, MEAN_TIME).moments()
+    exact = zv.solve(WALK, MEAN_TIME, all_states=True).values
     assert (
         zv.Sampler(WALK, MEAN_TIME, control=controls.Martingale(exact))
         .run(1000, rng=1)

@@ -15,9 +15,8 @@ def test_theorems_2_3_and_5_of_glynn(estimator):
     growth = diagnostics.variance_growth(CHAIN, INVENTORY_KERNEL, F, derivative=CHANGE)
     ratios = growth.variances(4000, estimator) / growth.asymptotes(4000, estimator)
     assert growth.rate == near(1.124503141475, 1e-10)
-    assert 2 * ratios[3999] - ratios[1999] == near(
-        1, 1e-4
-    )  # the limit, as the rest falls like 1 / n
+    limit = 2 * ratios[3999] - ratios[1999]  # the rest falls like 1 / n
+    assert limit == near(1, 1e-4)
 
 
 def test_a_reward_whose_mean_vanishes():
@@ -64,18 +63,14 @@ def test_whether_cycles_have_a_finite_variance():
     )
 
 
-WALK, COST = (
-    gallery.birth_death(30, 1, 3, initial=4),
-    measures.Reward(1.2 ** np.arange(30), stop=[0]),
-)
+WALK = gallery.birth_death(30, 1, 3, initial=4)
+COST = measures.Reward(1.2 ** np.arange(30), stop=[0])
 
 
 def test_the_best_lyapunov_constants():
     u, proposal = 1.25 ** np.arange(30), proposals.Approximate(1.25 ** np.arange(30))
-    found, exact = (
-        diagnostics.lyapunov_constants(WALK, COST, u),
-        zv.Sampler(WALK, COST, proposal).moments(),
-    )
+    found = diagnostics.lyapunov_constants(WALK, COST, u)
+    exact = zv.Sampler(WALK, COST, proposal).moments()
     assert exact.mean <= found.mean.limit <= found.c1 * u[4] * (1 + 1e-12)
     assert exact.variance + exact.mean**2 <= found.second_moment.limit < np.inf
     assert not diagnostics.lyapunov(WALK, COST, proposal, v1=0.999 * found.c1 * u).mean.holds

@@ -30,12 +30,10 @@ def test_variances_match_the_second_moment_in_fractions(seed, kind, way):
         if kind == "ctmc"
         else zv.Chain.from_probabilities(W / W.sum(axis=1)[:, None])
     )
-    stop, f, g, beta = (
-        np.arange(n) == n - 1,
-        rng.random(n),
-        rng.random((n, n)),
-        rng.uniform(0.01, 0.3, (n, n)),
-    )
+    stop = np.arange(n) == n - 1
+    f = rng.random(n)
+    g = rng.random((n, n))
+    beta = rng.uniform(0.01, 0.3, (n, n))
     measure = measures.Reward(f, g=g, beta=beta, stop=stop)
     (P, stays), f, g = references.jumps(chain), fractions(f), fractions(g)
     f, B = np.where(stop, f, f * stays), P * fractions(beta) * ~stop[:, None]
@@ -74,10 +72,8 @@ def test_variances_match_the_second_moment_in_fractions(seed, kind, way):
     ],
 )
 def test_the_regenerative_estimators_of_glynn_and_iglehart(state, product, filtered):
-    chain, measure = (
-        zv.Chain.from_probabilities(INVENTORY),
-        measures.LongRun([3], regenerate_at=state),
-    )
+    chain = zv.Chain.from_probabilities(INVENTORY)
+    measure = measures.LongRun([3], regenerate_at=state)
     crude = zv.Sampler(chain, measure).moments()
     for estimator, ratio in ("product", product), ("filtered", filtered):
         sampler = zv.Sampler(
@@ -122,10 +118,8 @@ def test_example_18(gamma):
     P = sp.diags_array([p, q], offsets=[1, -1], shape=(n, n)).tolil()
     P[0, 0], P[-1, -1] = q, p
     chain, x = zv.Chain.from_probabilities(P, initial=3), np.arange(n)
-    u, measure = (
-        gamma / (gamma - p * gamma**2 - q) * (gamma**x - 1) + 1,
-        measures.Reward(gamma**x, stop=[0]),
-    )
+    u = gamma / (gamma - p * gamma**2 - q) * (gamma**x - 1) + 1
+    measure = measures.Reward(gamma**x, stop=[0])
     assert zv.solve(chain, measure).value == near(u[3], 1e-8)
     found = zv.Sampler(chain, measure, proposals.Approximate(u)).run(2000, rng=1)
     assert found.mean == near(u[3], 1e-10) and found.relative_std < 1e-10

@@ -43,12 +43,10 @@ def _upwind(block: Block, place: Ints) -> float:
 @kernel
 def _order(block: Block) -> Ints:
     n = block.diagonal.size
-    order, path, seen, count = (
-        np.empty(n, np.int64),
-        np.empty(n, np.int64),
-        np.zeros(n, np.bool_),
-        0,
-    )
+    order = np.empty(n, np.int64)
+    path = np.empty(n, np.int64)
+    seen = np.zeros(n, np.bool_)
+    count = 0
     for root in range(n):
         depth = -1 if seen[root] else 0
         path[0], seen[root] = root, True
@@ -88,10 +86,8 @@ def _permuted(block: Block, order: Ints) -> Block:
             for k in range(block.indptr[row], block.indptr[row + 1]):
                 j = int64(place[block.indices[k]])
                 slot = left if j < i else right
-                indices[slot], data[slot], left, right = (
-                    j,
-                    block.data[k],
-                    left + (j < i),
-                    right + (j > i),
-                )
+                indices[slot] = j
+                data[slot] = block.data[k]
+                left = left + (j < i)
+                right = right + (j > i)
     return Block(indptr, indices, data, block.exit[order], block.diagonal[order])

@@ -38,8 +38,8 @@ class Rows(NamedTuple):
 
 
 class Factors(NamedTuple):
-    """Row ``i`` (in the order of elimination) has its multipliers in ``starts[2 i]:starts[2 i + 1]``
-    and what is left of it from there to ``starts[2 i + 2]``."""
+    """Row ``i`` (in the order of elimination) has its multipliers in ``starts[2 i]:starts[2 i +
+    1]`` and what is left of it from there to ``starts[2 i + 2]``."""
 
     order: Ints
     place: Ints  # the inverse of `order`

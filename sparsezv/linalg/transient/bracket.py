@@ -45,7 +45,7 @@ class Bracket(NamedTuple):
         return Enclosure(np.where(errors < math.inf, self.kept.values, wide.ONE), errors)
 
     def folded(self, most: float) -> "Bracket":
-        """Gaps up to `most` times their values become relative errors, which any later sum keeps."""
+        """Gaps up to `most` times their values become relative errors, which later sums keep."""
         whole = self.enclosure()
         small = whole.errors <= self.kept.errors + most
         errors = np.where(small, whole.errors, self.kept.errors)

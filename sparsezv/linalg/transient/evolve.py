@@ -44,9 +44,8 @@ def evolve(
     b = b[matters[given]]
     weights = request.weights[live] if request.weights.size else request.weights
     request = request._replace(watched=np.searchsorted(states, watched[live]), weights=weights)
-    for result, part in zip(
-        results, _by_best_method(dynamics, states, b, request, ran, forward), strict=True
-    ):
+    parts = _by_best_method(dynamics, states, b, request, ran, forward)
+    for result, part in zip(results, parts, strict=True):
         errors = np.where(part.kept.values.real > 0, part.kept.errors + b.error, 0.0)
         result.kept[live], result.log_gap[live] = Enclosure(part.kept.values, errors), part.log_gap
     return results
@@ -70,14 +69,11 @@ def _by_best_method(
             raise
         ran.add("squaring")
         at_once = Bracket.of(Enclosure.zeros(states.size) if request.cumulative else b)
-        return [
-            (
-                squaring.power(dynamics, states, b, t, request.cumulative, forward)
-                if t
-                else at_once
-            ).at(request.watched)
+        powers = [
+            squaring.power(dynamics, states, b, t, request.cumulative, forward) if t else at_once
             for t in request.horizons.tolist()
         ]
+        return [power.at(request.watched) for power in powers]
     ran.update(
         ["stepping" if dynamics.discrete else "uniformization"] + ["extrapolation"] * settled
     )

@@ -19,7 +19,8 @@ def likely_states(
     dynamics: Dynamics, active: Mask, roots: Ints, horizon: float, least: float
 ) -> Mask | None:
     """The active states that a path from the roots visits `least` times or more, on average, before
-    it is back or a memoryless horizon has passed. None if that is all that it reaches, or too many."""
+    it is back or a memoryless horizon has passed. None if that is all that it reaches, or too
+    many."""
     W, n = dynamics.W, active.size
     waiting, visits, order = np.zeros(n), np.zeros(n), np.empty(n, np.int64)
     waiting[roots], order[: roots.size], count = 1.0, roots, roots.size

@@ -63,11 +63,9 @@ def series(
         weights, np.zeros((means.size, watched.size), complex), np.zeros(watched.size, complex)
     )
     results: dict[int, Bracket] = {}
-    k, extrapolated, longest = (
-        0,
-        False,
-        int(_SLICE / (chain.P.data.size + 8 * sums.totals.size + 10)),
-    )
+    k = 0
+    extrapolated = False
+    longest = int(_SLICE / (chain.P.data.size + 8 * sums.totals.size + 10))
     with ThreadPoolExecutor(cores()) as pool:
         column = Column(chain, b, pool)
         settling = (
@@ -131,7 +129,7 @@ def _log_tail(sums: _Sums, i: int, k: int, mean: float, column: Column, cumulati
 
 
 def _step_limit(chain: Uniformized, means: Floats, error: float, tol: float, work: float) -> float:
-    """No limit if the horizon is within reach. Otherwise some steps, in which the chain may settle."""
+    """No limit if the horizon is within reach; otherwise some steps for the chain to settle."""
     cost, steps = chain.P.data.size + 20, float(means.max())
     if steps * cost <= min(work, 10 * _PER_SECOND * seconds_left()) and steps * error <= tol:
         return math.inf

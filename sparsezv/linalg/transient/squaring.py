@@ -28,7 +28,7 @@ _CONTEXT = Context(80, Emin=MIN_EMIN, Emax=MAX_EMAX)
 def power(
     dynamics: Dynamics, states: Ints, b: Enclosure, horizon: float, cumulative: bool, forward: bool
 ) -> Bracket:
-    """``exp(Q horizon) b`` or its integral, or with `forward` ``b exp(Q horizon)``; `b` is exact."""
+    """``exp(Q horizon) b`` or its integral; if `forward`, ``b exp(Q horizon)``. `b` is exact."""
     with localcontext(_CONTEXT):
         P, rate = _matrix(dynamics, states)
         n, two = states.size, Decimal(2)

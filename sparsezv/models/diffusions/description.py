@@ -76,7 +76,8 @@ class Diffusion:
             self.absorbing.any() or self.stop or self.horizon < math.inf or is_given(self.discount)
         ):
             raise InputError(
-                "nothing ends this diffusion: it needs an absorbing boundary, a horizon or a discount"
+                "nothing ends this diffusion: it needs an absorbing boundary, "
+                "a horizon or a discount"
             )
 
     @cached_property
@@ -154,6 +155,7 @@ def _evaluated(field: Field, name: str, x: Floats) -> Floats:
         raise InputError(f"{name} must give numbers, or arrays with one for each point") from None
     if not (finite := np.isfinite(values)).all():
         raise InputError(
-            f"{name} is not finite at {place(x, int(finite.reshape(-1, values.shape[-1]).all(axis=0).argmin()))}"
+            f"{name} is not finite at "
+            f"{place(x, int(finite.reshape(-1, values.shape[-1]).all(axis=0).argmin()))}"
         )
     return values

@@ -1,7 +1,7 @@
 """A chain on a grid whose jumps have the drift and the covariance of a diffusion.
 
-Covariances go to diagonal jumps (Kushner and Dupuis). What is left along each axis gets the rates of
-Scharfetter and Gummel, which are never negative, have second order, and give exact exit
+Covariances go to diagonal jumps (Kushner and Dupuis). What is left along each axis gets the rates
+of Scharfetter and Gummel, which are never negative, have second order, and give exact exit
 probabilities for constant coefficients in one dimension. A reflecting face mirrors its jumps.
 """
 
@@ -84,8 +84,10 @@ class Grid:
             left = 2 * spread[i, i] - np.abs(spread[i]).sum(axis=0)
             if (bad := left < -1e-12 * spread[i, i]).any():
                 raise InputError(
-                    f"the grid cannot represent the covariance at {place(x, int(bad.argmax()))} with nonnegative "
-                    f"rates: coordinate {i} varies too little beside its correlations; choose points so "
+                    f"the grid cannot represent the covariance at {place(x, int(bad.argmax()))} "
+                    "with nonnegative "
+                    f"rates: coordinate {i} varies too little beside its correlations; "
+                    "choose points so "
                     "that each spacing is in proportion to that coordinate's noise"
                 )
             ratio = np.abs(drift[i]) / np.maximum(left, 1e-300 * (1 + np.abs(drift[i])))

@@ -1,4 +1,4 @@
-"""An approximation of the value and its gradient, at any points: from a grid, or from a function."""
+"""An approximation of the value and its gradient at any points, from a grid or a function."""
 
 import math
 from collections.abc import Callable

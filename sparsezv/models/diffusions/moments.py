@@ -53,15 +53,10 @@ def _system(
             f"the proposal misses the support: u is 0 at {place(grid.x, int(missed.argmax()))}"
         )
     ratios = guess[Q.indices] / guess[matrices.entry_rows(Q)]
-    H = matrices.canonical(
-        matrices.with_data(
-            Q, np.divide(Q.data, ratios, out=np.zeros(Q.nnz), where=ratios > 0)
-        ).copy()
-    )
-    diagonal = matrices.row_totals(
-        matrices.with_data(Q, Q.data * (2 - ratios))
-    ) + 2 * diffusion.scalar("discount", grid.x)
-    return grid, H, diagonal
+    rates = np.divide(Q.data, ratios, out=np.zeros(Q.nnz), where=ratios > 0)
+    H = matrices.canonical(matrices.with_data(Q, rates).copy())
+    leaving = matrices.row_totals(matrices.with_data(Q, Q.data * (2 - ratios)))
+    return grid, H, leaving + 2 * diffusion.scalar("discount", grid.x)
 
 
 def second_moment(
@@ -73,9 +68,8 @@ def second_moment(
     f = diffusion.scalar("running", grid.x) + lift * diffusion.scalar("discount", grid.x)
     scale = float(grid.start @ v) or 1.0
     column = Enclosure.of(np.where(grid.active, 2 * f, v) / scale) * Enclosure.of(v / scale)
-    Solver(
-        Equations.of(H, leak=diagonal - matrices.row_totals(H)), grid.active, log := Log()
-    ).solve(column, 1e-8)
+    eq, log = Equations.of(H, leak=diagonal - matrices.row_totals(H)), Log()
+    Solver(eq, grid.active, log).solve(column, 1e-8)
     if column.error > 1e-5:
         raise log.failure(1e-5)
     near, mean = grid.start > 0, float(grid.start @ v) - lift

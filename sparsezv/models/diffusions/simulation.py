@@ -61,7 +61,7 @@ class _Euler(Vectorised):
         return self._diffusion.scalar("terminal", x) + self._lift
 
     def _running(self, x: Floats) -> tuple[Floats, Floats]:
-        """The reward rate, with that which keeps the lift from being discounted; and the discount."""
+        """The reward rate, which also makes up for discounting the lift; and the discount."""
         discount = self._diffusion.scalar("discount", x)
         return self._diffusion.scalar("running", x) + self._lift * discount, discount
 
@@ -70,12 +70,10 @@ class _Euler(Vectorised):
         x, weight = np.repeat(diffusion.origin[:, None], count, axis=1), np.ones(count)
         if diffusion.stopped(x)[0]:
             return diffusion.scalar("terminal", x)[None].copy(), 0
-        alive, total, steps, (rate, discount) = (
-            np.arange(count),
-            np.full(count, -self._lift, float),
-            0,
-            self._running(x),
-        )
+        alive = np.arange(count)
+        total = np.full(count, -self._lift, float)
+        steps = 0
+        rate, discount = self._running(x)
         for k in self.rounds(max_steps):
             if not alive.size:
                 break
@@ -84,12 +82,8 @@ class _Euler(Vectorised):
                 break
             guess, sigma = self._guide(time_left, x), diffusion.sigmas(x) * math.sqrt(dt)
             u = guess[0] + self._lift
-            shift = (
-                sigma
-                * (guess[1:] / np.maximum(u, 1e-300 + 1e-100 * np.abs(guess[1:]).max(axis=0)))[
-                    :, None
-                ]
-            ).sum(axis=0)
+            slope = guess[1:] / np.maximum(u, 1e-300 + 1e-100 * np.abs(guess[1:]).max(axis=0))
+            shift = (sigma * slope[:, None]).sum(axis=0)
             shift /= np.sqrt(1 + (shift * shift).sum(axis=0) / _MOST_SHIFT**2)
             noise = rng.standard_normal(shift.shape)
             y = x + diffusion.drifts(x) * dt + (sigma * (noise + shift)).sum(axis=1)
@@ -110,7 +104,7 @@ class _Euler(Vectorised):
         return total[None], steps
 
     def _crossed(self, x: Floats, y: Floats, variances: Floats) -> tuple[Floats, Floats, Floats]:
-        """For steps from `x` to `y`: where they end, their terminal reward, and the share that goes on."""
+        """For steps from `x` to `y`: their ends, terminal rewards, and the shares that go on."""
         diffusion, paid, kept = self._diffusion, np.zeros(x.shape[1]), np.ones(x.shape[1])
         for i, side in np.argwhere(~diffusion.absorbing):
             face, inward = diffusion.sides[i, side], 1 - 2 * side

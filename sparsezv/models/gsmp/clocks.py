@@ -75,12 +75,11 @@ class Clocks(Vectorised):
             or getattr(measure, "discount", False)
         ):
             raise InputError(
-                "a process takes reach probabilities, and undiscounted rewards up to a time or target or in the long run"
+                "a process takes reach probabilities, "
+                "and undiscounted rewards up to a time or target or in the long run"
             )
-        problem, self._horizon = (
-            problem_of(graph, measure),
-            float(getattr(measure, "horizon", math.inf)),
-        )
+        problem = problem_of(graph, measure)
+        self._horizon = float(getattr(measure, "horizon", math.inf))
         f, self._after_step = problem.rewards.states, problem.after_step
         if f is None or problem.rewards.transitions is not None or problem.beta is not None:
             raise InputError("a process earns state rewards only")
@@ -107,7 +106,8 @@ class Clocks(Vectorised):
             if (~self._active[ageing][:, sources].any(axis=0)).any():
                 return
         raise SamplerError(
-            f"state {self._start} is always entered with an old clock, so it starts no cycle; choose another with LongRun(regenerate_at=)"
+            f"state {self._start} is always entered with an old clock, so it starts no cycle; "
+            "choose another with LongRun(regenerate_at=)"
         )
 
     def simulate(self, rng: np.random.Generator, count: int, max_steps: int) -> tuple[Floats, int]:
@@ -129,10 +129,8 @@ class Clocks(Vectorised):
                 break
             for e, clock in enumerate(self._clocks):
                 if fresh[e].any():
-                    life[e, fresh[e]], age[e, fresh[e]] = (
-                        clock.proposed_law.rvs(np.count_nonzero(fresh[e]), rng),
-                        0.0,
-                    )
+                    life[e, fresh[e]] = clock.proposed_law.rvs(np.count_nonzero(fresh[e]), rng)
+                    age[e, fresh[e]] = 0.0
             speeds = self._speeds[:, x]
             waits = np.divide(
                 life - age, speeds, out=np.full(age.shape, math.inf), where=speeds > 0
@@ -153,12 +151,10 @@ class Clocks(Vectorised):
             old = self._active[:, x] & self._active[:, y] & ~fired
             with np.errstate(divide="ignore"):
                 settled = settled + np.where(old, 0.0, seen).sum(axis=0) + np.log(routed)
-            ratios[alive], last[alive], fresh, steps = (
-                ratio * routed,
-                y,
-                self._active[:, y] & ~old,
-                steps + int(fires.sum()),
-            )
+            ratios[alive] = ratio * routed
+            last[alive] = y
+            fresh = self._active[:, y] & ~old
+            steps = steps + int(fires.sum())
             goes_on = fires & self._goes_on[y] & (ratios[alive] > 0)
             if self._in_cycles:
                 goes_on &= (y != self._start) | old[~self._forgets].any(axis=0)

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from sparsezv.chain import Chain, as_mask
+from sparsezv.chain import ROW_SUM_TOLERANCE, Chain, as_mask
 from sparsezv.errors import InputError, SamplerError, located, unknown, whole_number
 from sparsezv.linalg import matrices
 from sparsezv.properties import Question, measure_of
@@ -55,7 +55,7 @@ def _routing(given: Mapping[int, int] | MatrixLike, n: int) -> Sparse:
     if R.shape[0] != n:
         raise InputError(f"routing has shape {R.shape}, but there are {n} states")
     sums = matrices.row_totals(R)
-    if (bad := (sums > 0) & (np.abs(sums - 1) > 1e-5)).any():
+    if (bad := (sums > 0) & (np.abs(sums - 1) > ROW_SUM_TOLERANCE)).any():
         raise InputError(
             f"the routing from state {bad.argmax()} sums to {sums[bad.argmax()]:.10g}, not 1"
         )

@@ -115,10 +115,8 @@ def likelihood_gradient(
 
     `direction` is the derivative of the chain's matrix, as for ``gradient(...).along``.
     """
-    change, legs = (
-        _entries(chain, matrices.as_square(direction, "the direction"), "the direction"),
-        [],
-    )
+    change = _entries(chain, matrices.as_square(direction, "the direction"), "the direction")
+    legs = []
     for steering, tasks in _walks(chain, measure, proposal):
         builder, outputs = Builder(steering), list[Output]()
         for task in tasks:
@@ -150,7 +148,8 @@ def response_surface(
     n: int = DEFAULT_PATHS,
     rng: Seed = None,
 ) -> Surface:
-    """Estimate the measure of ``chain_at(x)`` for each of the `parameters`, from `n` paths of `chain`.
+    """Estimate the measure of ``chain_at(x)`` for each of the `parameters`, from `n` paths of
+    `chain`.
 
     The chains may differ in their rates only. A `SparseZVWarning` names the parameters at which the
     variance is infinite.
@@ -181,10 +180,8 @@ def response_surface(
         )
     if not finite.all():
         _warn(f" at {', '.join(f'{x:g}' for x in values[~finite])}")
-    done, is_ratio = (
-        run(Walks(legs), Budget(n), rng),
-        sum(len(leg.tasks) for leg in legs) > values.size,
-    )
+    done = run(Walks(legs), Budget(n), rng)
+    is_ratio = sum(len(leg.tasks) for leg in legs) > values.size
     statistics: list[Statistic] = [
         ratio_of(j, j + values.size) if is_ratio else output_of(j) for j in range(values.size)
     ]

@@ -129,15 +129,14 @@ def variance_growth(
             "variance growth needs a discrete-time chain, a kernel of its size and a state reward"
         )
     _require_mixing(P)
-    k, nu, rows = (
-        matrices.values_on(P, K),
-        mu if initial is None else as_distribution(initial, n),
-        matrices.entry_rows(P),
-    )
+    k = matrices.values_on(P, K)
+    nu = mu if initial is None else as_distribution(initial, n)
+    rows = matrices.entry_rows(P)
     for missed, states in (k == 0, rows), ((nu == 0) & (mu > 0), np.arange(n)):
         if missed.any():
             raise SamplerError(
-                f"the proposal is biased: it misses a move at state {chain.describe(states[missed.argmax()])}"
+                "the proposal is biased: "
+                f"it misses a move at state {chain.describe(states[missed.argmax()])}"
             )
     pair = perron(G := matrices.with_data(P, P.data**2 / k), rtol=1e-11)
     h, start = pair.vector, np.divide(mu**2, nu, out=np.zeros(n), where=mu > 0)
@@ -155,10 +154,8 @@ def variance_growth(
         "long-run": spread,
         "terminal": float(start @ h * (pi @ (f * f / h))),
     }
-    powers, scores = (
-        {"cumulative": 2 - int(centred), "long-run": -int(centred), "terminal": 0},
-        np.zeros(P.nnz),
-    )
+    powers = {"cumulative": 2 - int(centred), "long-run": -int(centred), "terminal": 0}
+    scores = np.zeros(P.nnz)
     if derivative is not None:
         scores = chain.on_transitions(derivative, "the derivative") / P.data
         drift = float((pi[rows] * matrices.values_on(P, R.matrix)) @ scores)
@@ -185,9 +182,8 @@ def _require_mixing(P: Sparse) -> None:
 
 def _time_average_variance(R: Chain, pi: Floats, centred: Floats) -> float:
     home = np.arange(pi.size) == pi.argmax()
-    relative = solve(
-        R, measures.Reward(centred * ~home, stop=home), 1e-10, "auto", True, None
-    ).values
+    until_home = measures.Reward(centred * ~home, stop=home)
+    relative = solve(R, until_home, 1e-10, "auto", True, None).values
     return float(pi @ (centred * (2 * np.asarray(relative) - centred)))
 
 

@@ -66,7 +66,8 @@ class Ranking(Shown):
             for x in self.rows
         ]
         notes = [
-            f"{x.name} has infinite variance: the spectral radius of its second moment is {x.radius:.4g}"
+            f"{x.name} has infinite variance: "
+            f"the spectral radius of its second moment is {x.radius:.4g}"
             for x in self.rows
             if x.radius
         ]

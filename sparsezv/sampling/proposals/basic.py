@@ -34,11 +34,10 @@ class Proposal(ABC):
     def _steer(self, task: Task) -> Steering: ...
 
     def _steering(self, task: Task) -> Steering:
-        """Without a time bound. Discounted paths that would go on and on are ended by the discount."""
+        """Without a time bound. Discounted paths that would linger are ended by the discount."""
         steering, problem = self._steer(task), task.problem
-        if (problem.discount or problem.beta is not None) and steering.task.mean_steps(
-            steering.chance
-        ) > _LINGERING:
+        discounted = problem.discount or problem.beta is not None
+        if discounted and steering.task.mean_steps(steering.chance) > _LINGERING:
             return self._steer(task.ended_by_discount())
         return steering
 

@@ -51,9 +51,8 @@ class FailureBiasing(Proposal):
         down = np.where(failing | ~moves, 0.0, W.data)
         ups, downs = (row_sums(W.indptr, x)[rows] for x in (up, down))
         bias = np.where(downs == 0, 1.0, np.where(ups == 0, 0.0, self.bias))
-        jumps = bias * up / np.where(ups > 0, ups, 1) + (1 - bias) * down / np.where(
-            downs > 0, downs, 1
-        )
+        up, down = up / np.where(ups > 0, ups, 1), down / np.where(downs > 0, downs, 1)
+        jumps = bias * up + (1 - bias) * down
         return redirected(task, task.per_edge(jumps), task.per_edge(moves) > 0)
 
     def _failures(self, chain: Chain) -> Mask:

@@ -1,1 +1,1 @@
-"""Samplers for time-bounded measures, and estimators that handle time in a continuous-time chain."""
+"""Samplers for time-bounded measures, and estimators for continuous time."""

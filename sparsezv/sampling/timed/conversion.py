@@ -2,8 +2,8 @@
 
 Every estimator here is a sum over the steps of the uniformized chain, with the weights of a `Row`.
 They differ in which numbers of jumps are summed over: none ("jump-count"), the likely ones
-("stratified") or all but 1e-20 ("uniformized"). "jump-chain" sums over the null jumps too. A phase that is not
-the last must hand on a state, so its number of jumps is always drawn.
+("stratified") or all but 1e-20 ("uniformized"). "jump-chain" sums over the null jumps too. A phase
+that is not the last must hand on a state, so its number of jumps is always drawn.
 """
 
 import math
@@ -77,15 +77,8 @@ class _Strata:
         drawn = np.searchsorted(self.cumulative, uniforms(paths.stream) * self.chance)
         for m, row in self.counts.rows(int(drawn.min())):
             if (chosen := np.flatnonzero(drawn == m)).size:
-                yield (
-                    Row(
-                        *(
-                            a[: m + 1] + self.chance * b
-                            for a, b in zip(self.summed, row, strict=True)
-                        )
-                    ),
-                    chosen,
-                )
+                pairs = zip(self.summed, row, strict=True)
+                yield Row(*(a[: m + 1] + self.chance * b for a, b in pairs)), chosen
 
 
 class Converted(Experiment):
@@ -131,9 +124,8 @@ class Converted(Experiment):
 
         for phase, rule, strata in self._phases:
             course.enter(phase, paths)
-            for row, chosen in (
-                strata.dealt(paths) if strata else [(Row(NONE, NONE, NONE), np.arange(count))]
-            ):
+            everyone = Row(NONE, NONE, NONE), np.arange(count)
+            for row, chosen in strata.dealt(paths) if strata else [everyone]:
                 if self._convolved and phase is self._route.phases[-1]:
                     advance = partial(_convolve, phase, rule, row)
                 else:
@@ -159,10 +151,8 @@ def _tails(weights: Floats) -> Floats:
 def _gain(phase: Stretch, rule: _Rule, row: Row, x: int, a: float, b: float) -> float:
     """What the steps from `a` to before `b` earn in state `x`."""
     if row.jumping.size:
-        running, final = (
-            row.running[int(a)] - row.running[int(b)],
-            row.final[int(a)] - row.final[int(b)],
-        )
+        running = row.running[int(a)] - row.running[int(b)]
+        final = row.final[int(a)] - row.final[int(b)]
         return float(phase.f[x] * running + rule.terminal[x] * final)
     if not phase.discount:
         return float(phase.f[x] * (b - a) / rule.rate)

@@ -98,10 +98,8 @@ def of(
         active, (f, g) = ~states_or_none(chain, measure.stop), rewards_of(chain, measure.reward)
         if f is None or g is not None:
             raise InputError("Weighted takes state rewards only")
-        problem, G = (
-            Problem(chain, active, Rewards(f * active)),
-            weights.tabulated(measure.G, measure.horizon),
-        )
+        problem = Problem(chain, active, Rewards(f * active))
+        G = weights.tabulated(measure.G, measure.horizon)
         phase = _stretch(Phase(problem, measure.horizon), active, proposal, killed)
         return Course([phase], zeros, G, lambda: weights.exact_mean(problem, G, measure.horizon))
     plan = bounded(plan_of(model, measure))

@@ -1,7 +1,7 @@
 """The filtered estimator within a time bound, under a kernel that may change at every step.
 
-A *level* is a stage and the number of steps taken in it. From a state at a level, a path either ends
-the stage, or earns and takes an edge to the next level. All paths of a block pass the levels
+A *level* is a stage and the number of steps taken in it. From a state at a level, a path either
+ends the stage, or earns and takes an edge to the next level. All paths of a block pass the levels
 together, so only one level's kernel exists at a time. The zero-variance kernel needs the exact
 values in the order opposite to that of their recursion: they are kept at every ``sqrt(levels)``-th
 level, and made again in between.
@@ -227,7 +227,7 @@ class Levels(Experiment):
         return Exact(self._mean, value, steps, 1e-9 + 1e-14 * levels)
 
     def _spread(self, unit: float, counting: bool, thorough: bool) -> Spread:
-        """The backward recursion for the central moments of the value, or if `counting` of the steps."""
+        """The backward recursion for central moments: of the value, or if `counting` of steps."""
         after = np.zeros((self._sizes.size, 4 if thorough else 2))
         after[:-2, 0] = 0 if counting else unit * self._plan.terminal
         ahead = np.zeros_like(after)

@@ -1,7 +1,7 @@
 """The long-run mean of a function of a customer's time in the system, over regenerative cycles.
 
-A customer who stays for ``d`` steps of the uniformized chain has an Erlang sojourn time, so the mean
-of the function given ``d`` can stand for its value (section 4.3 of Fox and Glynn).
+A customer who stays for ``d`` steps of the uniformized chain has an Erlang sojourn time, so the
+mean of the function given ``d`` can stand for its value (section 4.3 of Fox and Glynn).
 """
 
 import math
@@ -106,8 +106,8 @@ def _erlang_mean(g: Callable[[Floats], ArrayLike], rate: float, shape: float) ->
 
 @kernel
 def _cycles(
-    indptr: Ints, indices: Ints, chance: Floats, q: Floats, population: Ints, home: int, rate: float,
-    key: int, first: int, count: int, i: int, limit: int,
+    indptr: Ints, indices: Ints, chance: Floats, q: Floats, population: Ints, home: int,
+    rate: float,    key: int, first: int, count: int, i: int, limit: int,
 ) -> tuple[int, int, Ints, Floats]:  # fmt: skip
     """The cycle of each customer, and the stay in time or in steps."""
     owners, times = [0][:0], [0.0][:0]  # of arrival, until the customer has left
@@ -118,11 +118,9 @@ def _cycles(
             state, e = exponential(state)
             now += 1 + np.floor(e / -math.log1p(-min(q[x] / rate, 1.0))) if rate else e / q[x]
             state, edge = pick(state, chance, indptr[x], indptr[x + 1])
-            change, x, steps = (
-                population[indices[edge]] - population[x],
-                int64(indices[edge]),
-                steps + 1,
-            )
+            change = population[indices[edge]] - population[x]
+            x = int64(indices[edge])
+            steps = steps + 1
             for _ in range(change):
                 owners.append(i)
                 times.append(now)

@@ -1,4 +1,4 @@
-"""The phases of a plan as discrete-time chains that run for a fixed or a Poisson number of steps."""
+"""The phases of a plan as discrete-time chains that run for a fixed or Poisson number of steps."""
 
 import math
 from dataclasses import dataclass, replace
@@ -33,7 +33,7 @@ def bounded(plan: Plan) -> Plan:
 
 
 def poisson_logs(mean: float, log_tail: float = -700.0) -> Floats:
-    """The logarithms of the Poisson probabilities, up to where less than ``exp(log_tail)`` is left."""
+    """The logarithms of Poisson probabilities, until less than ``exp(log_tail)`` is left."""
     if not mean:
         return np.zeros(1)
     if mean > MAX_LEVELS:
@@ -110,7 +110,7 @@ def _uniformized(problem: Problem, duration: float) -> tuple[Problem, float]:
     if g is not None:
         f = f + np.bincount(rows, W.data * g * ~moves, chain.n_states) * active
         g = matrices.values_on(P, matrices.with_data(W, g * moves))
-    # Uniformized at rate + discount, the extra jumps end the path. Here they only shrink its weight.
+    # Uniformized at rate + discount, the extra jumps end the path. Here they shrink its weight.
     beta = np.full(P.nnz, rate / total) if problem.discount else None
     rewards = Rewards(np.where(active, f / total, f), g)
     return Problem(replace(chain, kind="dtmc", matrix=P), active, rewards, beta), total

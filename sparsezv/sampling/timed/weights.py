@@ -1,6 +1,7 @@
 """What each step of a uniformized chain counts for, given its number of jumps.
 
-Given ``m`` jumps in ``[0, V]``, the number by time ``t`` is binomial, so step ``j`` has the weight::
+Given ``m`` jumps in ``[0, V]``, the number by time ``t`` is binomial, so step ``j`` has the
+weight::
 
     d(j, m) = integral over [0, T] of C(m, j) (t / V)**j (1 - t / V)**(m - j) G(dt)
 
@@ -105,9 +106,8 @@ def _binomials(m: int, chances: Floats, masses: Floats) -> Floats:
 def averaged(counts: Counts, chances: Floats, size: int) -> Row:
     """The sum of the rows, each times the chance of its count."""
     total = Row(*np.zeros((3, size)))
-    for m, row in counts.rows(
-        int((chances > 0).argmax()) if chances.any() else counts.running.size
-    ):
+    least = int((chances > 0).argmax()) if chances.any() else counts.running.size
+    for m, row in counts.rows(least):
         for sums, values in zip(total, row, strict=True) if m < chances.size else ():
             sums[: m + 1] += chances[m] * values
     return total
