@@ -1,5 +1,7 @@
 """Approximations, learning, controls and other ways to draw."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 
@@ -108,9 +110,29 @@ def test_adaptive_monte_carlo_over_a_basis():
     assert zv.Sampler(WALK, RUIN, learned.proposal).moments().relative_std < 1e-6
 
 
-@pytest.mark.parametrize("text", [BEFORE_RETURN, 'S=? [ "down" ]'])
+def test_cross_entropy_finds_its_optimum_for_a_long_run_mean():
+    """That takes each transition as often as cycles do, weighted by their time down."""
+    R, down, text = REPAIR.matrix.toarray(), REPAIR.labels["down"], 'S=? [ "down" ]'
+    P, f = R / R.sum(axis=1, keepdims=True), down / R.sum(axis=1)
+    series = np.linalg.inv(np.eye(len(P)) - P * ~REPAIR.labels["new"])
+    visits, ahead, behind = series[0], series @ f * ~REPAIR.labels["new"], series[0] * f @ series
+    flows = P * (np.outer(visits, ahead) + behind[:, None])
+    learnt = adaptive.cross_entropy(REPAIR, text, paths=10**5, rounds=8, rng=1).proposal
+    often = flows > 0.2 * visits @ f
+    assert often.sum() > 5
+    assert learnt.K.toarray()[often] == near((flows / flows.sum(axis=1)[:, None])[often], 0.03)
+    assert_covers(zv.Sampler(REPAIR, text, learnt).run(10**5, rng=2), zv.solve(REPAIR, text).value)
+
+
 @pytest.mark.parametrize(
-    "method", [adaptive.monte_carlo, adaptive.stochastic_approximation, adaptive.cross_entropy]
+    ("method", "text"),
+    [
+        *product(
+            [adaptive.monte_carlo, adaptive.stochastic_approximation],
+            [BEFORE_RETURN, 'S=? [ "down" ]'],
+        ),
+        (adaptive.cross_entropy, BEFORE_RETURN),
+    ],
 )
 def test_learning_beats_crude_sampling(method, text):
     sampler = zv.Sampler(REPAIR, text, method(REPAIR, text, rng=1).proposal)

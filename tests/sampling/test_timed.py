@@ -1,6 +1,5 @@
 import itertools
 import math
-from functools import cache
 
 import mpmath
 import numpy as np
@@ -13,7 +12,7 @@ from bench import gallery
 from sparsezv import measures, proposals
 from sparsezv.sampling.timed.weights import Counts
 from tests import references
-from tests.references import assert_covers, near, transient
+from tests.references import INVENTORY, assert_covers, near, transient
 
 R = np.array([[0, 0.4, 0.1, 0], [2, 0, 0.5, 0.1], [0, 3, 0, 0.6], [1, 0, 0.2, 0]])
 F = np.array([0.5, 1, 3, 2])
@@ -195,16 +194,36 @@ def test_the_time_dependent_kernel_has_no_variance():
         assert found.simulated.mean == near(zv.solve(model, measure).value, 1e-8)
 
 
-def test_an_approximation_that_depends_on_time():
+@pytest.mark.parametrize(("late", "most"), [(0, 0.1), (1, 2)])
+def test_an_approximation_that_depends_on_time(late, most):
     chain = gallery.birth_death(5, 0.02, 1, initial=0)
 
-    @cache
     def u(left):
-        return transient(chain, left + 1, chain.labels["top"])[:, 4]
+        return transient(chain, left + late, chain.labels["top"])[:, 4]
 
     found = zv.Sampler(chain, 'P=? [ F<=8 "top" ]', proposals.Approximate(u)).check(8000, rng=1)
-    assert found.verdict != "disagrees" and found.exact.relative_std < 2
-    assert_covers(found.simulated, u(7)[0])
+    assert found.verdict != "disagrees" and found.exact.relative_std < most
+    assert_covers(found.simulated, u(8 - late)[0])
+
+
+def test_exact_values_by_step_leave_no_variance_and_a_zero_is_refused():
+    chain, f = zv.Chain.from_probabilities(INVENTORY), np.array([0, 0, 1.0, 0])
+
+    def u(left):
+        return np.linalg.matrix_power(INVENTORY, int(left)) @ f
+
+    found = zv.Sampler(chain, measures.Instant(f, 6), proposals.Approximate(u)).run(100, rng=1)
+    assert found.mean == near(u(6)[0], 1e-12) and found.relative_std < 1e-12
+    with pytest.raises(zv.SamplerError, match="biased"):
+        zv.Sampler(
+            chain, measures.Instant(f, 6), proposals.Approximate(lambda t: u(t) * [0, 1, 1, 1])
+        )
+
+
+def test_an_approximation_that_depends_on_time_over_phases():
+    guess = proposals.Approximate(lambda left: np.full(MISSION.first.n_states, 0.1 + left))
+    for measure in 'P=? [ F "down" ]', 'R{"f"}=? [ I=2 ]':
+        assert zv.Sampler(MISSION, measure, guess).check(50_000, rng=1).verdict != "disagrees"
 
 
 @pytest.mark.parametrize("proposal", [proposals.ZeroVariance(), proposals.ExponentialHorizon()])

@@ -8,7 +8,7 @@ level, and made again in between.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -44,6 +44,12 @@ class _Mark(NamedTuple):
     after: Floats  # at the start of the next stage
 
 
+def _guesses(stage: Stage, proposal: Proposal) -> Callable[[int], Floats]:
+    assert isinstance(proposal, Approximate)
+    task = stage.task
+    return stage.by_level(lambda left: task.on_nodes(proposal._values(task.start, left)).floats())
+
+
 class Levels(Experiment):
     has_moments = True
 
@@ -55,9 +61,11 @@ class Levels(Experiment):
         self._exact_guide = isinstance(proposal, ZeroVariance)
         self._varies = isinstance(proposal, Approximate) and callable(proposal.u)
         self._stages, self._edges, self._chances = self._prepare()
+        self._guesses = [_guesses(stage, proposal) for stage in self._stages if self._varies]
         edges = max(stage.task.indices.size for stage in self._stages)
         self.blocks = (int(np.clip(2 * edges, 8192, 2**20)),) * 2
         self.is_void = not size
+        self._afters: dict[int, Floats] = {}
         self._marks, self._sizes = self._mark()
         for choice in self._backward() if not self._exact_guide else ():
             self._require_unbiased(*choice)
@@ -125,6 +133,7 @@ class Levels(Experiment):
         )
         for done in range(levels):
             marks += [mark] * (done % self._spacing == 0)
+            self._afters[mark.stage] = mark.after
             mark = self._back(mark)
         return marks, mark.after
 
@@ -146,7 +155,7 @@ class Levels(Experiment):
             )
         else:
             marks = (
-                _Mark(i, k, NONE, NONE)
+                _Mark(i, k, NONE, self._afters[i])
                 for i, stage in enumerate(self._stages)
                 for k in range(stage.stops.size)
             )
@@ -155,20 +164,18 @@ class Levels(Experiment):
     def _choice(self, mark: _Mark) -> Choice:
         stage, edges = self._stages[mark.stage], self._edges[mark.stage]
         nominal = stage.stops[mark.level], stage.stays[mark.level]
-        if self._exact_guide:
-            return kernels.guided(edges, stage.task.chance, *nominal, mark.ahead, mark.after)
-        chance = self._chances[mark.stage]
-        if self._varies and isinstance(self._proposal, Approximate):
-            u = self._proposal._values(stage.task.start, float(stage.times_left[mark.level + 1]))
-            chance = Steering.towards(stage.task, stage.task.on_nodes(u)).chance
-        return Choice(chance, *nominal, NONE, NONE)
+        if not (self._exact_guide or self._varies):
+            return Choice(self._chances[mark.stage], *nominal, NONE, NONE)
+        ahead = self._guesses[mark.stage](mark.level + 1) if self._varies else mark.ahead
+        return kernels.guided(edges, stage.task.chance, *nominal, ahead, mark.after)
 
     def _require_unbiased(self, mark: _Mark, choice: Choice) -> None:
         task = self._stages[mark.stage].task
-        if choice.stay and not choice.chance.all():
+        chance = choice.chance * choice.stays[task.rows] if choice.stays.size else choice.chance
+        if choice.stay and not chance.all():
             pays = (task.reward != 0) | (mark.ahead[task.indices] > 0)
             needed = self._reached[task.rows] & (task.mass > 0) & pays
-            Steering(task, choice.chance).require_unbiased(needed)
+            Steering(task, chance).require_unbiased(needed)
 
     @cached_property
     def _reached(self) -> Mask:

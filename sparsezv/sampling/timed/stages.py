@@ -1,12 +1,13 @@
 """The phases of a plan as discrete-time chains that run for a fixed or Poisson number of steps."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.special import gammaln
+from scipy.special import gammainc, gammaln
 
 from sparsezv.chain import Rewards
 from sparsezv.errors import SamplerError
@@ -21,6 +22,7 @@ from sparsezv.runtime.types import Floats
 from ..task import Task, task_of
 
 MAX_LEVELS = 10**6
+_TIMES = 64  # at which an approximation is read, closer together towards the end of a stage
 
 
 def bounded(plan: Plan) -> Plan:
@@ -61,15 +63,24 @@ class Stage:
         f, active = self.task.problem.rewards.states, self.task.problem.active
         return np.zeros(active.size) if f is None else f * ~active
 
-    @cached_property
-    def times_left(self) -> Floats:
-        """The mean time to the horizon, for a path that has taken ``k`` steps of the stage."""
-        steps = np.zeros(self.stays.size + 1)
-        for k in reversed(range(self.stays.size)):
-            steps[k] = self.stays[k] * (1 + steps[k + 1])
-        return np.asarray(
-            self.task.horizon - self.duration + steps * (self.duration / (steps[0] or 1))
-        )
+    def by_level(self, u: Callable[[float], Floats]) -> Callable[[int], Floats]:
+        """From a function of the time left, its mean for a path that has taken ``k`` steps.
+
+        In continuous time those steps have an Erlang duration, given that it is within the stage.
+        Taking `u` at the mean time left would miss most of the chance of a rare event.
+        """
+        horizon = self.task.horizon
+        if not self.task.is_uniformized:
+            return lambda k: u(max(horizon - k, 0.0))
+        left = self.duration * np.append(0, np.geomspace(0.1 / self.stops.size, 1, _TIMES))
+        table = np.array([u(horizon - self.duration + t) for t in (left[1:] + left[:-1]) / 2])
+        means = (self.duration - left) * self.task.steps / (horizon or 1)
+
+        def mean(k: int) -> Floats:
+            chances = np.maximum(-np.diff(gammainc(k, means)), 0.0)
+            return np.asarray(chances / (chances.sum() or 1) @ table)
+
+        return mean
 
 
 def stage_of(plan: Plan, index: int, horizon: float, log_tail: float) -> Stage:
