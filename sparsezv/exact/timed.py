@@ -153,9 +153,8 @@ def earning_rate(problem: Problem, states: Ints) -> Enclosure:
 
 def _entries(W: Sparse, states: Ints) -> Ints:
     counts = W.indptr[states + 1] - W.indptr[states]
-    entries: Ints = np.repeat(W.indptr[states] - (np.cumsum(counts) - counts), counts) + np.arange(
-        counts.sum()
-    )
+    offsets = W.indptr[states] - (np.cumsum(counts) - counts)
+    entries: Ints = np.repeat(offsets, counts) + np.arange(counts.sum())
     return entries
 
 

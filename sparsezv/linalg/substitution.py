@@ -55,7 +55,7 @@ def settle(
                     if term.real > 0.0:
                         total = wide.add(total, term)
                         error = max(error, errors[y])
-                        terms = terms + 1
+                        terms += 1
             u[x], errors[x] = total, error + (UNIT * (terms + 2) if terms else 0.0)
             positive, infinite = positive or total.real > 0.0, infinite or total.real == math.inf
             work += 1 + indptr[x + 1] - indptr[x]

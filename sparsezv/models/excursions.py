@@ -132,8 +132,8 @@ def _excursion(
         if q == 0.0:
             return state, _STUCK, steps, now, 0.0, earned
         if job.horizon == math.inf:
-            now = now + 1 / q
-            earned = earned + weight * run(job.reward.ops, job.reward.operands, x, stack) / q
+            now += 1 / q
+            earned += weight * run(job.reward.ops, job.reward.operands, x, stack) / q
         else:
             state, u = uniform(state)
             in_time = -math.expm1(-q * (job.horizon - now)) if biased else 1.0

@@ -25,6 +25,7 @@ class _Job(NamedTuple):
     deadline: float = math.inf
     report: Callable[[str], None] | None = None
     abandoned: tuple[threading.Event, ...] = ()
+    siblings: int = 1  # threads that share the cores with this one, itself included
 
 
 class _Abandoned(BaseException):
@@ -76,11 +77,16 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
+def own_cores() -> int:
+    """The share of this thread."""
+    return max(cores() // _job.get().siblings, 1)
+
+
 @contextmanager
 def worker_threads(count: int) -> Iterator[Callable[..., Future[Any]]]:
     """A function that submits work. Whatever still runs when the block ends is stopped."""
-    abandon = threading.Event()
-    with _amended(abandoned=(*_job.get().abandoned, abandon)):
+    abandon, job = threading.Event(), _job.get()
+    with _amended(abandoned=(*job.abandoned, abandon), siblings=job.siblings * count):
         context = copy_context()
     with ThreadPoolExecutor(count) as pool:
         try:

@@ -48,9 +48,7 @@ class Control(ABC):
             seed = np.random.SeedSequence([key_of(self.rng), 1])
             tally = run(pilot, Budget(whole_number(self.paths, "paths", 2)), seed).tallies[-1]
             shares = np.linalg.lstsq(tally.scatter[1:, 1:], tally.scatter[1:, 0], rcond=1e-12)[0]
-            reward = reward - Scaled.of(shares, tally.bits[0] - tally.bits[1:]).floats() @ np.array(
-                fitted
-            )
+            reward -= Scaled.of(shares, tally.bits[0] - tally.bits[1:]).floats() @ np.array(fitted)
         return Leg(builder.walk(builder.output(reward, weight)), (task,))
 
 

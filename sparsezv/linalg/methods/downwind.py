@@ -88,6 +88,5 @@ def _permuted(block: Block, order: Ints) -> Block:
                 slot = left if j < i else right
                 indices[slot] = j
                 data[slot] = block.data[k]
-                left = left + (j < i)
-                right = right + (j > i)
+                left, right = left + (j < i), right + (j > i)
     return Block(indptr, indices, data, block.exit[order], block.diagonal[order])

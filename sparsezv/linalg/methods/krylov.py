@@ -9,7 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
-from sparsezv.runtime.jit import kernel, reordering_kernel
+from sparsezv.runtime.jit import fma, kernel, reordering_kernel
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats
 
@@ -66,9 +66,8 @@ def bicgstab(system: Preconditioned, b: Floats, eta: float, patience: int) -> Fl
         system.apply(r, t, scratch)
         rt, tt = _dots(r, t)
         omega = _quotient(rt, tt)
-        if (
-            0 < abs(rt) < 0.7 * math.sqrt(length * tt)
-        ):  # keep rho accurate (Sleijpen, van der Vorst)
+        # This keeps rho accurate (Sleijpen and van der Vorst).
+        if 0 < abs(rt) < 0.7 * math.sqrt(length * tt):
             omega = math.copysign(0.7 * math.sqrt(length / tt), rt)
         rho_next = _advance(y, r, p, t, shadow, alpha, omega)
         residual = max(r.max(), -r.min())
@@ -131,7 +130,7 @@ def _substitute_back(M: Block, y: Floats, t: Floats) -> None:
         i = np.uint64(y.size - 1 - back)
         total = y[i]
         for k in range(indptr[i], indptr[i + np.uint64(1)]):
-            total += data[k] * t[indices[k]]
+            total = fma(data[k], t[indices[k]], total)
         t[i] = total
 
 
@@ -142,6 +141,6 @@ def _substitute_forward(M: Block, y: Floats, t: Floats, s: Floats, result: Float
     for i in range(y.size):
         total = y[i] - t[i]
         for k in range(indptr[i], indptr[i + 1]):
-            total += data[k] * s[indices[k]]
+            total = fma(data[k], s[indices[k]], total)
         s[i] = total
         result[i] = total + t[i]

@@ -11,7 +11,7 @@ from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Ints, Sparse
 
 from ..block import Block
-from ..matrices import canonical, with_data
+from ..matrices import canonical
 
 _LEAF = 12  # pieces this small are not dissected
 _MINIMUM_DEGREE_LIMIT = 300_000  # entries; SuperLU's ordering cannot be interrupted
@@ -33,8 +33,7 @@ def plan(block: Block, max_flops: float) -> Plan | None:
     Dissection by level sets is quick and suits lattices; minimum degree suits irregular graphs.
     """
     checkpoint(f"ordering {block.size:,} states")
-    A = block.matrix()
-    graph = with_data(A, np.ones(A.nnz, np.int8))
+    graph = block._replace(data=np.ones(block.data.size, np.int8)).matrix()
     graph = canonical(graph + graph.T.tocsr())
     order = _dissect(graph.indptr, graph.indices, max_flops)
     best = _analysed(graph, order, max_flops) if order.size else None
@@ -109,14 +108,15 @@ def _postorder(parent: Ints) -> Ints:
 def _dissect(indptr: Ints, indices: Ints, max_flops: float) -> Ints:
     """Nested dissection by breadth-first levels (George); empty once it is sure to cost too much.
 
-    `level` is -1 on the piece in hand, and at least 0 elsewhere.
+    `level` is -1 on the piece in hand, and at least 0 elsewhere. The near side of a separator
+    touches all of it, so that `rim` is part of the next front there.
     """
     n = indptr.size - 1
     level, queue = np.zeros(n, np.int32), np.empty(n, np.int32)
     order, low, high = _set_aside(indptr, indices)
-    pieces, flops = [(low, high)], 0.0
+    pieces, flops = [(low, high, 0)], 0.0
     while pieces:
-        low, high = pieces.pop()
+        low, high, rim = pieces.pop()
         size, piece = high - low, order[low:high]
         if size <= _LEAF:
             continue
@@ -124,11 +124,11 @@ def _dissect(indptr: Ints, indices: Ints, max_flops: float) -> Ints:
             level[v] = -1
         end = _search(indptr, indices, piece[0], level, queue, 0)
         if end < size:  # not connected: each part is a piece
-            pieces.append((low, low + end))
+            pieces.append((low, low + end, 0))
             for v in piece:
                 if level[v] < 0:
                     start, end = end, _search(indptr, indices, v, level, queue, end)
-                    pieces.append((low + start, low + end))
+                    pieces.append((low + start, low + end, 0))
             for i in range(size):
                 piece[i] = queue[i]
             continue
@@ -136,7 +136,7 @@ def _dissect(indptr: Ints, indices: Ints, max_flops: float) -> Ints:
             level[v] = -1
         _search(indptr, indices, queue[size - 1], level, queue, 0)  # from a far corner
         start, end = _best_level(level, queue[:size])
-        flops += 0.6 * float(end - start) ** 3
+        flops += 0.6 * (float(end - start + rim) ** 3 - float(rim) ** 3)
         if flops > max_flops:
             return order[:0]
         # The near side, the far side, and last the separator.
@@ -146,8 +146,8 @@ def _dissect(indptr: Ints, indices: Ints, max_flops: float) -> Ints:
             piece[start + i - end] = queue[i]
         for i in range(start, end):
             piece[size - end + i] = queue[i]
-        pieces.append((low, low + start))
-        pieces.append((low + start, high - (end - start)))
+        pieces.append((low + start, high - (end - start), 0))
+        pieces.append((low, low + start, end - start))
     return order
 
 

@@ -139,9 +139,8 @@ def _step_limit(chain: Uniformized, means: Floats, error: float, tol: float, wor
 def _too_long(chain: Uniformized, means: Floats, error: float, tol: float) -> TooLong:
     steps = float(means.max())
     seconds = steps * (chain.P.data.size + 20) / _PER_SECOND
-    rounding = f", whose rounding allows no rtol below {3 * steps * error:.1g}" * bool(
-        steps * error > tol
-    )
+    floor = steps * error
+    rounding = f", whose rounding allows no rtol below {3 * floor:.1g}" if floor > tol else ""
     return TooLong(
         f"the horizon needs about {steps:.2g} steps over {chain.exit.size:,} states (about "
         f"{seconds:.2g} s{rounding}), and the chain does not settle early; "

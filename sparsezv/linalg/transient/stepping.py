@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from sparsezv.errors import SolveError
 from sparsezv.runtime import memory
 from sparsezv.runtime.jit import inline, kernel
-from sparsezv.runtime.progress import cores
+from sparsezv.runtime.progress import own_cores
 from sparsezv.runtime.types import Floats, Ints, Sparse, Wides
 
 from .. import wide
@@ -26,7 +26,9 @@ ENTRY_ERROR = 4 * UNIT
 _SPARE = 1.02  # the rate exceeds every exit rate, so that P is aperiodic
 _SHORT_ROW = 16  # longer rows are summed with compensation
 _TOP = 900  # bits; the greatest entry of a column is kept near here
-_THREADED_FROM = 200_000  # entries
+_THREADED_FROM = (
+    500_000  # entries; handing a smaller step to another thread costs more than it saves
+)
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,7 @@ class Column:
         if (small := (b.real > 0) & (self.values < self._floor)).any():
             self.values[small] = 0.0
             self._flushed(1)
-        parts = cores() if chain.P.data.size > _THREADED_FROM else 1
+        parts = own_cores() if chain.P.data.size > _THREADED_FROM else 1
         self._cuts = np.searchsorted(chain.P.indptr, np.linspace(0, chain.P.data.size, parts + 1))
         self._cuts[-1] = b.size
 

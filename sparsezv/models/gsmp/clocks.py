@@ -154,7 +154,7 @@ class Clocks(Vectorised):
             ratios[alive] = ratio * routed
             last[alive] = y
             fresh = self._active[:, y] & ~old
-            steps = steps + int(fires.sum())
+            steps += int(fires.sum())
             goes_on = fires & self._goes_on[y] & (ratios[alive] > 0)
             if self._in_cycles:
                 goes_on &= (y != self._start) | old[~self._forgets].any(axis=0)

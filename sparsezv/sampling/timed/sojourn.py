@@ -120,7 +120,7 @@ def _cycles(
             state, edge = pick(state, chance, indptr[x], indptr[x + 1])
             change = population[indices[edge]] - population[x]
             x = int64(indices[edge])
-            steps = steps + 1
+            steps += 1
             for _ in range(change):
                 owners.append(i)
                 times.append(now)
