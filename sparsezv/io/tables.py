@@ -3,6 +3,8 @@
 import csv
 import math
 import re
+import unicodedata
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple, NoReturn
@@ -10,7 +12,7 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 
 from sparsezv.chain import Chain, Kind
-from sparsezv.errors import InputError
+from sparsezv.errors import InputError, SparseZVWarning
 from sparsezv.linalg.matrices import entry_rows
 from sparsezv.runtime.types import Floats, Mask
 
@@ -42,13 +44,7 @@ def read(path: Path, text: str) -> Draft:
         for i, row in enumerate(head):
             if columns := table.edge_columns(row):
                 return table.edges(row.line, *columns)
-            names = [cell for cell in row.cells[1:] if cell]
-            if (
-                names
-                and len(head) > i + 1
-                and head[i + 1].cells[0] in names
-                and _is_square(head[i:], names)
-            ):
+            if _is_square(row, head[i + 1 :]):
                 return table.square(row)
     raise InputError(
         "found neither a header from,to,rate (or from,to,probability) nor a square table with "
@@ -56,9 +52,17 @@ def read(path: Path, text: str) -> Draft:
     )
 
 
-def _is_square(rows: list[_Row], names: list[str]) -> bool:
-    sides = [row.cells[0] for row in rows[1 : 1 + len(names)]]
-    return len(set(sides)) == len(sides) > (len(names) > 1) and set(sides) <= set(names)
+def _is_square(header: _Row, below: list[_Row]) -> bool:
+    """Whether most names along the top come again down the side."""
+    names = [_folded(cell) for cell in header.cells[1:] if cell]
+    sides = [row.cells[0] for row in below[: len(names)]]
+    known = {side for side in sides if _folded(side) in names}
+    return len(sides) > (len(names) > 1) and 2 * len(known) > len(sides)
+
+
+def _folded(name: str) -> str:
+    """The same for names that may be one, typed in two ways."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")
 
 
 class _Table:
@@ -121,24 +125,42 @@ class _Table:
                 names = list(map(str, order))
         else:
             place = self._places(names, header)
+            self._check_spellings(names, sources, targets, lines)
         rows, cols = (np.array([place[name] for name in side]) for side in (sources, targets))
         values = self._numbers(texts, lines, rows == cols)
         draft = Draft.of_entries(1 + max(place.values()), rows, cols, values)
         draft.kind, draft.state_names = kind, tuple(map(from_cell, names))
         return draft
 
+    def _check_spellings(
+        self, names: list[str], sources: list[str], targets: list[str], lines: list[int]
+    ) -> None:
+        """``Aa`` and ``aa`` may be two states. One that is only left or entered looks like a slip."""
+        first, on_both_sides = dict[str, str](), set(sources) & set(targets)
+        for name in names:
+            if (other := first.setdefault(_folded(name), name)) == name:
+                continue
+            if slips := [x for x in (name, other) if x not in on_both_sides]:
+                self.fail(
+                    lines[(sources + targets).index(slips[0]) % len(lines)],
+                    f"{name!r} and {other!r} may be one state; spell them alike, or if they are "
+                    f"two, add a transition of 0 from {slips[0]!r} to itself",
+                )
+            message = f"{self._path}: {name!r} and {other!r} are taken as two states"
+            warnings.warn(message, SparseZVWarning, stacklevel=2)
+
     def square(self, header: _Row) -> Draft:
         names = header.cells[1 : 1 + max(i for i, cell in enumerate(header.cells) if cell)]
         place, seen = self._places(names, header.line), set()
         lines, rows, columns, texts = [], [], [], []
         for line, (name, *cells) in self.rows(header.line):
-            if (
-                name not in place
-                or name in seen
-                or any(cells[len(names) :])
-                or len(cells) < len(names)
-            ):
-                self.fail(line, f"expected a state of the header, once, and {len(names)} cells")
+            if name not in place:
+                alike = [other for other in names if _folded(other) == _folded(name)]
+                if len(alike) != 1:
+                    self.fail(line, f"state {name!r} is not in the header")
+                (name,) = alike
+            if name in seen or any(cells[len(names) :]) or len(cells) < len(names):
+                self.fail(line, f"expected one row for {name!r}, with {len(names)} values")
             seen.add(name)
             for column, cell in enumerate(cells):
                 if cell not in ("", "-", "0"):
@@ -206,8 +228,9 @@ def from_cell(cell: str) -> str:
 
 def write(chain: Chain, path: Path) -> list[str]:
     matrix, mark = chain.matrix, "\t" if suffix(path) == ".tsv" else ","
-    # A line with the value 0 keeps a state without transitions in its place.
-    (idle,) = np.nonzero(np.diff(matrix.indptr) == 0)
+    # A line with the value 0 declares a state that is never left, or a named one never entered.
+    entered = np.bincount(matrix.indices, minlength=chain.n_states) > 0
+    (idle,) = np.nonzero((np.diff(matrix.indptr) == 0) | (~entered & bool(chain.state_names)))
     rows, columns = (
         np.insert(x, matrix.indptr[idle], idle) for x in (entry_rows(matrix), matrix.indices)
     )

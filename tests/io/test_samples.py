@@ -117,3 +117,19 @@ def test_tables_as_people_save_them(text, encoding, tmp_path):
     chain = zv.load(path)
     assert chain.state_names == ("new", "dégradé", "down")
     assert zv.solve(chain, 'T=? [ F "down" ]').value == near(PUMP_MTTF, 1e-12)
+
+
+def test_names_in_two_spellings(tmp_path):
+    path = tmp_path / "model.csv"
+    path.write_text((SAMPLES / "pump.csv").read_text().replace("degraded,new", "Degraded,new"))
+    with pytest.raises(zv.InputError, match="line 3: 'degraded' and 'Degraded' may be one state"):
+        zv.load(path)
+    path.write_text("from,to,rate\nAa,aa,2\naa,aa,0\nAa,Aa,0")
+    with pytest.warns(zv.SparseZVWarning, match="two states"):
+        assert zv.solve(zv.load(path), 'T=? [ F "aa" ]').value == near(0.5, 1e-12)
+    square = (SAMPLES / "pump-square.tsv").read_text()
+    path.write_text(square.replace("new\tdegraded", "NEW\tDegraded"))
+    assert zv.solve(zv.load(path), 'T=? [ F "down" ]').value == near(PUMP_MTTF, 1e-12)
+    path.write_text(square.replace("\nnew", "\nfresh"))
+    with pytest.raises(zv.InputError, match="line 2: state 'fresh' is not in the header"):
+        zv.load(path)
