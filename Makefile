@@ -26,13 +26,13 @@ references: $(VENV)/.has-dev-storm
 	SPARSEZV_MAX_STATES=3e6 $(BIN)/python -m pytest tests/exact/test_benchmark_set.py
 
 bench: $(TOOLS)
-	$(BIN)/asv machine --yes
-	$(BIN)/asv run --python=$(BIN)/python --show-stderr --set-commit-hash $$(git rev-parse HEAD)
+	$(BIN)/asv machine --yes >/dev/null
+	$(BIN)/asv run --python=same --show-stderr --set-commit-hash $$(git rev-parse HEAD)
 
 # Each benchmark once, at its smallest size.
 bench-once: $(TOOLS)
-	$(BIN)/asv machine --yes
-	SPARSEZV_BENCH_SMALL=1 $(BIN)/asv run --python=$(BIN)/python --show-stderr --quick --dry-run
+	$(BIN)/asv machine --yes >/dev/null
+	SPARSEZV_BENCH_SMALL=1 $(BIN)/asv run --python=same --show-stderr --quick --dry-run
 
 wheel-check: $(TOOLS)
 	bash .ci/wheel-check $(BIN)/python

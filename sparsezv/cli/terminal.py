@@ -70,7 +70,7 @@ class _CompileNotice(event.Listener):  # type: ignore[misc]
     def on_start(self, _: Any) -> None:
         if not self.said:
             self.said = True
-            say("sparsezv: compiling kernels; later runs start at once")
+            say("sparsezv: compiling kernels; they are cached for later runs where possible")
 
     def on_end(self, _: Any) -> None:
         pass

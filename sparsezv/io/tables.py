@@ -135,7 +135,7 @@ class _Table:
     def _check_spellings(
         self, names: list[str], sources: list[str], targets: list[str], lines: list[int]
     ) -> None:
-        """``Aa`` and ``aa`` may be two states. One that is only left or entered looks like a slip."""
+        """``Aa`` and ``aa`` may be two states. One that is only left or entered may be a slip."""
         first, on_both_sides = dict[str, str](), set(sources) & set(targets)
         for name in names:
             if (other := first.setdefault(_folded(name), name)) == name:
