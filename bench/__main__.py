@@ -2,10 +2,11 @@
 
 import argparse
 
-from .side_by_side import continuous, files, sampling, scale, suite
+from .side_by_side import continuous, files, methods, sampling, scale, suite
 
 TABLES = {
     "suite": suite.table,
+    "methods": methods.table,
     "bandwidth": scale.bandwidth,
     "sampling": sampling.table,
     "building": scale.building,

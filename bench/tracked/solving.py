@@ -1,29 +1,23 @@
 import sparsezv as zv
 from bench import gallery
+from bench.side_by_side.methods import METHODS, PROBLEMS
 
 from . import Benchmark, sizes
 
-BEFORE_RETURN, FACE = 'P=? [ X (!"new" U "down") ]', 'P=? [ !"edge" U "face" ]'
-#: For a small (0) and a large (1) size: the chain, the property and its value.
-PROBLEMS = {
-    "repair": lambda large: (
-        gallery.priority_repair(3 + 3 * large, 9),
-        BEFORE_RETURN,
-        [1.914211256878e-19, 2.405229381455e-18][large],
-    ),
-    "square": lambda large: (gallery.lattice([31, 701][large], 2), FACE, 1 / 4),
-    "cube": lambda large: (gallery.lattice([11, 51][large], 3), FACE, 1 / 6),
-}
 #: Pairs that would take many minutes, or to which the method does not apply.
-LEFT_OUT = {"repair": {"cholmod", "elimination"}, "square": {"gauss-seidel"}, "cube": set()}
+LEFT_OUT = {
+    "repair": {"cholmod", "elimination"},
+    "square": {"gauss-seidel"},
+    "cube": {"gauss-seidel", "cholmod", "elimination"},
+}
 
 
 class Methods(Benchmark):
     param_names = "problem", "method", "large"
-    params = list(PROBLEMS), list(zv.linalg.strategy.METHODS), sizes(0, 1)
+    params = list(PROBLEMS), list(METHODS), sizes(0, 1)
 
     def setup(self, problem, method, large):
-        if method in LEFT_OUT[problem] and (large or method == "cholmod"):
+        if (large and method in LEFT_OUT[problem]) or (problem, method) == ("repair", "cholmod"):
             raise NotImplementedError
         zv.solve(*PROBLEMS[problem](0)[:2], method=method)
         self.chain, self.text, self.truth = PROBLEMS[problem](large)
