@@ -47,6 +47,12 @@ class Block(NamedTuple):
         halves = sp.csr_array((self.data, self.indices, self.indptr), shape=(2 * n, n))
         return canonical(halves[:n] + halves[n:])
 
+    def normalised(self) -> "Block":
+        """Each row over its diagonal."""
+        sizes = np.diff(self.indptr).astype(np.int64)
+        data = self.data / np.repeat(np.tile(self.diagonal, 2), sizes)
+        return self._replace(data=data, exit=NONE, diagonal=np.ones(self.size))
+
     def rescaled(self, bits: Floats) -> "Block":
         """The block whose unknowns are ``u / 2**bits``."""
         return self._replace(data=_rescaled(self, bits), exit=NONE)

@@ -22,6 +22,7 @@ MAX_CUT = 32
 _WALKERS = 48
 _WORK = 100_000  # edges that one walker may look at
 _OFTEN = 25  # visits that make a state worth cutting at
+_ROAMING = 0.15  # a walk that finds new states at this share of its later steps is in no well
 
 
 class Between(Protocol):
@@ -41,11 +42,10 @@ def traps(eq: Equations, states: Ints, inside: Mask, insist: bool, limit: int) -
     draws, visits = rng.random(work), np.zeros(eq.size, np.int32)
     open_states, found, fallback = inside.copy(), list[int](), (0, int(states[0]))
     for start in states[np.linspace(0, states.size - 1, _WALKERS).astype(int)]:
-        favourite, count = _walk(
-            eq, int(start), open_states, draws, int(rng.integers(work)), visits
-        )
+        offset = int(rng.integers(work))
+        favourite, count, roams = _walk(eq, int(start), open_states, draws, offset, visits)
         fallback = max(fallback, (count, favourite))
-        if count >= _OFTEN:
+        if count >= _OFTEN and not roams:
             found.append(favourite)
             open_states[favourite] = False
         if len(found) == limit:
@@ -140,8 +140,9 @@ def _next_state(eq: Equations, x: int, draw: float) -> tuple[int, int]:
 @kernel
 def _walk(
     eq: Equations, x: int, inside: Mask, draws: Floats, offset: int, visits: Ints
-) -> tuple[int, int]:
-    """The most visited state of a walk and its visits, which are 0 if the walk leaves."""
+) -> tuple[int, int, bool]:
+    """The most visited state of a walk; its visits, which are 0 if the walk leaves; and whether
+    the walk roams, as a diffusive one does however often it comes back."""
     path = np.empty(draws.size, np.int64)
     favourite, steps, work = x, 0, 0
     while x >= 0 and inside[x] and work < draws.size:
@@ -152,6 +153,8 @@ def _walk(
         x, looked_at = _next_state(eq, x, draws[(offset + steps) % draws.size])
         steps, work = steps + 1, work + looked_at
     count = visits[favourite] if work >= draws.size else 0
+    late_finds = 0
     for step in range(steps):
+        late_finds += 2 * step > steps and visits[path[step]] > 0
         visits[path[step]] = 0
-    return favourite, count
+    return favourite, count, 2 * late_finds > _ROAMING * steps

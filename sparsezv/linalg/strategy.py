@@ -50,7 +50,6 @@ METHODS = (
 _SMALL = 5_000  # states; ordering such a block costs less than trying anything else
 _SCALAR_CHEAP, _SCALAR_LIMIT = 2e7, 2e10  # in wide numbers
 _FRONTAL_PER_ENTRY, _FRONTAL_LIMIT = 2e4, 2e13
-_CHOLMOD_FROM = 2e10
 _FEW_SWEEPS, _MANY_SWEEPS = 150, 200_000
 _STIFF_FLOOR = 1e-12  # a rounding floor above this comes from long paths, which a cut shortens
 
@@ -121,25 +120,26 @@ def _attempts(component: Component, method: str) -> Iterator[tuple[str, Attempt]
         yield "gauss-seidel", partial(_sweep, limit=_FEW_SWEEPS)
         if not substochastic:
             yield "divergence", quick_test
-        if cholesky.installed():
-            yield "cholmod", partial(_cholmod, min_flops=_CHOLMOD_FROM, max_flops=2 * cheap)
         yield "elimination", partial(_frontal, max_flops=cheap)
         yield "elimination", partial(_scalar, max_flops=cheap / 100)
         yield "krylov", partial(_krylov, patience=150)
         if not substochastic:
             yield "divergence", partial(_diverging, rounds=8, max_flops=cheap)
         yield "newton", partial(_newton_frontal, max_flops=cheap)
+        yield "amg", _plain_amg
         yield "amg", _amg
         if substochastic:
             yield "regeneration", partial(_regenerate, insist=True)
         yield "elimination", partial(_frontal, max_flops=_FRONTAL_LIMIT)
+        if cholesky.installed():  # it stores one factor of the two, but cannot be interrupted
+            yield "cholmod", partial(_cholmod, max_flops=_FRONTAL_LIMIT / 100)
         yield "elimination", partial(_scalar, max_flops=_SCALAR_LIMIT)
         yield "krylov", partial(_krylov, patience=1000)
     else:
         forced: dict[str, list[Attempt]] = {
             "gauss-seidel": [partial(_sweep_downwind, limit=_MANY_SWEEPS)],
             "krylov": [partial(_krylov, patience=1000)],
-            "amg": [_amg],
+            "amg": [_plain_amg, _amg],
             "newton": [
                 partial(_newton_frontal, max_flops=cheap / 10),
                 partial(_krylov, patience=150, logarithmic=True),
@@ -150,7 +150,7 @@ def _attempts(component: Component, method: str) -> Iterator[tuple[str, Attempt]
                 partial(_scalar, max_flops=math.inf),
                 partial(_newton_frontal, max_flops=math.inf),
             ],
-            "cholmod": [partial(_cholmod, min_flops=0, max_flops=math.inf)],
+            "cholmod": [partial(_cholmod, max_flops=math.inf)],
         }
         yield from ((method, attempt) for attempt in forced[method])
     if not substochastic:
@@ -218,11 +218,8 @@ def _frontal(component: Component, f: Wides, tol: float, max_flops: float) -> En
     return _direct(component.block, _frontal_factors(component, max_flops), f, tol)
 
 
-def _cholmod(
-    component: Component, f: Wides, tol: float, min_flops: float, max_flops: float
-) -> Enclosure:
-    if (plan := component.plan(max_flops)).flops < min_flops:
-        raise Stalled("")
+def _cholmod(component: Component, f: Wides, tol: float, max_flops: float) -> Enclosure:
+    plan = component.plan(max_flops)
     factors = component.once("cholmod", lambda: cholesky.Factors(component.block, plan))
     return _direct(component.block, factors, f, tol)
 
@@ -236,6 +233,11 @@ def _krylov(
     return _downwind(component, f, partial(newton.solve, tol=tol, inner=inner, always=logarithmic))
 
 
+def _plain_amg(component: Component, f: Wides, tol: float) -> Enclosure:
+    system = component.once("amg", lambda: multigrid.Multigrid(component.block.normalised()))
+    return multigrid.solve(component.block, system, f, tol)
+
+
 def _amg(component: Component, f: Wides, tol: float, logarithmic: bool = False) -> Enclosure:
     built: list[tuple[Block, multigrid.Hierarchy]] = []
 
@@ -243,7 +245,9 @@ def _amg(component: Component, f: Wides, tol: float, logarithmic: bool = False) 
         # The set-up costs as much as twenty cycles, so keep it until the kernel has moved.
         if not built or np.abs(M.data - built[0][0].data).sum() > 0.05 * M.size:
             built[:] = [(M, multigrid.Hierarchy(M))]
-        return partial(krylov.bicgstab, multigrid.Multigrid(M, built[0][1]), patience=40)
+        return partial(
+            krylov.bicgstab, multigrid.Multigrid(M, built[0][1]), patience=multigrid.PATIENCE
+        )
 
     return newton.solve(component.block, f, tol, inner, always=logarithmic)
 

@@ -102,3 +102,10 @@ def test_wide_indices():
     assert_encloses(
         zv.solve(chain, 'P=? [ !"bottom" U "top" ]', method="gauss-seidel"), 1 / 29, slack=1e-15
     )
+
+
+def test_a_walk_that_only_diffuses_is_not_cut():
+    """It comes back often, and each state of a cut would cost one more solve."""
+    found = zv.solve(gallery.lattice(401, 2), 'P=? [ !"edge" U "face" ]')
+    assert "regeneration" not in found.method
+    assert_encloses(found, 0.25)

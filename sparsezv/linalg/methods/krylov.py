@@ -71,7 +71,7 @@ def bicgstab(system: Preconditioned, b: Floats, eta: float, patience: int) -> Fl
             omega = math.copysign(0.7 * math.sqrt(length / tt), rt)
         rho_next = _advance(y, r, p, t, shadow, alpha, omega)
         residual = max(r.max(), -r.min())
-        checkpoint(f"Krylov steps on {r.size:,} states, residual {residual * size:.1e}")
+        checkpoint(f"Krylov steps on {r.size:,} states, residual {residual:.1e} of the first")
         if residual * size <= eta:
             return system.right(y) * size
         if not residual < 1e12:

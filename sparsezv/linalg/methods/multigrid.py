@@ -12,14 +12,18 @@ import scipy.sparse as sp
 
 from sparsezv.runtime import memory
 from sparsezv.runtime.progress import checkpoint
-from sparsezv.runtime.types import Floats, Sparse
+from sparsezv.runtime.types import Floats, Sparse, Wides
 
 from ..block import Block
-from ..certificate import Stalled
+from ..certificate import Stalled, as_doubles, certify, enclosure
+from ..enclosure import Enclosure
 from ..matrices import canonical
+from .krylov import bicgstab
 
 _COARSEST = 500  # a level this small is factored; a larger last level is only smoothed
 _MAX_LEVELS = 8
+_FIRST_AIM = 1e-12
+PATIENCE = 40
 
 
 class Hierarchy:
@@ -61,15 +65,28 @@ class Hierarchy:
 class Multigrid:
     """``(I - M)`` times one multigrid cycle."""
 
-    def __init__(self, M: Block, hierarchy: Hierarchy) -> None:
+    def __init__(self, M: Block, hierarchy: Hierarchy | None = None) -> None:
         self._matrix = _identity_minus(M)
-        self.right = hierarchy.cycle
+        self.right = (hierarchy or Hierarchy(M)).cycle
 
     def left(self, b: Floats) -> Floats:
         return b.copy()
 
     def apply(self, y: Floats, result: Floats, scratch: Floats) -> None:
         result[:] = self._matrix @ self.right(y)
+
+
+def solve(block: Block, system: Multigrid, f: Wides, tol: float) -> Enclosure:
+    """With the unscaled ``M = A / D``, which serves while no entry is lost beside the greatest."""
+    source, bits = as_doubles(block, f)
+
+    def correct(r: Floats, u: Floats, eta: float) -> Floats:
+        return bicgstab(system, r / block.diagonal, eta * float(u.min()), PATIENCE)
+
+    u = correct(source, (source / block.diagonal).max(keepdims=True), _FIRST_AIM)
+    if not u.min() > _FIRST_AIM * u.max():
+        raise Stalled("")
+    return enclosure(u, bits, certify(block, source, u, correct, tol, overlap=True))
 
 
 def _identity_minus(M: Block) -> Sparse:
