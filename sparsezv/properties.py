@@ -1,7 +1,7 @@
 """The PRISM property syntax, as far as it asks for one number about a Markov chain."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -11,6 +11,8 @@ from sparsezv.errors import InputError
 from sparsezv.expressions.evaluate import constant
 from sparsezv.expressions.syntax import ARITHMETIC, MAX_DEPTH, Expression, Parser, negation
 
+#: In a property that is asked at several times, these names stand for the time.
+TIME_NAMES = frozenset("Tt")
 _UNSUPPORTED = {
     **dict.fromkeys(["A", "E"], "path quantifiers (A, E)"),
     **dict.fromkeys(["filter", "multi", "quantile"], "{} properties"),
@@ -30,15 +32,18 @@ class Property:
     measure: measures.Measure
     threshold: tuple[str, float] | None = None
     name: str = ""
+    at: Callable[[float], measures.Measure] | None = None  # if its times are written in ``T``
 
 
 #: A measure, or a string in the property syntax.
 Question: TypeAlias = measures.Measure | Property | str
 
 
-def property_of(question: Question, constants: Mapping[str, Any], kind: str) -> Property:
+def property_of(
+    question: Question, constants: Mapping[str, Any], kind: str, time: float | None = None
+) -> Property:
     if isinstance(question, str):
-        return parse_property(question, constants, kind)
+        return parse_property(question, constants, kind, time)
     if isinstance(question, Property):
         return question
     if not isinstance(question, measures.Measure):
@@ -57,15 +62,30 @@ def measure_of(model: Chain | Mission, question: Question) -> measures.Measure:
     return property_of(question, chain.constants, chain.kind).measure
 
 
-def parse_property(text: str, constants: Mapping[str, Any], kind: str = "ctmc") -> Property:
-    """`constants` give the names in time bounds; `kind` says whether ``<`` excludes a step."""
-    return _PropertyParser(text, constants, kind).whole()
+def parse_property(
+    text: str, constants: Mapping[str, Any], kind: str = "ctmc", time: float | None = None
+) -> Property:
+    """`constants` give the names in time bounds; `kind` says whether ``<`` excludes a step.
+
+    With a `time`, that is the value of ``T``, and the result can give the measure at any other.
+    """
+    if time is None:
+        return _PropertyParser(text, constants, kind).whole()
+
+    def parser_at(time: float) -> _PropertyParser:
+        return _PropertyParser(text, {**constants, **dict.fromkeys(TIME_NAMES, time)}, kind)
+
+    asked = (parser := parser_at(time)).whole()
+    if parser.names & TIME_NAMES:
+        return replace(asked, at=lambda time: parser_at(time).whole().measure)
+    return asked
 
 
 class _PropertyParser(Parser):
     def __init__(self, text: str, constants: Mapping[str, Any], kind: str) -> None:
         super().__init__(text)
         self._constants, self._step = constants, int(kind == "dtmc")
+        self.names: set[str] = set()  # in the numbers read so far
 
     def whole(self) -> Property:
         if self.peek().kind == "label" and self.peek(1).text == ":":
@@ -121,10 +141,13 @@ class _PropertyParser(Parser):
 
     def _number(self) -> float:
         if self.peek().kind == "name" and self.peek(1).text == "[":  # P>=p [ ... ]
-            return constant(Expression("name", value=self.take().text), self._constants)
-        if self.peek().text.lower() in ("nan", "inf") and self.peek().text not in self._constants:
+            number = Expression("name", value=self.take().text)
+        elif self.peek().text.lower() in ("nan", "inf") and self.peek().text not in self._constants:
             return float(self.take().text)
-        return constant(self.expression(ARITHMETIC), self._constants)
+        else:
+            number = self.expression(ARITHMETIC)
+        self.names |= number.names()
+        return constant(number, self._constants)
 
     def _path(self) -> measures.Reach | measures.Stay:
         if self.accept("X"):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from sparsezv.chain import Chain
 from sparsezv.errors import SolveError, located
-from sparsezv.exact.curves import Curve, measures_at
+from sparsezv.exact.curves import Curve, at_time
 from sparsezv.exact.solution import Solution
 from sparsezv.models.solving import curve, solve
 from sparsezv.models.system import System
@@ -49,9 +49,8 @@ class Answers:
         if not times:
             yield Answer(asked, None, solve(model, asked, **options))
         elif asked.threshold or options.get("all_states"):
-            _, each = measures_at(asked.measure, times)
-            for time, measure in zip(times, each, strict=True):
-                yield Answer(asked, time, solve(model, replace(asked, measure=measure), **options))
+            for time in times:
+                yield Answer(asked, time, solve(model, at_time(asked, time), **options))
         else:
             found = curve(model, asked, times, rtol=options["rtol"], timeout=options["timeout"])
             self.curves.append(replace(found, title=heading(asked)))

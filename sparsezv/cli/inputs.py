@@ -16,7 +16,7 @@ import numpy as np
 from sparsezv import measures
 from sparsezv.chain import Chain
 from sparsezv.errors import InputError, located, unknown
-from sparsezv.exact.curves import HAS_HORIZON, TIME_NAMES
+from sparsezv.exact.curves import HAS_HORIZON
 from sparsezv.expressions.evaluate import constant
 from sparsezv.expressions.syntax import parse
 from sparsezv.io import formats, property_file
@@ -226,12 +226,10 @@ class Inputs:
     def properties(self, otherwise: dict[str, str] | None = None) -> list[Property]:
         """Those that were given; or else the usual ones of a component model, or `otherwise`."""
         kind = "ctmc" if isinstance(self.model, System) else self.model.kind
-        names = {**(TIME_NAMES if self.times else {}), **self.model.constants}
-        asked = [parse_property(text, names, kind) for text in self.texts]
+        context = self.model.constants, kind, max(self.times, default=None)
+        asked = [parse_property(text, *context) for text in self.texts]
         if self._file:
-            asked += [
-                self._file.parsed(entry, names, kind) for entry in self._file.chosen(self.names)
-            ]
+            asked += [self._file.parsed(entry, *context) for entry in self._file.chosen(self.names)]
         if asked:
             return asked
         if isinstance(self.model, System):
@@ -243,8 +241,7 @@ class Inputs:
                 """give a property, such as 'P=? [ F "down" ]', or a file of them with --props"""
             )
         return [
-            replace(parse_property(text, {**names, **TIME_NAMES}, kind), name=name)
-            for name, text in otherwise.items()
+            replace(parse_property(text, *context), name=name) for name, text in otherwise.items()
         ]
 
     def varied(self, asked: Sequence[Property]) -> list[Property]:

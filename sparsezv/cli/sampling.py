@@ -11,7 +11,7 @@ import click
 
 from sparsezv.chain import Chain
 from sparsezv.errors import InputError, located, missing_extra, unknown
-from sparsezv.exact.curves import measures_at
+from sparsezv.exact.curves import at_time
 from sparsezv.models.simulation import NeedsChainError
 from sparsezv.models.system import System
 from sparsezv.properties import Property
@@ -93,11 +93,7 @@ def _questions(inputs: Inputs) -> Iterator[tuple[Property, float | None]]:
                 f"{heading(asked)}: a threshold is decided by solve; ask for the value with =?"
             )
         if asked in varied:
-            each = measures_at(asked.measure, inputs.times)[1]
-            yield from (
-                (replace(asked, measure=x), time)
-                for x, time in zip(each, inputs.times, strict=True)
-            )
+            yield from ((at_time(asked, time), time) for time in inputs.times)
         else:
             yield asked, None
 

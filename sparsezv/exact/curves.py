@@ -1,5 +1,6 @@
 """Values at many times, and the distribution at one."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,7 +17,7 @@ from sparsezv.linalg.transient.bracket import Bracket
 from sparsezv.linalg.transient.evolve import evolve
 from sparsezv.linalg.transient.series import Request
 from sparsezv.linalg.transient.stepping import Dynamics
-from sparsezv.properties import Question, first_chain, property_of
+from sparsezv.properties import Property, Question, first_chain, property_of
 from sparsezv.runtime.display import Shown, Table
 from sparsezv.runtime.progress import time_limit
 from sparsezv.runtime.types import Floats
@@ -26,8 +27,6 @@ from .phases import plan_of, steps_or_time
 from .solution import Solution
 from .solve import bracketed, value_of
 
-#: In a property for a curve, these names stand for the time.
-TIME_NAMES = {"T": 1, "t": 1}
 HAS_HORIZON = measures.Reach | measures.Stay | measures.Cumulative | measures.Instant
 
 
@@ -60,41 +59,55 @@ class Curve(Shown):
         return "Curve(times={}, values={})".format(*shown)
 
 
-def measures_at(
-    measure: measures.Measure, times: ArrayLike
-) -> tuple[Floats, list[measures.Measure]]:
-    """The times, checked, and the measure with each as its time bound."""
+def checked_times(times: ArrayLike) -> Floats:
     times = real_array(times, "times")
     if times.ndim != 1 or not times.size:
         raise InputError("times must be a list of at least one time")
+    for time in times.tolist():
+        measures.check_time(time)
+    return times
+
+
+def at_time(asked: Property, time: float) -> Property:
+    """The property with `time` as its ``T``, or else as its time bound."""
+    measure = asked.measure
     if isinstance(measure, measures.Reward) and measure.stop is measure.g is None:
         measure = measures.Cumulative(measure.f, 0, discount=measure.discount, beta=measure.beta)
     if not isinstance(measure, HAS_HORIZON):
         raise InputError(f"{type(measure).__name__} has no time bound to vary")
-    for time in times.tolist():
-        measures.check_time(time)
+    if asked.at:
+        return replace(asked, measure=asked.at(time))
     if isinstance(measure, measures.Reach | measures.Stay) and 0 < measure.start == measure.horizon:
-        return times, [replace(measure, start=time, horizon=time) for time in times.tolist()]
-    return times, [replace(measure, horizon=time) for time in times.tolist()]
+        return replace(asked, measure=replace(measure, start=time, horizon=time))
+    return replace(asked, measure=replace(measure, horizon=time))
 
 
 def curve(
-    model: Chain | Mission, question: Question, times: ArrayLike, rtol: float, timeout: float | None
+    model: Chain | Mission, question: Question, times: Floats, rtol: float, timeout: float | None
 ) -> Curve:
     """See `sparsezv.curve`."""
     chain = first_chain(model)
-    asked = property_of(question, {**TIME_NAMES, **chain.constants}, chain.kind)
-    times, each = measures_at(asked.measure, times)
+    asked = property_of(question, chain.constants, chain.kind, float(times.max()))
+    each = [at_time(asked, time).measure for time in times.tolist()]
     tol, log = log_tolerance(rtol), Log()
     with time_limit(timeout):
         timed.require_reachable(rtol)
-        plan = plan_of(model, each[times.argmax()])
-        if len(plan.phases) > 1 or isinstance(model, Mission):
+        durations = np.array([steps_or_time(chain, _duration(measure)) for measure in each])
+        if isinstance(model, Mission) or np.isinf(durations).any():
             return Curve.of(asked.text, times, [value_of(model, measure, rtol) for measure in each])
-        durations = np.array([steps_or_time(chain, time) for time in times])
+        plan = plan_of(model, each[durations.argmax()])
         parts = [timed.at_start(part, durations, tol, log) for part in plan.parts()]
     points = [bracketed(list(point), [], plan, rtol, log) for point in zip(*parts, strict=True)]
     return Curve.of(asked.text, times, points)
+
+
+def _duration(measure: measures.Measure) -> float:
+    """Of the one phase of a measure; infinite if it has several."""
+    if isinstance(measure, measures.Reach | measures.Stay) and (
+        measure.start or measure.after_step
+    ):
+        return math.inf
+    return getattr(measure, "horizon", math.inf)
 
 
 def distribution(

@@ -8,7 +8,8 @@ path that outlasts all phases earns the terminal reward.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate
+from fractions import Fraction
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -104,25 +105,30 @@ class _Timeline:
     def __init__(self, model: Chain | Mission) -> None:
         self._phases = model.phases if isinstance(model, Mission) else [(model, math.inf)]
         self.first = self._phases[0][0]
-        self._ends = list(accumulate(duration for _, duration in self._phases))
+        self._ends = list(accumulate(_exactly(duration) for _, duration in self._phases))
 
-    def between(self, start: float, end: float) -> list[tuple[Chain, float]]:
-        """The chains that apply in an interval, and for how long. There is at least one."""
-        last = self._ends[-1]
-        if max(start, end if end < math.inf else 0) > last * (1 + 1e-12):
-            raise InputError(
-                f"time {end if end < math.inf else start:g} is after the mission's end at {last:g}"
-            )
-        pieces, begin = list[tuple[Chain, float]](), 0.0
-        for (chain, duration), finish in zip(self._phases, self._ends, strict=True):
-            whole = start <= begin and finish <= end
-            length = duration if whole else min(end, finish) - max(start, begin)
-            if length > 0 or (
-                not pieces and (start < finish or finish == last) and start >= min(end, last)
-            ):
-                pieces.append((chain, steps_or_time(chain, max(length, 0))))
-            begin = finish
+    def between(self, since: float, until: float) -> list[tuple[Chain, float]]:
+        """The chains that apply in an interval, and for how long. There is at least one.
+
+        Times are subtracted exactly. One that a phase's end rounds to stands for that end.
+        """
+        last, ends = self._ends[-1], {float(end): end for end in self._ends}
+        if (latest := until if until < math.inf else since) > last * (1 + 1e-12):
+            raise InputError(f"time {latest:g} is after the mission's end at {float(last):g}")
+        start, end = (ends.get(time, _exactly(time)) for time in (since, until))
+        pieces = list[tuple[Chain, float]]()
+        for (chain, _), (begin, finish) in zip(
+            self._phases, pairwise([0, *self._ends]), strict=True
+        ):
+            length = min(end, finish) - max(start, begin)
+            is_instant = (start < finish or finish == last) and start >= min(end, last)
+            if length > 0 or (is_instant and not pieces):
+                pieces.append((chain, steps_or_time(chain, float(max(length, 0)))))
         return pieces
+
+
+def _exactly(time: float) -> Fraction | float:
+    return Fraction(float(time)) if time < math.inf else time
 
 
 def steps_or_time(chain: Chain, time: float) -> float:

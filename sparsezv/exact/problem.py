@@ -15,7 +15,7 @@ import numpy as np
 
 from sparsezv import measures
 from sparsezv.chain import Chain, Rewards, States, with_loops
-from sparsezv.errors import InputError
+from sparsezv.errors import InputError, positive_number
 from sparsezv.linalg import matrices
 from sparsezv.linalg.enclosure import Enclosure
 from sparsezv.linalg.equations import NONE, Equations
@@ -32,6 +32,7 @@ class Problem:
     trapped: float = 0.0  # the value of never stopping, in a closed class that earns nothing
     after_step: bool = False
     is_probability: bool = False
+    beta_error: float = 0.0  # relative; a discount per step becomes a factor, which is rounded
 
     def equations(self) -> Equations:
         leak = np.full(self.chain.n_states, self.discount) if self.discount else NONE
@@ -137,7 +138,9 @@ def _general(chain: Chain, measure: measures.Reward) -> Problem:
     if measure.beta is not None:
         beta = chain.on_transitions(measure.beta, "beta")
         matrices.require_nonnegative(matrices.with_data(chain.matrix, beta), "beta")
-    if discount and chain.kind == "dtmc":
-        beta = np.full(chain.n_transitions, math.exp(-discount)) * (1 if beta is None else beta)
-        discount = 0.0
-    return Problem(chain, ~states_or_none(chain, measure.stop), Rewards(f, g), beta, discount)
+    active = ~states_or_none(chain, measure.stop)
+    if not discount or chain.kind == "ctmc":
+        return Problem(chain, active, Rewards(f, g), beta, discount)
+    step = math.exp(-positive_number(discount, "a discount per step", below=600))
+    beta = np.full(chain.n_transitions, step) if beta is None else step * beta
+    return Problem(chain, active, Rewards(f, g), beta, beta_error=3 * 2.0**-52)

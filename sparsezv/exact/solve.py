@@ -79,7 +79,7 @@ def _untimed(
     chain: Chain, measure: measures.Measure, rtol: float, log: Log, all_states: bool
 ) -> Solution:
     tol, problem = log_tolerance(rtol), problem_of(chain, measure)
-    values = untimed.long_run if isinstance(measure, measures.LongRun) else untimed.totals
+    values = untimed.long_run if isinstance(measure, measures.LongRun) else untimed.discounted
     with _plain_bounds(problem.is_probability, len(problem.parts()) > 1):
         parts = values(problem, None if all_states else problem.roots(), tol, log)
     states, weights = problem.start()

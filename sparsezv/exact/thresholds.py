@@ -25,7 +25,7 @@ def decided(
     """
     for rtol in 1e-11, 1e-13, None:
         lower, upper = found.lower, found.upper
-        if lower == 0 and math.isfinite(found.log_lower):
+        if lower == threshold == 0 and math.isfinite(found.log_lower):
             lower = math.nextafter(0, 1)
         if lower < upper == threshold == 1 and (below := misses_one()) is not None:
             lower, upper = (lower, lower) if below else (upper, upper)

@@ -201,5 +201,6 @@ def _step_by_step(phase: Phase, after: Bracket, log: Log) -> Bracket:
     for k in range(int(duration)):
         checkpoint(f"step {k:,} of {duration:,.0f}")
         u[active] = earned + eq.apply(u, active) / sums
+    u.errors[u.values.real > 0] += duration * problem.beta_error
     log.ran.add("stepping")
     return _with_stops(problem, active, Bracket.of(u[active]).widened(after.log_gap.max()), states)

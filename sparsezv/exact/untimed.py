@@ -32,6 +32,25 @@ def totals(problem: Problem, roots: Mask | None, tol: float, log: Log) -> list[E
     return columns
 
 
+def discounted(problem: Problem, roots: Mask | None, tol: float, log: Log) -> list[Enclosure]:
+    """Like `totals`, allowing for the rounding of the factors, with which every value rises."""
+    if problem.beta is None or not problem.beta_error:
+        return totals(problem, roots, tol, log)
+    lows, highs = (
+        totals(
+            replace(problem, beta=problem.beta * (1 + side * problem.beta_error)),
+            roots,
+            tol / 2,
+            log,
+        )
+        for side in (-1, 1)
+    )
+    parts = [low.up_to(high) for low, high in zip(lows, highs, strict=True)]
+    if max(part.error for part in parts) > tol:
+        log.obstacles.add("the discount is too small beside the rounding of a double")
+    return parts
+
+
 def long_run(problem: Problem, roots: Mask | None, tol: float, log: Log) -> list[Enclosure]:
     """In a closed class the mean is a ratio of sums over a cycle; before, a mixture of those."""
     n, eq = problem.chain.n_states, problem.equations()

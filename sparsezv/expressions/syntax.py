@@ -130,6 +130,8 @@ class Parser:
             self.expected("a label, a name or a number")
         if kind == "name" and self.peek(1).text in ("[", "{"):
             self.fail("nested properties are not supported")
+        if kind == "number" and not float(text) and text.lower().partition("e")[0].strip("0."):
+            self.fail(f"{text} is below the range of a double")
         self.take()
         if kind == "number":
             return Expression(

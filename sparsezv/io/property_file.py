@@ -8,7 +8,7 @@ from typing import Any
 
 from sparsezv.errors import InputError, located, unknown
 from sparsezv.expressions.syntax import Expression, parse
-from sparsezv.properties import Property, parse_property
+from sparsezv.properties import TIME_NAMES, Property, parse_property
 
 from .files import read_text
 
@@ -46,14 +46,17 @@ class PropertyFile:
                 )
         return [known[name] for name in names] or self.entries
 
-    def parsed(self, entry: Entry, constants: Mapping[str, Any], kind: str) -> Property:
+    def parsed(
+        self, entry: Entry, constants: Mapping[str, Any], kind: str, time: float | None = None
+    ) -> Property:
+        known = {*constants, *(() if time is None else TIME_NAMES)}
         with located(entry.place):
-            for name in set(self.undefined) - set(constants):
+            for name in set(self.undefined) - known:
                 if re.search(rf"\b{name}\b(?!\s*=\s*\?)", re.sub(r'"[^"]*"', "", entry.text)):
                     raise InputError(
                         f"undefined constant {name}; give a value with --const {name}=..."
                     )
-            return replace(parse_property(entry.text, constants, kind), name=entry.name)
+            return replace(parse_property(entry.text, constants, kind, time), name=entry.name)
 
 
 def read(path: Path) -> PropertyFile:

@@ -100,6 +100,16 @@ class Enclosure:
             return Enclosure.around(self.values[:1].copy(), self.error)
         return (self * weights).total() / weights.total()
 
+    def up_to(self, high: "Enclosure") -> "Enclosure":
+        """Encloses all that lies between the truth of this and that of `high`."""
+        result = Enclosure(self.values.copy(), np.maximum(self.errors, high.errors))
+        apart, ratios = self.values != high.values, (high / self).floats()
+        near = apart & (ratios > 0.5) & (ratios < 2)
+        half = np.log(ratios[near]) / 2
+        result[near] *= Enclosure(wide.exp(half), np.abs(half) + 4 * UNIT)
+        result[apart & ~near] = Enclosure.unknown(1)
+        return result
+
     def bounds(self, bits: Floats | None = None) -> tuple[Floats, Floats]:
         """Doubles that enclose the truth, or the truth over ``2**bits``."""
         bits = wide.uniform(0, len(self)) if bits is None else bits

@@ -11,7 +11,7 @@ import numpy as np
 
 from sparsezv import measures
 from sparsezv.chain import States
-from sparsezv.errors import InputError, OutOfMemoryError, OutOfTimeError, SolveError
+from sparsezv.errors import InputError, OutOfMemoryError, SolveError
 from sparsezv.exact.solution import Solution
 from sparsezv.exact.solve import value_of
 from sparsezv.expressions.evaluate import condition
@@ -66,10 +66,10 @@ def solve(system: Description, measure: measures.Measure, rtol: float) -> Soluti
             # Aim at three times the states, by how fast they have grown.
             growth = math.log(chain.n_states / max(states, 1))
             least, states = least * (0.1 if growth > 0.7 else 1e-3), chain.n_states
-    except OutOfTimeError as error:
-        raise error.within(lower, upper) from None
     except OutOfMemoryError:
         pass
+    except SolveError as error:  # its bounds are those of one of the two chains
+        raise error.within(lower, upper) from None
     raise SolveError(
         f"{size}, and its {states:,} likeliest states do not give a relative tolerance of "
         f"{rtol:g}; simulate it instead, or loosen rtol"

@@ -1,6 +1,5 @@
 """The entry points that take any kind of model."""
 
-from dataclasses import replace
 
 from numpy.typing import ArrayLike
 
@@ -80,15 +79,15 @@ def curve(
 ) -> Curve:
     """The value of a measure with each of `times` as its time bound, in one pass.
 
-    A property may have any bound, or none, or ``T``: ``'P=? [ F<=T "down" ]'``.
+    A property may have any bound, or none. If it is written in ``T``, as in
+    ``'P=? [ F[1,T] "down" ]'``, each time is the value of ``T``.
     """
+    times = curves.checked_times(times)
     if not isinstance(model, System):
         return curves.curve(model, measure, times, rtol, timeout)
     with time_limit(timeout):
         if model._fits:
             return curves.curve(model.chain(), measure, times, rtol, None)
-        asked = property_of(measure, {**curves.TIME_NAMES, **model.constants}, "ctmc")
-        times, each = curves.measures_at(asked.measure, times)
-        return Curve.of(
-            asked.text, times, [solve(model, replace(asked, measure=x), rtol=rtol) for x in each]
-        )
+        asked = property_of(measure, model.constants, "ctmc", float(times.max()))
+        points = [solve(model, curves.at_time(asked, time), rtol=rtol) for time in times.tolist()]
+        return Curve.of(asked.text, times, points)

@@ -104,8 +104,7 @@ class Recursion:
         return self._known[i, j]
 
     def _term(self, i: int, j: int, p: int, q: int, t: int) -> Scaled:
-        """The source's term ``D**p (link E')**q (weight E)**r D'**(j - t) (weight'
-        E')**t``."""
+        """The term ``D**p (link E')**q (weight E)**r D'**(j - t) (weight' E')**t``."""
         walk, r = self._walk, i - p - q
         (D, bits), (driven, driver_bits) = self._deviation, self._driver_deviation
         factors = [(D, p), (self._output.link, q), (self._output.weight, r), (driven, j - t)]

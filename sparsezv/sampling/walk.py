@@ -67,8 +67,7 @@ class Steering:
 
     @classmethod
     def towards(cls, task: Task, u: Scaled) -> "Steering":
-        """The kernel without variance if `u` is the mean: ``mass (reward + u(y))``,
-        normalised."""
+        """``mass (reward + u(y))``, normalised: it has no variance if `u` is the mean."""
         terms, _, sizes = task.look_ahead(u, absolute=True)
         positive = (task.mass > 0) & ((task.reward != 0) | (u.mantissas[task.indices] > 0))
         return cls.in_proportion(task, np.maximum(terms, _LEAST_CHANCE * positive), sizes)

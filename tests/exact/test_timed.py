@@ -120,3 +120,41 @@ def test_a_phased_mission():
     )
     with pytest.raises(zv.InputError, match="after the mission's end"):
         zv.solve(mission, 'P=? [ F<=18 "top" ]')
+
+
+def test_a_survival_that_falls_far_before_the_chain_settles():
+    P = [[0, 0.5, 0, 0.5], [0, 0.85, 0.01, 0.14], [0, 0, 0.9, 0.1], [0, 0, 0, 1]]
+    chain = zv.Chain.from_probabilities(P, labels={"up": [0, 1, 2]})
+    truth = np.linalg.matrix_power(P, 2000)[0, :3].sum()
+    assert_encloses(zv.solve(chain, 'P=? [ G<=2000 "up" ]'), truth, slack=1e-11)
+
+
+@pytest.mark.parametrize("kind", ["ctmc", "dtmc"])
+@pytest.mark.parametrize("path", ["F[1,T]", "F[2,T]", "F>=T", "F<=2*T", "F<T", "F=t", "G<=T !"])
+def test_a_curve_puts_each_time_for_t(kind, path):
+    make = zv.Chain.from_rates if kind == "ctmc" else zv.Chain.from_probabilities
+    chain = make([[0.5, 0.3, 0.2], [1, 0, 0], [0, 0, 1]], labels={"down": [1]})
+    texts = [f'P=? [ {path.replace("T", t).replace("t", t)} "down" ]' for t in "53"]
+    found = zv.curve(chain, f'P=? [ {path} "down" ]', [5, 3])
+    assert found.values == near([zv.solve(chain, text).value for text in texts], 1e-8)
+
+
+def test_phase_ends_are_not_rounded():
+    idle, risk = (zv.Chain.from_rates([[0, x], [0, 0]], labels={"down": [1]}) for x in (0, 1))
+    found = zv.solve(
+        zv.Mission([(idle, 1e9), (idle, 0.1), (risk, 1)]), 'P=? [ F<=1e9+0.25 "down" ]'
+    )
+    assert_encloses(found, -math.expm1(-0.15), slack=1e-15)
+
+
+def test_extreme_horizons_give_no_false_zero_or_one():
+    decay = zv.Chain.from_rates([[0, 1], [0, 0]], labels={"up": [0]})
+    assert zv.solve(decay, 'P=? [ G<=1e12 "up" ]').log_value == near(-1e12, 1e-12)
+    cases = [(decay, measures.Stay("up", horizon=t)) for t in np.geomspace(1e19, 1e25, 4)]
+    cases += [
+        (zv.Chain.from_probabilities([[0.5, 0.5], [0, 1]]), measures.Stay([0], horizon=1e19)),
+        (zv.Chain.from_rates([[0, 1e-170], [0, 0]]), measures.Cumulative(1.0, 1e-170)),
+    ]
+    for chain, measure in cases:
+        with pytest.raises(zv.SolveError):
+            zv.solve(chain, measure)

@@ -264,3 +264,11 @@ def test_sensitivities_against_the_closed_form():
     assert zv.solve(System([pair()], "failed(x) == 2").rarer(0.1), MTTF).value == near(
         (0.3 * L + M) / (0.02 * L**2), 1e-9
     )
+
+
+def test_a_failed_solve_of_the_likely_part_keeps_true_bounds():
+    parts = [Component(f"c{i}", failure_rate=1e-3, repair_rate=1) for i in range(60)]
+    system, text = System(parts, "failed(c0) + failed(c1) == 2"), 'P=? [ X (!"new" U "down") ]'
+    with pytest.raises(zv.SolveError) as caught:
+        zv.solve(system, text, rtol=1e-15)
+    assert caught.value.lower <= zv.solve(system, text, rtol=0.1).value <= caught.value.upper

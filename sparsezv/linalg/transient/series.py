@@ -56,6 +56,8 @@ def series(
     """A bracket for each horizon, taking `b` as exact; and whether any was extrapolated."""
     horizons, cumulative, watched, tol, log_enough, _ = request
     means, error_per_step = chain.rate * horizons, chain.step_error + _WEIGHT_ERROR
+    if ((horizons > 0) & (means < 1e-290)).any():
+        raise SolveError("the rates times the time bound are below 1e-290; rescale them")
     memory.require(60 * means.size * watched.size, "the values at all times")
     limit = _step_limit(chain, means, error_per_step, tol, work_limit)
     weights = np.zeros(means.size, complex) if discrete else wide.exp(-means)

@@ -50,9 +50,10 @@ class Settling:
         s, self._error = self._survival, error + 8 * UNIT
         self._ratios, self._bits = self._range(y), y.bits - s.bits
         if self._leaks:
-            low, high = self._range(self._leaving)
-            shift = int(min(max(self._leaving.bits - s.bits, -5000), 1))
-            self._hazards = math.ldexp(low, shift) * (1 - UNIT), math.ldexp(high, shift) + 1e-300
+            shift = int(np.clip(self._leaving.bits - s.bits, -5000, 5000))
+            with np.errstate(over="ignore"):
+                low, high = np.ldexp(self._range(self._leaving), shift).tolist()
+            self._hazards = low * (1 - UNIT), high + 1e-300
         else:
             self._hazards = 0.0, 0.0
 
@@ -79,6 +80,8 @@ class Settling:
         most = math.log(high) + _log_sum(h_low, k, mean, discrete, running is not None)
         error = (most - least) / 2 + UNIT * (32 + 16 * max(abs(least), abs(most))) + self._error
         s = self._survival
+        if not error < 1:  # then `wide.exp` may leave its range
+            return None
         if s.log_slack - s.bits * wide.LOG_2 > math.log(UNIT * s.values[watched].min()):
             return None
         survivors = wide.compose(s.values[watched], wide.uniform(s.bits + self._bits, watched.size))

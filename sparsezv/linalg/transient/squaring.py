@@ -6,11 +6,12 @@ factor leaves out the paths with over `_TERMS` jumps in its short time; their ch
 """
 
 import math
-from decimal import MAX_EMAX, MIN_EMIN, Context, Decimal, localcontext
+from decimal import MAX_EMAX, MIN_EMIN, Context, Decimal, Underflow, localcontext
 from typing import Any
 
 import numpy as np
 
+from sparsezv.errors import SolveError
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Ints
 
@@ -22,6 +23,7 @@ from .stepping import Dynamics
 
 MAX_STATES, MAX_STEPS = 60, 1e38
 _TERMS, _SHORT = 14, 30  # the first factor has 2**-_SHORT jumps on average, or fewer
+_MAX_DIGITS = 10**14  # the exponent of a wide number is held in a double
 _CONTEXT = Context(80, Emin=MIN_EMIN, Emax=MAX_EMAX)
 
 
@@ -29,7 +31,7 @@ def power(
     dynamics: Dynamics, states: Ints, b: Enclosure, horizon: float, cumulative: bool, forward: bool
 ) -> Bracket:
     """``exp(Q horizon) b`` or its integral; if `forward`, ``b exp(Q horizon)``. `b` is exact."""
-    with localcontext(_CONTEXT):
+    with localcontext(_CONTEXT) as context:
         P, rate = _matrix(dynamics, states)
         n, two = states.size, Decimal(2)
         vector = np.array([Decimal(x.real) * two ** int(x.imag) for x in b.values] + [Decimal(0)])
@@ -52,6 +54,8 @@ def power(
                 vector = vector @ P if forward else P @ vector
             steps //= 2
             P = P @ P if steps else P
+        if context.flags[Underflow] or any(abs(x.adjusted()) > _MAX_DIGITS for x in vector if x):
+            raise SolveError(f"the value is below 1e-{_MAX_DIGITS:,}; shorten the horizon")
         bits = [round(x.adjusted() / math.log10(2)) if x else 0 for x in vector[:n]]
         mantissas = [float(x / two**e) for x, e in zip(vector, bits, strict=False)]
     values = wide.compose(np.array(mantissas), np.array(bits, float))
