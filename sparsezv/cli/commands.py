@@ -16,6 +16,7 @@ from sparsezv.errors import InputError, SparseZVError
 from sparsezv.exact.solution import Solution
 from sparsezv.io import formats, results
 from sparsezv.linalg.strategy import METHODS
+from sparsezv.measures import is_timed
 from sparsezv.models.system import System
 
 from . import plots, sampling, terminal
@@ -73,8 +74,8 @@ def solve(
     varied = inputs.varied(every)
     if sensitivity and not isinstance(model, System):
         raise InputError(
-            "--sensitivity needs a component model; for any other, "
-            "sparsezv.gradient gives all derivatives"
+            "--sensitivity needs a component model, without --initial or a --label by numbers; "
+            "for any chain, sparsezv.gradient gives all derivatives"
         )
     if plot and not (varied or sensitivity):
         raise InputError("--plot needs --times or --sensitivity")
@@ -82,11 +83,16 @@ def solve(
         answers.add(
             model, asked, inputs.times * (asked in varied), all_states=bool(export), **solving
         )
-    slopes = {
-        x: model.sensitivities(x)
-        for x in every
-        if sensitivity and isinstance(model, System) and x not in varied
-    }
+    slopes, errors = {}, answers.errors()
+    if sensitivity and isinstance(model, System):
+        untimed = [x for x in every if x not in varied and not is_timed(x.measure)]
+        if not untimed:
+            errors.append("--sensitivity needs a property without a time bound")
+        for asked in untimed:
+            try:
+                slopes[asked] = model.sensitivities(asked)
+            except SparseZVError as error:
+                errors.append(f"{heading(asked)}: {error}")
     if json:
         rows = [
             identity(asked) | row._asdict() for asked, found in slopes.items() for row in found.rows
@@ -110,9 +116,9 @@ def solve(
         {x.title: x for x in answers.curves} | {heading(x): found for x, found in slopes.items()},
         plot,
     )
-    for message in answers.errors():
+    for message in errors:
         terminal.say(f"error: {message}")
-    if answers.errors():
+    if errors:
         raise click.exceptions.Exit(2)
 
 

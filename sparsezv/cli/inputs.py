@@ -183,11 +183,15 @@ class Inputs:
             return [time for piece in pieces for time in _times(piece)]
 
     @cached_property
+    def _loaded(self) -> Chain | System:
+        with _interruptible(self.path):
+            return formats.load_model(self.path, self._values, self.kind)
+
+    @cached_property
     def model(self) -> Chain | System:
         """A component model stays unbuilt, unless an option names its states."""
         file, labels = self._file, dict(_pair(text, "--label") for text in self.labels)
-        with _interruptible(self.path):
-            model = formats.load_model(self.path, self._values, self.kind)
+        model = self._loaded
         if file:
             model = replace(model, constants={**file.constants, **model.constants})
         inherited: dict[str, Any] = dict(file.labels) if file else {}
@@ -232,7 +236,7 @@ class Inputs:
             asked += [self._file.parsed(entry, *context) for entry in self._file.chosen(self.names)]
         if asked:
             return asked
-        if isinstance(self.model, System):
+        if isinstance(self._loaded, System):
             otherwise = {
                 name: text for name, text in ENGINEERING.items() if self.times or "<=T" not in text
             }

@@ -18,7 +18,7 @@ from sparsezv.properties import Property
 from sparsezv.runtime.display import Table, cell
 from sparsezv.sampling import adaptive, estimators
 from sparsezv.sampling.diagnostics import ranking
-from sparsezv.sampling.proposals import Proposal
+from sparsezv.sampling.proposals import Crude, DominantPaths, Proposal
 from sparsezv.sampling.results import Estimate, Moments, side_by_side
 from sparsezv.sampling.running import DEFAULT_PATHS, MAX_STEPS
 from sparsezv.sampling.sampler import Sampler
@@ -33,6 +33,7 @@ _LEARNT: dict[str, Any] = {
     "stochastic-approximation": adaptive.stochastic_approximation,
     "cross-entropy": adaptive.cross_entropy,
 }
+_DEFAULTS: dict[type, str] = {Crude: "crude", DominantPaths: "dominant-paths"}
 _NAMES = [*ranking.STANDARD, *_LEARNT]
 
 as_json = click.option("--json", "json", is_flag=True, help="Print one JSON object.")
@@ -179,7 +180,7 @@ def check(
 
 @click.command()
 @takes_model(properties=True)
-@_proposals("By default dominant-paths for a component model, and otherwise crude.", multiple=False)
+@_proposals("By default crude, or for a component model dominant-paths if it can.", multiple=False)
 @click.option(
     "-n",
     "--paths",
@@ -205,31 +206,26 @@ def simulate(
             drawn[heading(asked, time)] = found = sampler.run(
                 paths, rng=seed, client=client, **running
             )
-            low, high = found.interval()
+            name = named or _DEFAULTS[type(sampler._proposal)]
             rows.append(
-                [
-                    heading(asked, time),
-                    found.mean,
-                    cell(found.stderr, 3),
-                    f"{cell(low)} to {cell(high)}",
-                    found.n,
-                    cell(found.steps, 4),
-                ]
+                [heading(asked, time), *found._texts(), found.n, cell(found.steps, 4), name]
             )
-            results.append(identity(asked, time) | _figures(found))
-            if (
-                found.hits < 30
-                and found.hits < found.n
-                and found.rel_error
-                and sampling == SAMPLINGS[0]
-            ):
-                notes.append(
-                    f"{heading(asked, time)}: only {found.hits} paths earned anything; try more, "
-                    "or another --proposal."
-                )
-    table = Table(["property", "mean", "stderr", "95% interval", "paths", "steps"], rows, notes)
+            results.append(identity(asked, time) | {"proposal": name} | _figures(found))
+            if doubt := _doubt(found, sampler, sampling):
+                notes.append(f"{heading(asked, time)}: {doubt}; try more, or another --proposal.")
+    header = ["property", "mean", "stderr", "95% interval", "paths", "steps", "proposal"]
+    table = Table(header, rows, notes)
     terminal.show_json({"seed": seed, "results": results}) if json else terminal.show(table)
     plots.save(drawn, plot)
+
+
+def _doubt(found: Estimate, sampler: Sampler, sampling: str) -> str:
+    """Why the interval may be too narrow, if it may."""
+    if found.hits < min(30, found.n) and found.rel_error and sampling == SAMPLINGS[0]:
+        return f"only {found.hits} paths earned anything"
+    if found.hits and found.steps and not found.rel_error and isinstance(sampler._proposal, Crude):
+        return "all paths earned the same, so a rare other outcome would not show"
+    return ""
 
 
 def _sampler(

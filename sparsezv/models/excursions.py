@@ -166,6 +166,7 @@ def sample(
     in_cycles = job.measure != REACH or (biased and job.renews and job.horizon < math.inf)
     while i < values.shape[1] and steps * (1 + guide.table.size // 2000) < SLICE:
         state, now, hits, end, outcome = stream(key, first + i), 0.0, 0.0, steps + limit, _RENEWED
+        stuck = False
         # Within a time bound, the chain's own path only says when cycles begin. For each of them a
         # biased excursion estimates the chance that the target is first reached there.
         while outcome == _RENEWED:
@@ -173,6 +174,7 @@ def sample(
                 events, guide, job, work, state, now, biased, in_cycles, limit
             )
             hits, steps, own = hits + hit, steps + taken, earned
+            stuck = outcome == _STUCK
             if biased and in_cycles:
                 state, outcome, taken, time, _, own = _excursion(
                     events, guide, job, work, state, now, False, True, limit
@@ -185,7 +187,7 @@ def sample(
                 break
         if job.measure == REACH:
             values[0, i] = hits
-        elif outcome == _STUCK:
+        elif stuck or outcome == _STUCK:
             values[:, i] = math.inf
         else:
             values[0, i], values[1, i] = (own, hits) if job.measure == MEAN_TIME else (earned, now)

@@ -55,6 +55,11 @@ class Excursions(Experiment):
         )
         self._guide = guide_of(system, target if mode == kernels.GUIDED else None, horizon)
         self.proposal = proposal
+        self.is_void = (
+            not after_step
+            and _holds_when_new(system, avoid)
+            and not _holds_when_new(system, target)
+        )
         if kind != kernels.REACH:
             self.statistic = ratio_of(0, 1)
         elif horizon < math.inf:  # a sample holds a whole mission of cycles
@@ -131,16 +136,17 @@ def _reward(system: Description, reward: measures.RewardLike) -> Expression:
     return system.earnings[str(reward)]
 
 
+def _holds_when_new(system: Description, condition: Expression) -> bool:
+    return bool(values(system, condition, np.zeros((1, len(system.ranges)), np.int64))[0])
+
+
 def _obstacle(system: Description, kind: int, avoid: Expression, horizon: float) -> str:
     """Without a time bound, biasing is safe only on excursions that are sure to be short."""
     if horizon < math.inf or not any(x.repair_rate for x in system.components):
         return ""
     if not system.renews:
         return "only some units are repaired"
-    if (
-        kind == kernels.REACH
-        and not values(system, avoid, np.zeros((1, len(system.ranges)), np.int64))[0]
-    ):
+    if kind == kernels.REACH and not _holds_when_new(system, avoid):
         return "paths do not end at the new state"
     return ""
 

@@ -1,6 +1,5 @@
 """The entry points that take any kind of model."""
 
-
 from numpy.typing import ArrayLike
 
 from sparsezv.chain import Chain, Mission

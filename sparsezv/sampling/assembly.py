@@ -14,7 +14,7 @@ from sparsezv.properties import first_chain
 
 from .controls import Control
 from .cycles import cycle_of
-from .estimators import Estimator, Stratified, Uniformized
+from .estimators import WITH_STAYS, Estimator, Stratified, Uniformized
 from .experiment import Experiment
 from .proposals import Crude, Proposal, Rates, ZeroVariance
 from .task import Task, task_of
@@ -82,8 +82,8 @@ def experiment_of(model: Chain | Mission, measure: measures.Measure, design: Des
     if estimator == "product":
         steering = unrolled(plan_of(model, measure), design.proposal)
         return Walks([Leg.of(steering, [steering.task], product=True)])
-    route = course.of(model, measure, design.proposal, killed=estimator in ("path", "mean-holding"))
-    if estimator in ("path", "mean-holding"):
+    route = course.of(model, measure, design.proposal, estimator)
+    if estimator in WITH_STAYS:
         return Held(route, mean_holding=estimator == "mean-holding")
     return Converted(route, estimator)
 

@@ -79,15 +79,19 @@ def check_mean(mean: Scaled, run: Run) -> Check:
     """For a sampler without exact moments: the mean alone, by the run's own standard error."""
     estimate, unknown = run.estimate(), Scaled.of(math.nan)
     moments = Moments(*figures(mean, unknown, math.nan))
-    samples = run.tallies[-1].count
+    tally = run.tallies[-1]
     least = _LEAST_HITS if run.experiment.group < 100 else 30
     needed = (
-        math.ceil(estimate.n * least / min(estimate.hits, samples)) if estimate.hits else math.inf
+        math.ceil(estimate.n * least / min(estimate.hits, tally.count))
+        if estimate.hits
+        else math.inf
     )
     if estimate.hits < least and not run.experiment.is_void:
         reason = f"only {estimate.hits} samples earned anything, and {least} are needed"
         return Check("inconclusive", reason, moments, estimate, needed)
-    if abs(estimate.mean - moments.mean) > 5 * estimate.stderr + 1e-7 * abs(moments.mean):
+    simulated, slopes = run.experiment.statistic(tally.means())
+    allowed = tally.variance(slopes).sqrt() * (5 * tally.count**-0.5) + abs(simulated) * 1e-7
+    if not float(abs(simulated - mean) / allowed) <= 1:
         return Check(
             "disagrees",
             "the simulated mean is over 5 standard errors off",

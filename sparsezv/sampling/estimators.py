@@ -68,6 +68,8 @@ class Stratified(Conversion):
 
 Estimator: TypeAlias = str | Uniformized | JumpCount | Stratified
 
+#: These draw holding times, so they can also end a discounted path at a random time.
+WITH_STAYS = "path", "mean-holding"
 NAMED: dict[str, Estimator] = {
     **{
         name: name for name in ("auto", "filtered", "product", "path", "mean-holding", "jump-chain")

@@ -83,6 +83,8 @@ class Experiment(ABC):
     is_void = False
     #: Whether `exact` works.
     has_moments = False
+    #: The proposal, where the experiment has chosen it.
+    proposal: object = None
 
     @abstractmethod
     def draw(self, key: int, first: int, count: int, max_steps: int) -> Samples:
@@ -121,7 +123,7 @@ class Vectorised(Experiment):
         for step in range((limit := min(max_steps, _MAX_ROUNDS)) + 1):
             checkpoint(f"step {step:,} of a block of paths")
             yield step
-        raise too_long(limit)
+        raise too_long(limit, can_be_raised=limit < _MAX_ROUNDS)
 
     @staticmethod
     def kept(goes_on: Mask, *arrays: Any) -> list[Any]:
@@ -145,8 +147,8 @@ def in_slices(advance: Callable[[int, int], tuple[int, int]], count: int, max_st
     return total
 
 
-def too_long(max_steps: int) -> SamplerError:
+def too_long(max_steps: int, *, can_be_raised: bool = True) -> SamplerError:
     return SamplerError(
         f"a path is still running after {max_steps:,} steps, and to cut it short would bias the "
-        "estimate; choose a proposal with shorter paths, or raise max_steps"
+        f"estimate; choose a proposal with shorter paths{', or raise max_steps' * can_be_raised}"
     )

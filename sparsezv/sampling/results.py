@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
+from decimal import MAX_EMAX, MIN_EMIN, Context, Decimal
 from typing import Literal
 
 from sparsezv.errors import positive_number
@@ -28,6 +29,16 @@ class _Figures(Shown):
         """The paths that bring the standard error down to `rel_error` times the mean."""
         ratio = self.relative_std / positive_number(rel_error, "rel_error")
         return max(math.ceil(ratio * ratio), 1) if ratio < 1e150 else math.inf
+
+    def _shown(self, value: float, ratio: float, digits: int, power: int = 1) -> str:
+        """A `value` that is ``(ratio * mean)**power``, even beyond the range of a double."""
+        if 1e-300 < abs(value) < math.inf or not (
+            math.isfinite(self.log_mean) and 0 < abs(ratio) < math.inf
+        ):
+            return cell(value, digits)
+        context = Context(digits, Emin=MIN_EMIN, Emax=MAX_EMAX)
+        size = context.exp(Decimal(power * (self.log_mean + math.log(abs(ratio)))))
+        return f"{'-' * (math.copysign(1, value) < 0)}{context.normalize(size):e}"
 
     def _table(self) -> Table:
         return Table.of_facts(
@@ -68,9 +79,11 @@ class Moments(_Figures):
     resolution: float = 0.0
 
     def __repr__(self) -> str:
-        return (
-            f"Moments(mean={self.mean:.10g}, variance={self.variance:.6g}, steps={self.steps:.6g})"
+        mean, variance = (
+            self._shown(self.mean, 1, 10),
+            self._shown(self.variance, self.relative_std, 6, 2),
         )
+        return f"Moments(mean={mean}, variance={variance}, steps={self.steps:.6g})"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -98,18 +111,26 @@ class Estimate(_Figures):
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """Student's confidence interval. Without a hit, it is the whole line."""
-        from scipy.special import stdtrit
-
-        quantile = float(
-            stdtrit(max(self._freedom, 1), (1 + positive_number(level, "level", 1)) / 2)
-        )
+        quantile = self._quantile(level)
         if self.rel_error == math.inf and not 0 < self.stderr < math.inf:
             return -math.inf, math.inf
         return self.mean - quantile * self.stderr, self.mean + quantile * self.stderr
 
+    def _quantile(self, level: float) -> float:
+        from scipy.special import stdtrit
+
+        return float(stdtrit(max(self._freedom, 1), (1 + positive_number(level, "level", 1)) / 2))
+
+    def _texts(self) -> tuple[str, str, str]:
+        """The mean, its standard error and its 95% interval."""
+        half = math.copysign(self._quantile(0.95) * self.rel_error, self.mean)
+        low, high = map(self._shown, self.interval(), (1 - half, 1 + half), (6, 6))
+        stderr = self._shown(self.stderr, self.rel_error, 3)
+        return self._shown(self.mean, 1, 6), stderr, f"{low} to {high}"
+
     def __repr__(self) -> str:
-        size = f"n={self.n}, steps={self.steps:.4g}"
-        return f"Estimate(mean={self.mean:.6g}, stderr={self.stderr:.3g}, {size})"
+        mean, stderr, _ = self._texts()
+        return f"Estimate(mean={mean}, stderr={stderr}, n={self.n}, steps={self.steps:.4g})"
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,17 +160,13 @@ def side_by_side(checks: Mapping[str, Check]) -> Table:
     rows = []
     for name, check in checks.items():
         for source, x in ("exact", check.exact), ("simulated", check.simulated):
-            stderr = x.std / math.sqrt(check.simulated.n)
-            rows.append(
-                [
-                    name * (x is check.exact),
-                    source,
-                    cell(x.mean, 10),
-                    cell(stderr, 3),
-                    cell(x.variance, 4),
-                    cell(x.steps, 5),
-                ]
+            root = math.sqrt(check.simulated.n)
+            shown = (
+                x._shown(x.mean, 1, 10),
+                x._shown(x.std / root, x.relative_std / root, 3),
+                x._shown(x.variance, x.relative_std, 4, 2),
             )
+            rows.append([name * (x is check.exact), source, *shown, cell(x.steps, 5)])
     notes = [
         f"{name} {x.verdict}: {x.reason}".strip().replace(" inconclusive", " is inconclusive")
         for name, x in checks.items()

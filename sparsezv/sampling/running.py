@@ -95,7 +95,7 @@ def _is_accurate(experiment: Experiment, total: Tally, budget: Budget) -> bool:
         enough = total.count >= 32
     else:
         enough = total.hits.min() >= min(_LEAST_HITS, 4 * experiment.blocks[0])
-    if not enough and budget.n is budget.seconds is None and total.steps > _HOPELESS:
+    if not enough and budget.n is budget.seconds is None and total.steps + total.count > _HOPELESS:
         raise SamplerError(
             f"only {total.hits.min()} of {total.count:,} paths have earned anything, too few to "
             "estimate an error; choose a better proposal, or give a number of paths"

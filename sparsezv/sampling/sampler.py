@@ -37,7 +37,8 @@ class Sampler:
     measure
         A property string, or an object from `sparsezv.measures`.
     proposal
-        One of `sparsezv.proposals`. By default `Crude`, and for a `System`, `DominantPaths`.
+        One of `sparsezv.proposals`. By default `Crude`, and for a `System`, `DominantPaths`
+        wherever that applies.
     estimator
         "filtered" weights each reward by the likelihood ratio up to it, and "product" by that of
         the whole path. For continuous time there are also "path", "mean-holding", "jump-chain",
@@ -84,10 +85,10 @@ class Sampler:
             )
         else:
             experiment = experiment_of(model, measure_of(model, measure), design)
-        self._adopt(experiment, "" if proposal is None else repr(proposal))
+        self._adopt(experiment, experiment.proposal or chosen)
 
-    def _adopt(self, experiment: Experiment, name: str = "") -> None:
-        self._experiment, self._name, self._known = experiment, name, dict[bool, Exact]()
+    def _adopt(self, experiment: Experiment, proposal: object = "") -> None:
+        self._experiment, self._proposal, self._known = experiment, proposal, dict[bool, Exact]()
 
     @classmethod
     def _of(cls, experiment: Experiment) -> "Sampler":
@@ -155,4 +156,4 @@ class Sampler:
         return checking.check_mean(experiment.exact_mean(), running.run(experiment, budget, rng))
 
     def __repr__(self) -> str:
-        return f"Sampler({self._name})"
+        return f"Sampler({self._proposal})"

@@ -79,9 +79,8 @@ class Walks(Experiment):
         self._walks = [(leg.walk, len(leg.tasks)) for leg in legs]
         self._tables: list[Tables] = []
         self._lock = threading.Lock()
-        self.is_void = not any(
-            x.reward.any() for x in legs[0].walk.outputs[-len(legs[0].tasks) :][:1]
-        )
+        first = legs[0].walk.outputs[-len(legs[0].tasks)]
+        self.is_void = not (first.reward.any() or first.link.any())
         self.has_moments = sampling == "independent"
         if is_ratio:
             self.statistic = ratio_of(0, 1)

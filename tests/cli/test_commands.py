@@ -158,3 +158,32 @@ def test_progress_on_a_terminal_and_ctrl_c():
         process.send_signal(signal.SIGINT)
         assert process.wait(120) == 130
     os.close(reader)
+
+
+def test_simulate_says_what_it_cannot_know(run):
+    assert "only 0 paths" in run(
+        "simulate", STORAGE, 'S=? [ "down" ]', "--estimator", "product", "-n", 500, "--seed", 1
+    )
+    assert "all paths earned the same" in run(
+        "simulate", STORAGE, 'P=? [ G<=24 !"down" ]', "--seed", 1
+    )
+    (void,) = run("simulate", STORAGE, 'P=? [ !"new" U "down" ]', "--rel-error", 0.01, "--json")[
+        "results"
+    ]
+    assert void["interval"] == [0, 0] and void["proposal"] == "dominant-paths"
+
+
+@pytest.mark.parametrize("command", ["simulate", "check"])
+def test_estimates_beyond_a_double_are_printed(run, command, tmp_path):
+    zv.save(gallery.birth_death(402, 1, 10), path := tmp_path / "ruin.umb")
+    options = "--proposal", "zero-variance", "-n", 100, "--seed", 1
+    assert "9e-401" in run(command, path, 'P=? [ !"bottom" U "top" ]', *options)
+
+
+def test_options_do_not_cost_other_answers(run):
+    assert "mean time to failure" in run("solve", STORAGE, "--initial", 1)
+    assert "elasticity" in run("solve", STORAGE, MTTF, 'P=? [ F<=10 "down" ]', "--sensitivity")
+    found = run("solve", STORAGE, "T=? [ F false ]", MTTF, "--sensitivity", "--json", status=2)
+    assert len(found["results"]) == 2 and found["sensitivities"]
+    found = run("solve", PUMP, 'P=? [ F>=T "down" ]', "--times", "10,100", "--json")
+    assert [x["value"] for x in found["results"]] == near([1, 1], 1e-8)

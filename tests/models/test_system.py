@@ -272,3 +272,11 @@ def test_a_failed_solve_of_the_likely_part_keeps_true_bounds():
     with pytest.raises(zv.SolveError) as caught:
         zv.solve(system, text, rtol=1e-15)
     assert caught.value.lower <= zv.solve(system, text, rtol=0.1).value <= caught.value.upper
+
+
+def test_a_dead_end_that_only_biased_paths_find():
+    part = Component("a", count=3, failure_rate=1e-3, repair_rate=1, coverage=1 - 1e-9)
+    deferred = Repair(start_when="failed(a) >= 2")
+    system = System([part], "failed(a) >= 3", repair=deferred, fail_while_down=False)
+    with pytest.raises(zv.SamplerError, match="come to rest"):
+        zv.Sampler(system, UNAVAILABLE, zv.proposals.FailureBiasing()).run(1000, rng=1)

@@ -247,3 +247,40 @@ def test_the_perron_tilt_gains_exponentially():
     first, second = (max(np.linalg.eigvals(references.INVENTORY * beta**k).real) for k in (1, 2))
     assert crude[2] / crude[1] == near((second / first**2) ** 100, 1e-3) and crude[2] > 1e5
     assert tilted[2] == near(tilted[0], 1e-6) and tilted[2] < 1
+
+
+def test_a_weight_function_under_other_rates():
+    chain, measure = (
+        zv.Chain.from_rates([[0, 1], [0, 0]]),
+        measures.Weighted([1, 0], np.positive, 3),
+    )
+    found = zv.Sampler(chain, measure, proposals.Rates([[0, 0.5], [0, 0]])).run(10**4, rng=1)
+    assert_covers(found, -np.expm1(-3))
+
+
+def test_mean_holding_needs_every_way_out_of_a_state_that_earns():
+    chain = zv.Chain.from_rates([[0, 1, 1], [0, 0, 1], [0, 0, 0]])
+    with pytest.raises(zv.SamplerError, match="never goes from state 0 to state 2"):
+        zv.Sampler(
+            chain,
+            measures.MeanTime([2]),
+            proposals.Kernel([[0, 1, 0], [0, 0, 1], [0, 0, 0]]),
+            estimator="mean-holding",
+        )
+    with pytest.raises(zv.InputError, match="no beta"):
+        zv.Sampler(chain, measures.Reward([1, 0, 0], beta=0.5, stop=[2]), estimator="mean-holding")
+
+
+def test_bias_in_a_later_phase_is_refused():
+    first, second, other = np.zeros((3, 4, 4))
+    first[0, 1] = second[1, 2:] = other[0, 1] = other[1, 3] = 1
+    mission = zv.Mission(
+        [(zv.Chain.from_rates(R, labels={"down": [2, 3]}), 1) for R in (first, second)]
+    )
+    with pytest.raises(zv.SamplerError, match="never goes from state 1 to state 2"):
+        zv.Sampler(mission, 'P=? [ F "down" ]', proposals.Rates(other))
+
+
+def test_max_steps_holds_within_a_time_bound():
+    with pytest.raises(zv.SamplerError, match="after 5 steps"):
+        zv.Sampler(CHAIN, measures.Cumulative("f", 50)).run(10, rng=1, max_steps=5)

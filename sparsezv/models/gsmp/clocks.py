@@ -52,6 +52,9 @@ class Clocks(Vectorised):
         self._routes, self._cumulative = proposed, np.append(0.0, np.cumsum(proposed.data))
         self._ratios = matrices.values_on(proposed, own) / proposed.data
         self._read(graph, measure)
+        self.is_void = not (
+            self._goes_on[self._start] or self._after_step or self._final[self._start]
+        )
         self._shares = np.zeros(1 + self._in_cycles)
         if control is not None:
             rng = generator(

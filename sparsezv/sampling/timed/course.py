@@ -23,6 +23,7 @@ from sparsezv.properties import first_chain
 from sparsezv.runtime.jit import inline, int64, kernel
 from sparsezv.runtime.types import Floats, Ints, Mask
 
+from ..estimators import WITH_STAYS, Estimator
 from ..proposals import Approximate, Proposal, Rates
 from ..proposals.basic import Guided
 from ..streams import Word, pick, stream
@@ -77,9 +78,8 @@ def exact_parts(plan: Plan) -> list[Enclosure]:
 
 
 def of(
-    model: Chain | Mission, measure: measures.Measure, proposal: Proposal, *, killed: bool
+    model: Chain | Mission, measure: measures.Measure, proposal: Proposal, estimator: Estimator
 ) -> Course:
-    """`killed` says whether the estimator can end a discounted path at a random time."""
     chain = first_chain(model)
     if chain.kind != "ctmc":
         raise InputError('this estimator is for continuous time; use "filtered" or "product"')
@@ -88,7 +88,9 @@ def of(
     zeros = np.zeros(chain.n_states)
     if not is_phased(model, measure):
         task = task_of(problem_of(chain, measure))
-        phase = _stretch(Phase(task.problem, math.inf), task.live[: task.start], proposal, killed)
+        phase = _stretch(
+            Phase(task.problem, math.inf), task.live[: task.start], proposal, estimator
+        )
         return Course([phase], zeros, NONE, lambda: task.solution()[0][task.start])
     if isinstance(proposal, Guided) and (
         not isinstance(proposal, Approximate) or callable(proposal.u)
@@ -100,34 +102,45 @@ def of(
             raise InputError("Weighted takes state rewards only")
         problem = Problem(chain, active, Rewards(f * active))
         G = weights.tabulated(measure.G, measure.horizon)
-        phase = _stretch(Phase(problem, measure.horizon), active, proposal, killed)
+        phase = _stretch(Phase(problem, measure.horizon), active, proposal, estimator)
         return Course([phase], zeros, G, lambda: weights.exact_mean(problem, G, measure.horizon))
     plan = bounded(plan_of(model, measure))
     if any(problem.chain.kind != "ctmc" for problem, _ in plan.phases):
         raise InputError('X within a time bound needs the "filtered" estimator')
-    phases = [_stretch(phase, phase.problem.active, proposal, killed) for phase in plan.phases]
+    phases = [
+        _stretch(phase, phase.problem.active, proposal, estimator, is_first=i == 0)
+        for i, phase in enumerate(plan.phases)
+    ]
     return Course(phases, plan.terminal, NONE, lambda: Scaled.of_parts(exact_parts(plan)))
 
 
-def _stretch(planned: Phase, live: Mask, proposal: Proposal, killed: bool) -> Stretch:
+def _stretch(
+    planned: Phase, live: Mask, proposal: Proposal, estimator: Estimator, *, is_first: bool = True
+) -> Stretch:
     problem, duration = planned
+    timed_stays = estimator in WITH_STAYS
     steering = proposal._steer(task_of(replace(problem, discount=0.0), live=live))
     task, chain = steering.task, problem.chain
     if task.pays_at_the_end:
         raise InputError(f'for this measure, {proposal!r} needs the "filtered" estimator')
-    reached = np.append(
-        graph.components(problem.equations(), live, problem.roots()).of_state >= 0, [True, False]
-    )
-    steering.require_unbiased(task.matters() & reached[task.rows])
-    if duration == math.inf and not (killed and problem.discount):
+    f = problem.rewards.states
+    f = np.zeros(live.size) if f is None else f * (live | ~problem.active)
+    needed = task.matters()
+    if estimator == "mean-holding":  # a stay is paid on whichever edge ends it
+        if problem.beta is not None:
+            raise InputError('"mean-holding" takes no beta; use "path"')
+        needed |= np.append(f != 0, [False, False])[task.rows] & (task.mass > 0)
+    if is_first:  # a later phase may begin anywhere
+        reached = graph.components(problem.equations(), live, problem.roots()).of_state >= 0
+        needed &= np.append(reached, [True, False])[task.rows]
+    steering.require_unbiased(needed)
+    if duration == math.inf and not (timed_stays and problem.discount):
         steering.require_an_end()
     q = proposed = chain.exit_rates()
-    if isinstance(proposal, Rates) and killed:
+    if isinstance(proposal, Rates) and timed_stays:
         proposed = matrices.row_totals(proposal._rates(chain.n_states))
     with np.errstate(divide="ignore", invalid="ignore"):
         ratio = np.where(steering.chance > 0, task.mass / steering.chance, 0.0)
-    f = problem.rewards.states
-    f = np.zeros(q.size) if f is None else f * (live | ~problem.active)
     edges = task.indptr, task.indices, steering.chance, ratio, task.reward
     return Stretch(*edges, task.live, f, q, proposed, float(problem.discount), float(duration))
 

@@ -72,15 +72,16 @@ def _hold(phase: Stretch, G: Floats, paths: Paths, i: int, max_steps: int) -> tu
             holding /= phase.proposed_q[x]
             stay, decay = min(holding, end - now), discount + phase.q[x] - phase.proposed_q[x]
             before, weight = weight, weight * math.exp(-decay * stay) if decay else weight
+            leaves = holding < end - now
+            if leaves:
+                weight *= phase.q[x] / phase.proposed_q[x]
             if G.size:
                 total += weight * phase.f[x] * (_read(G, (now + stay) / end) - _read(G, now / end))
             else:
-                total += (
-                    before * phase.f[x] * (-math.expm1(-decay * stay) / decay if decay else stay)
-                )
-            if holding >= end - now:
+                length = -math.expm1(-decay * stay) / decay if decay else stay
+                total += before * phase.f[x] * length
+            if not leaves:
                 break
-            weight *= phase.q[x] / phase.proposed_q[x]
             state, e, x = jump(phase, x, state)
             weight *= phase.ratio[e]
             now, total, steps = now + holding, total + weight * phase.reward[e], steps + 1

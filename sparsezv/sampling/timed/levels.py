@@ -24,7 +24,7 @@ from sparsezv.runtime import memory
 from sparsezv.runtime.progress import checkpoint, cores, in_parallel
 from sparsezv.runtime.types import Floats, Ints, Mask
 
-from ..experiment import Exact, Experiment, Spread
+from ..experiment import Exact, Experiment, Spread, too_long
 from ..proposals import Approximate, Proposal, ZeroVariance
 from ..tally import Samples
 from ..walk import Steering
@@ -201,6 +201,7 @@ class Levels(Experiment):
 
     def draw(self, key: int, first: int, count: int, max_steps: int) -> Samples:
         paths, steps = kernels.started(key, first, count, *self._first()), 0
+        longest = 0
         for mark, choice in self._forward():
             checkpoint(f"step {mark.level:,} of {count:,} paths")
             if mark.level == 0:
@@ -208,14 +209,11 @@ class Levels(Experiment):
                     paths, self._stages[mark.stage].fixed, self._edges[mark.stage].live
                 )
             moving, taken = kernels.move(self._edges[mark.stage], choice, paths, moving)
-            steps += taken
-        return Samples(
-            (paths.total + paths.weight * np.append(self._plan.terminal, [0, 0])[paths.state])[
-                None
-            ],
-            0,
-            steps,
-        )
+            steps, longest = steps + taken, longest + (taken > 0)
+            if longest > max_steps:
+                raise too_long(max_steps)
+        final = paths.weight * np.append(self._plan.terminal, [0, 0])[paths.state]
+        return Samples((paths.total + final)[None], 0, steps)
 
     def exact_mean(self) -> Scaled:
         return self._mean
