@@ -3,6 +3,7 @@
 import os
 import statistics
 import tempfile
+import warnings
 from pathlib import Path
 
 import sparsezv as zv
@@ -31,6 +32,7 @@ def _storm(index, path, sound):
 
 
 def _plain(index, path, solver):
+    warnings.simplefilter("ignore")  # a breakdown shows in the table, as an error of nan
     chain = zv.load(path)
     return lambda: peers.plain_value(chain, SUITE[index].text, solver)
 

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from sparsezv.errors import SolveError
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Ints
 
@@ -23,7 +22,7 @@ from .stepping import Dynamics
 
 MAX_STATES, MAX_STEPS = 60, 1e38
 _TERMS, _SHORT = 14, 30  # the first factor has 2**-_SHORT jumps on average, or fewer
-_MAX_DIGITS = 10**14  # the exponent of a wide number is held in a double
+_LEAST = Decimal("1e-100000000000000")  # the exponent of a wide number is held in a double
 _CONTEXT = Context(80, Emin=MIN_EMIN, Emax=MAX_EMAX)
 
 
@@ -54,8 +53,9 @@ def power(
                 vector = vector @ P if forward else P @ vector
             steps //= 2
             P = P @ P if steps else P
-        if context.flags[Underflow] or any(abs(x.adjusted()) > _MAX_DIGITS for x in vector if x):
-            raise SolveError(f"the value is below 1e-{_MAX_DIGITS:,}; shorten the horizon")
+        tiny = (vector > 0) & (vector < _LEAST)
+        if tiny.any() or context.flags[Underflow]:  # which loses far less than `_LEAST`
+            vector[tiny], log_gap = Decimal(0), max(log_gap, float(_LEAST.ln())) + 1
         bits = [round(x.adjusted() / math.log10(2)) if x else 0 for x in vector[:n]]
         mantissas = [float(x / two**e) for x, e in zip(vector, bits, strict=False)]
     values = wide.compose(np.array(mantissas), np.array(bits, float))
