@@ -48,7 +48,7 @@ def table():
         zv.proposals.FailureBiasing(),
     ):
         samplers = [zv.Sampler(chain, text, proposal) for _ in range(2)]
-        whole = timed(lambda proposal=proposal: zv.Sampler(chain, text, proposal).moments())[0]
+        whole = timed(lambda proposal=proposal: zv.Sampler(chain, text, proposal).moments(), 2)[0]
         alone = min(timed(sampler.moments)[0] for sampler in samplers)
         yield (
             f"Priority repair (6, 9), {type(proposal).__name__}: the mean takes {mean:.2f} s; "

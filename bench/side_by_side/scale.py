@@ -33,8 +33,8 @@ def racks_in_prism(types, units):
     for i in range(types):
         first = "".join(f" & x{j}=0" for j in range(i))
         lines += [
-            f"[] x{i}<{units} -> ({units}-x{i})*{1e-3 * (1 + i / 10)} : (x{i}'=x{i}+1);",
-            f"[] x{i}>0{first} -> 1 : (x{i}'=x{i}-1);",
+            f"<> x{i}<{units} -> ({units}-x{i})*{1e-3 * (1 + i / 10)} : (x{i}'=x{i}+1);",
+            f"<> x{i}>0{first} -> 1 : (x{i}'=x{i}-1);",
         ]
     down = " | ".join(f"x{i}={units}" for i in range(types))
     return "\n".join(["ctmc", "module racks", *lines, "endmodule", f'label "down" = {down};'])
