@@ -1,3 +1,6 @@
+import os
+from importlib.util import find_spec
+
 import sparsezv as zv
 from bench import gallery
 from bench.side_by_side.methods import METHODS, PROBLEMS
@@ -18,6 +21,8 @@ class Methods(Benchmark):
 
     def setup(self, problem, method, large):
         if (large and method in LEFT_OUT[problem]) or (problem, method) == ("repair", "cholmod"):
+            raise NotImplementedError
+        if method == "cholmod" and not (find_spec("sksparse") or os.getenv("SPARSEZV_COMPLETE")):
             raise NotImplementedError
         zv.solve(*PROBLEMS[problem](0)[:2], method=method)
         self.chain, self.text, self.truth = PROBLEMS[problem](large)
