@@ -18,7 +18,7 @@ from sparsezv.properties import Property
 from sparsezv.runtime.display import Table, cell
 from sparsezv.sampling import adaptive, estimators
 from sparsezv.sampling.diagnostics import ranking
-from sparsezv.sampling.proposals import Crude, DominantPaths, Proposal
+from sparsezv.sampling.proposals import Crude, DominantPaths, Proposal, ZeroVariance
 from sparsezv.sampling.results import Estimate, Moments, side_by_side
 from sparsezv.sampling.running import DEFAULT_PATHS, MAX_STEPS
 from sparsezv.sampling.sampler import Sampler
@@ -223,7 +223,8 @@ def _doubt(found: Estimate, sampler: Sampler, sampling: str) -> str:
     """Why the interval may be too narrow, if it may."""
     if found.hits < min(30, found.n) and found.rel_error and sampling == SAMPLINGS[0]:
         return f"only {found.hits} paths earned anything"
-    if found.hits and found.steps and not found.rel_error and isinstance(sampler._proposal, Crude):
+    ideal = isinstance(sampler._proposal, ZeroVariance)
+    if found.hits and found.steps and found.relative_std < 1e-14 and not ideal:
         return "all paths earned the same, so a rare other outcome would not show"
     return ""
 

@@ -130,7 +130,8 @@ class Estimate(_Figures):
 
     def __repr__(self) -> str:
         mean, stderr, _ = self._texts()
-        return f"Estimate(mean={mean}, stderr={stderr}, n={self.n}, steps={self.steps:.4g})"
+        paths = f"n={self.n}" + ", hits=0" * (not self.hits)
+        return f"Estimate(mean={mean}, stderr={stderr}, {paths}, steps={self.steps:.4g})"
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,7 +27,8 @@ T = TypeVar("T")
 
 MAX_STEPS = 10**8
 DEFAULT_PATHS = 100_000
-_LEAST_HITS = 100  # before an estimated error is trusted
+_LEAST_HITS, _LEAST_STEPS = 100, 100_000  # before an estimated error is trusted
+_MOST_IN_DOUBT = 10**6  # paths spent only on looking for an outcome that has not shown
 _HOPELESS = 2 * 10**9  # steps without those hits
 
 
@@ -100,8 +101,12 @@ def _is_accurate(experiment: Experiment, total: Tally, budget: Budget) -> bool:
             f"only {total.hits.min()} of {total.count:,} paths have earned anything, too few to "
             "estimate an error; choose a better proposal, or give a number of paths"
         )
+    # Under a good proposal nearly all paths earn the same, and rare branches carry the variance.
+    # One that has not shown in n paths may still have a chance of 3 / n.
+    target, paths = budget.rel_error or 0, total.count * experiment.group
+    explored = total.steps + paths >= _LEAST_STEPS and paths >= min(3 / target, _MOST_IN_DOUBT)
     return experiment.is_void or (
-        enough and _estimate(experiment, total).rel_error <= (budget.rel_error or 0)
+        enough and explored and _estimate(experiment, total).rel_error <= target
     )
 
 

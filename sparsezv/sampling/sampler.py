@@ -126,7 +126,8 @@ class Sampler:
         n
             The number of paths.
         rel_error
-            The standard error over the mean. It is trusted only after 100 paths have earned.
+            The standard error over the mean. It is trusted only after 100 paths have earned and
+            100,000 steps were taken, so that rare branches can show.
         seconds
             A time budget. Only this limit makes a seeded result depend on the machine.
         rng

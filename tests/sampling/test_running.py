@@ -8,7 +8,7 @@ from scipy.stats import chisquare
 import sparsezv as zv
 from bench import gallery
 from sparsezv import measures, proposals
-from tests.references import DATA, assert_covers, near
+from tests.references import DATA, SAMPLES, assert_covers, near
 
 RUIN = 'P=? [ !"bottom" U "top" ]'
 
@@ -60,7 +60,7 @@ def test_a_corrupted_sampler_disagrees(fault):
 def test_a_run_without_hits_says_how_many_paths_are_needed():
     found = zv.Sampler(gallery.birth_death(41, 1, 2), RUIN).check(1000, rng=1)
     assert found.verdict == "inconclusive" and found.paths_needed > 2**40
-    assert found.simulated.interval() == (-np.inf, np.inf)
+    assert found.simulated.interval() == (-np.inf, np.inf) and "hits=0" in repr(found.simulated)
 
 
 def test_limits():
@@ -72,6 +72,13 @@ def test_limits():
         sampler.run(1000, rng=1, max_steps=10)
     with pytest.raises(zv.InputError, match="n must be"):
         sampler.run(0)
+
+
+def test_a_run_to_an_error_waits_for_the_rare_branches():
+    sampler = zv.Sampler(zv.load_system(SAMPLES / "pump.toml"), 'T=? [ F "down" ]')
+    runs = [sampler.run(rel_error=0.01, rng=seed, threads=1) for seed in range(200)]
+    errors = np.array([abs(x.mean - 251_500) / x.stderr for x in runs])
+    assert np.mean(errors < 1.96) > 0.91 and errors.max() < 5
 
 
 def test_a_measure_that_is_surely_zero():
