@@ -54,7 +54,7 @@ def test_examples(page, tmp_path, monkeypatch, capfd):
 
 @each_page
 def test_links(page):
-    for target, anchor in re.findall(r"\]\(([^)#:]+)#?([^)]*)\)", page.read_text()):
+    for target, anchor in re.findall(r"\]\((?!https:)([^)#]+)#?([^)]*)\)", page.read_text()):
         headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.M)
         assert anchor in ["", *(x.lower().replace(" ", "-") for x in headings)], (target, anchor)
 
