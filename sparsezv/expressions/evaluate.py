@@ -74,7 +74,10 @@ def name_of(expression: Expression) -> str | None:
     """The name that a leaf is looked up by, or None for anything else."""
     if expression.op in OF_COMPONENTS:
         if expression.args[0].op not in ("name", "label"):
-            raise InputError(f"{expression.op}(...) takes the name of a component")
+            raise InputError(
+                f"{expression.op}(...) takes the name of a component; "
+                "put it in quotes if it has spaces or signs"
+            )
         return f"{expression.op}({expression.args[0].value})"
     return str(expression.value) if expression.op == "name" else None
 

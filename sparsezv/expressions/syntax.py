@@ -61,6 +61,7 @@ _SPELLINGS = {"and": "&", "&&": "&", "or": "|", "||": "|", "not": "!", "==": "="
 _LEVELS = "?", "=>", "<=>", "|", "&", "not", "= !=", "< <= > >=", "+ -", "* /", "neg", "^"
 _BINDING = {op: level for level, ops in enumerate(_LEVELS) for op in ops.split()}
 _NOT, _NEGATE, ARITHMETIC = _BINDING.pop("not"), _BINDING.pop("neg"), _BINDING["+"]
+_COMPARISONS = _BINDING["="], _BINDING["<"]
 _FOLDED = {"|", "&", "+", "*"}
 
 
@@ -121,6 +122,8 @@ class Parser:
             while op in _FOLDED and self.accept(op):
                 args.append(self.expression(_BINDING[op] + 1))
             left = self._node(op, *args)
+            if _BINDING[op] in _COMPARISONS and _BINDING.get(self.peek().text) == _BINDING[op]:
+                self.fail("comparisons cannot be chained; join them with &")
         self._depth -= 1
         return left
 

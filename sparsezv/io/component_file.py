@@ -22,6 +22,7 @@ _KEYS = (
     "labels",
     "rewards",
 )
+_LEADING = "down", "fail_while_down"  # lower down, TOML puts them into the table above
 _PLURALS = {
     "components": "component",
     "common_causes": "common_cause",
@@ -34,13 +35,20 @@ _BARE_POINT = re.compile(
 )
 _CURLY = re.compile(r'^([^"\'#\n]*=[ \t]*)[“„]([^"\n“”]*)[”“]([ \t]*(?:#.*)?)$', re.M)
 _TRUTH = re.compile(r"^([ \t]*[\w-]+[ \t]*=[ \t]*)(true|false)\b", re.M | re.I)
+_HINTS = {
+    r"=\s*\d+,\d": "write decimals with a point",
+    r"^[\w -]+=\s*(?!true|false)([^\W\d]|\(|[-+.\deE]+\s*[*/])": "put text or a formula in quotes",
+}
 
 
 def read(text: str, constants: Mapping[str, Any]) -> System:
     document = _keyed(_parsed(text), _KEYS, lines := _Lines(text), 0)
-    known = _constants(_table(document, "constants"), constants)
+    for key in _LEADING:
+        if key not in document and (place := lines.of(key)) != key:
+            raise InputError(f"{place}: {key} must stand before the first [table]")
     if "down" not in document:
-        raise InputError('the rule is missing: write down = "..." before the first [table]')
+        raise InputError('the key down is missing: write down = "..." before the first [table]')
+    known = _constants(_table(document, "constants"), constants)
 
     def parts(key: str, kind: Any) -> list[Any]:
         tables = document.get(key, [])
@@ -90,7 +98,7 @@ def _parsed(text: str) -> dict[str, Any]:
     except (tomllib.TOMLDecodeError, ValueError) as error:
         line = re.search(r"at line (\d+)", str(error))
         shown = text.split("\n")[int(line[1]) - 1].strip()[:80] if line else ""
-        hint = "; write decimals with a point" if re.search(r"=\s*\d+,\d", shown) else ""
+        hint = next((f"; {x}" for slip, x in _HINTS.items() if re.search(slip, shown)), "")
         raise InputError(f"this is not valid TOML: {error}{shown and ': '}{shown}{hint}") from None
     except RecursionError:
         raise InputError("the file is nested too deeply") from None
@@ -123,7 +131,7 @@ def _keyed(
         key = re.sub(r"[- ]", "_", given.strip().lower())
         key = key if key in known else _PLURALS.get(key, key)
         with located(lines.of(given, after)):
-            if key in ("down", "fail_while_down") and key not in known:
+            if key in _LEADING and key not in known:
                 raise InputError(f"{given} must stand before the first [table]")
             if key not in known:
                 raise unknown("key", given, known)
