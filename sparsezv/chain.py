@@ -3,6 +3,7 @@
 from collections import ChainMap
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from os import PathLike
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -176,7 +177,9 @@ class Chain(Shown):
         }
 
     def _table(self) -> Table:
-        return Table.of_facts(self._facts())
+        start = [self.describe(x) for x in np.flatnonzero(self.initial)[:31]]
+        more = {"initial_states": start, "state_names": list(self.state_names[:31])}
+        return Table.of_facts(self._facts() | more)
 
     def _moves(self, state: int) -> Table:
         row = self.matrix[np.flatnonzero(as_mask([state], self.n_states, "the list"))]
@@ -221,6 +224,14 @@ class Mission:
     @property
     def first(self) -> Chain:
         return self.phases[0][0]
+
+
+def require_chain(model: object) -> Chain:
+    if isinstance(model, Chain):
+        return model
+    hint = "; sparsezv.load reads a file" * isinstance(model, str | PathLike)
+    hint += "; its chain() builds one" * hasattr(model, "chain")
+    raise InputError(f"expected a Chain, not {type(model).__name__}{hint}")
 
 
 class _NamedStates(Mapping[str, Mask]):
@@ -286,7 +297,7 @@ def _on_transitions(pattern: Sparse, values: MatrixLike, name: str) -> Floats:
     return matrices.values_on(pattern, matrix)
 
 
-def transition_matrix(kind: Kind, matrix: Sparse) -> Sparse:
+def transition_matrix(kind: Kind, matrix: Sparse, names: Sequence[str] = ()) -> Sparse:
     """Check a canonical matrix that we own, and put it in the form that a chain stores."""
     if kind == "ctmc":
         matrix = _without_generator_diagonal(matrix)
@@ -296,8 +307,9 @@ def transition_matrix(kind: Kind, matrix: Sparse) -> Sparse:
     matrix = with_loops(matrix)
     sums = matrices.row_totals(matrix)
     if (bad := np.abs(sums - 1) > ROW_SUM_TOLERANCE * (1 + 1e-9)).any():
-        x = bad.argmax()
-        raise InputError(f"the probabilities of state {x} sum to {sums[x]:.10g}, not 1")
+        x = int(bad.argmax())
+        state = f'"{names[x]}"' if names else x
+        raise InputError(f"the probabilities of state {state} sum to {sums[x]:.10g}, not 1")
     if (inexact := np.abs(sums - 1) > _ROUNDING).any():
         matrix.data /= np.repeat(np.where(inexact, sums, 1.0), np.diff(matrix.indptr))
     return matrix

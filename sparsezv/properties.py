@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 from sparsezv import measures
-from sparsezv.chain import Chain, Mission
+from sparsezv.chain import Chain, Mission, require_chain
 from sparsezv.errors import InputError
 from sparsezv.expressions.evaluate import constant
 from sparsezv.expressions.syntax import ARITHMETIC, MAX_DEPTH, Expression, Parser, negation
@@ -52,9 +52,7 @@ def property_of(
 
 
 def first_chain(model: Chain | Mission) -> Chain:
-    if not isinstance(model, Chain | Mission):
-        raise InputError(f"expected a Chain, not {type(model).__name__}")
-    return model.first if isinstance(model, Mission) else model
+    return model.first if isinstance(model, Mission) else require_chain(model)
 
 
 def measure_of(model: Chain | Mission, question: Question) -> measures.Measure:

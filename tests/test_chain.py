@@ -4,7 +4,7 @@ import scipy.sparse as sp
 
 import sparsezv as zv
 from sparsezv.linalg.matrices import index_type
-from tests.references import near
+from tests.references import SAMPLES, near
 
 FLIP = [[0.5, 0.5], [0.25, 0.75]]
 
@@ -76,3 +76,17 @@ def test_labels_combine():
         ('!"a" | "a" & "b"', [1, 2, 3]),
     ]:
         assert np.flatnonzero(chain.states(text)).tolist() == states
+
+
+@pytest.mark.parametrize("use", [zv.stationary, lambda model: zv.distribution(model, 1)])
+def test_what_is_no_chain_is_told_how_to_become_one(use):
+    for model, hint in (zv.load_system(SAMPLES / "pump.toml"), r"chain\(\)"), ("m.toml", "load"):
+        with pytest.raises(zv.InputError, match=hint):
+            use(model)
+
+
+def test_numbers_for_states_that_are_named_by_numbers(tmp_path):
+    (path := tmp_path / "m.csv").write_text("from,to,rate\n1,2,1\n2,3,1\n")
+    assert zv.load(path, labels={"down": "2"}).labels["down"].tolist() == [False, True, False]
+    with pytest.warns(zv.SparseZVWarning, match="counts them from 0"):
+        assert zv.load(path, labels={"down": [2]}).labels["down"].tolist() == [False, False, True]

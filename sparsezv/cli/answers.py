@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from math import inf
 from typing import Any, NamedTuple
 
 from sparsezv.chain import Chain
@@ -57,10 +58,11 @@ class Answers:
             yield from (Answer(asked, *pair) for pair in zip(times, found.points, strict=True))
 
     def errors(self) -> list[str]:
-        failed = (row for row in self.rows if isinstance(row.outcome, SolveError))
         return [
-            f"{heading(x.asked)}: {x.outcome} (proved: {x.outcome.lower!r} to {x.outcome.upper!r})"
-            for x in failed
+            f"{heading(asked)}: {x}"
+            + f" (proved: {x.lower!r} to {x.upper!r})" * ((x.lower, x.upper) != (-inf, inf))
+            for asked, _, x in self.rows
+            if isinstance(x, SolveError)
         ]
 
     def table(self) -> Table:

@@ -70,6 +70,7 @@ def solve(
     For a component model the default is the mean time to failure, the unavailability, the chance
     of failure before return, and the unreliability at --times.
     """
+    inputs.require_spared(export)
     model, every, answers = inputs.model, inputs.properties(), Answers()
     varied = inputs.varied(every)
     if sensitivity and not isinstance(model, System):
@@ -149,7 +150,10 @@ def info(inputs: Inputs, states: Sequence[int], json: bool) -> None:
 @takes_model(properties=False)
 @click.argument("target", type=Path)
 def convert(inputs: Inputs, target: Path) -> None:
-    """Write a model as .umb, .tra, .pexp, .drn, .mtx, .csv or .tsv, with .gz or .xz if wanted."""
+    """Write a model in another format.
+
+    TARGET ends in .umb, .tra, .pexp, .drn, .mtx, .csv or .tsv, with .gz or .xz if wanted.
+    """
     formats.writer_of(target)
     formats.save(inputs.chain, target)
 
@@ -160,7 +164,7 @@ def convert(inputs: Inputs, target: Path) -> None:
 @click.option("-o", "--output", type=Path, default="report.html", show_default=True, metavar="FILE")
 @click.option("--seed", type=click.IntRange(0), default=1, show_default=True)
 def report(inputs: Inputs, output: Path, seed: int, **solving: Any) -> None:
-    """Write one self-contained page: the model, its certified measures, and plots."""
+    """Write one HTML page of certified measures and plots."""
     from .report import write
 
     write(inputs, output, shlex.join(["sparsezv", *click.get_current_context().obj]), seed, solving)

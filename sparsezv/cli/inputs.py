@@ -1,8 +1,10 @@
 """The options that say which model and which properties, and what they mean."""
 
+import inspect
 import re
 import signal
 import threading
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -15,7 +17,7 @@ import numpy as np
 
 from sparsezv import measures
 from sparsezv.chain import Chain
-from sparsezv.errors import InputError, located, unknown
+from sparsezv.errors import InputError, SparseZVWarning, located, unknown
 from sparsezv.exact.curves import HAS_HORIZON
 from sparsezv.expressions.evaluate import constant
 from sparsezv.expressions.syntax import parse
@@ -31,6 +33,9 @@ ENGINEERING = {
     "failure before return": 'P=? [ X (!"new" U "down") ]',
     "unreliability": 'P=? [ F<=T "down" ]',
 }
+_EXAMPLES = "\b\nA PROPERTY goes in single quotes. A time bound T is set by --times.\n" + "\n".join(
+    f"  {text!r:32}{name}" for name, text in ENGINEERING.items()
+)
 _MAX_TIMES = 100_000
 _NUMBERS = re.compile(r"\d+(-\d+)?([,\s]+\d+(-\d+)?)*")
 Command = Callable[..., None]
@@ -92,6 +97,8 @@ def takes_model(*, properties: bool) -> Callable[[Command], Command]:
             own = {name: given.pop(name) for name in Inputs.__dataclass_fields__ if name in given}
             command(Inputs(**own), **given)
 
+        if properties:
+            with_inputs.__doc__ = f"{inspect.getdoc(command)}\n\n{_EXAMPLES}"
         return options(
             click.argument("path", type=Path, metavar="MODEL"), *asking * properties, *shared
         )(with_inputs)
@@ -126,6 +133,8 @@ def _times(text: str) -> list[float]:
     match numbers:
         case [_]:
             return numbers
+        case [first, step, last] if first < last < step:
+            raise InputError(f"{text} has a step beyond its end; the order is FIRST:STEP:LAST")
         case [first, step, last] if step and 0 <= (count := (last - first) / step) < _MAX_TIMES:
             return [first + step * k for k in range(int(count + 1e-9) + 1)]
     raise InputError(f"{text} is no rising range FIRST:STEP:LAST of at most {_MAX_TIMES:,} times")
@@ -231,6 +240,8 @@ class Inputs:
         """Those that were given; or else the usual ones of a component model, or `otherwise`."""
         kind = "ctmc" if isinstance(self.model, System) else self.model.kind
         context = self.model.constants, kind, max(self.times, default=None)
+        if len(self.texts) > 1 and "[" not in self.texts[0] and "=" in self.texts[0]:
+            raise InputError(f"{self.texts[0]} is no whole property; put each in single quotes")
         asked = [parse_property(text, *context) for text in self.texts]
         if self._file:
             asked += [self._file.parsed(entry, *context) for entry in self._file.chosen(self.names)]
@@ -240,7 +251,7 @@ class Inputs:
             otherwise = {
                 name: text for name, text in ENGINEERING.items() if self.times or "<=T" not in text
             }
-        if otherwise is None:
+        if not otherwise:
             raise InputError(
                 """give a property, such as 'P=? [ F "down" ]', or a file of them with --props"""
             )
@@ -255,7 +266,15 @@ class Inputs:
         able = [x for x in asked if isinstance(x.measure, HAS_HORIZON | measures.Reward)]
         if not able:
             raise InputError("--times needs a property that can have a time bound")
-        return [x for x in able if measures.is_timed(x.measure)] or able
+        timed = [x for x in able if measures.is_timed(x.measure)]
+        for text in (x.text for x in timed if not x.at):
+            message = f"--times sets the end of the time bound in {text}; write T where it belongs"
+            warnings.warn(message, SparseZVWarning, stacklevel=1)
+        return timed or able
+
+    def require_spared(self, output: Path | None) -> None:
+        if output and output.resolve() in (x.resolve() for x in (self.path, self.props) if x):
+            raise InputError(f"cannot write {output}: it is an input of this command")
 
 
 def _states(chain: Chain, text: str) -> Any:

@@ -44,8 +44,9 @@ pre { background: #f3f5f8; padding: .8rem; white-space: pre-wrap; overflow-wrap:
 
 
 def write(inputs: Inputs, path: Path, command: str, seed: int, solving: dict[str, Any]) -> None:
-    if path.resolve() in (x.resolve() for x in (inputs.path, inputs.props) if x):
-        raise InputError(f"cannot write {path}: it is an input of the report")
+    inputs.require_spared(path)
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"cannot write {path}: the suffix must be .html")
     model, answers = inputs.model, Answers()
     every = inputs.properties(_about_labels(model))
     varied = inputs.varied(every)
@@ -79,21 +80,25 @@ def write(inputs: Inputs, path: Path, command: str, seed: int, solving: dict[str
         rarest = min(
             values,
             key=lambda x: (
-                not isinstance(x.measure, measures.Reach | measures.LongRun) or values[x] == 1,
+                values[x] == 1,
+                not isinstance(x.measure, measures.Reach | measures.LongRun),
                 abs(values[x]),
             ),
         )
         if isinstance(model, System) and not measures.is_timed(rarest.measure):
-            sections["Which rates matter"] = _optional(
+            sections[f"Which rates matter: {heading(rarest)}"] = _optional(
                 lambda: _shown(model.sensitivities(rarest), heading(rarest))
             )
-        sections["Samplers"] = _optional(lambda: _samplers(inputs.chain, rarest, seed))
+        sections[f"Samplers: {heading(rarest)}"] = _optional(
+            lambda: _samplers(inputs.chain, rarest, seed)
+        )
     sections["Reproduce"] = f"<pre>{escape(printable(command))}</pre>" + _note(
         f"sparsezv {version('sparsezv')}"
     )
     title = escape(printable(inputs.path.name))
     body = "".join(
-        f"<section><h2>{name}</h2>{content}</section>\n" for name, content in sections.items()
+        f"<section><h2>{escape(printable(name))}</h2>{content}</section>\n"
+        for name, content in sections.items()
     )
     with replacing(path) as stream:
         stream.write(

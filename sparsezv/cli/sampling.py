@@ -88,7 +88,8 @@ def _questions(inputs: Inputs) -> Iterator[tuple[Property, float | None]]:
             and isinstance(inputs.model, System)
             and not (inputs.model.renews or inputs.props)
         ):
-            continue  # it has no cycles to simulate
+            terminal.say("unavailability is left out: some units are never repaired; use solve")
+            continue
         if asked.threshold:
             raise InputError(
                 f"{heading(asked)}: a threshold is decided by solve; ask for the value with =?"
@@ -140,7 +141,7 @@ def check(
     inputs: Inputs, named: Sequence[str], paths: int, estimator: str, sampling: str, seed: int,
     scheduler: str | None, json: bool, plot: Path | None, **running: Any,
 ) -> None:  # fmt: skip
-    """Simulate, and compare with the exact mean, variance and path length.
+    """Check a simulation against its exact mean and variance.
 
     The exit status is 1 if a sampler disagrees.
     """
@@ -180,7 +181,9 @@ def check(
 
 @click.command()
 @takes_model(properties=True)
-@_proposals("By default crude, or for a component model dominant-paths if it can.", multiple=False)
+@_proposals(
+    "By default dominant-paths for most measures of a component model, else crude.", multiple=False
+)
 @click.option(
     "-n",
     "--paths",
@@ -250,7 +253,7 @@ def _sampler(
 @as_json
 @to_plot
 def compare(inputs: Inputs, named: Sequence[str], seed: int, json: bool, plot: Path | None) -> None:
-    """Rank proposals by their exact variance times work, without running them."""
+    """Rank proposals by exact variance times work, with no run."""
     results, skipped, drawn = [], [], {}
     for asked, time in _questions(inputs):
         with located(heading(asked)):

@@ -115,8 +115,8 @@ def distribution(
 ) -> CertifiedVector:
     """The probability of each state at `time`, each to the relative tolerance."""
     measures.check_time(time)
-    phases, log = plan_of(model, measures.Instant(0.0, time)).phases, Log()
     start = Enclosure.of(first_chain(model).initial)
+    phases, log = plan_of(model, measures.Instant(0.0, time)).phases, Log()
     now, states = Bracket.of(start / start.total()), np.arange(len(start))
     with time_limit(timeout):
         tol = log_tolerance(rtol) / len(phases)

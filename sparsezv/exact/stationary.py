@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from sparsezv.chain import Chain
+from sparsezv.chain import Chain, require_chain
 from sparsezv.errors import SolveError
 from sparsezv.linalg import graph, recurrence
 from sparsezv.linalg.enclosure import Enclosure
@@ -23,7 +23,7 @@ def stationary(
     The chain may be periodic. If it has several closed classes, each is weighted by the
     probability of ending there. The options are those of `solve`.
     """
-    tol, log = log_tolerance(rtol), Log(method)
+    chain, tol, log = require_chain(chain), log_tolerance(rtol), Log(method)
     try:
         with time_limit(timeout):
             return CertifiedVector.of(shares(chain, tol, log), rtol, log)

@@ -86,7 +86,7 @@ class Draft:
         given = matrices.canonical(self.matrix)
         matrices.refuse_entries(given, ~np.isfinite(given.data), "the matrix", "is not finite")
         kind = kind or self.kind or _evident_kind(given)
-        matrix, rewards = transition_matrix(kind, given), {}
+        matrix, rewards = transition_matrix(kind, given, self.state_names), {}
         for name, on_states in self.state_rewards.items():
             on_transitions = None
             if name in self.transition_rewards:

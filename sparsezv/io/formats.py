@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsezv.chain import Chain, Kind, States, as_distribution
+from sparsezv.chain import Chain, Kind, States, as_distribution, require_chain
 from sparsezv.errors import InputError, SparseZVWarning, located, unknown
 from sparsezv.models.system import System
 
@@ -73,7 +73,19 @@ def load(
     model = load_model(path, constants, kind)
     with located(path):
         chain = model.chain() if isinstance(model, System) else model
+    if chain.state_names and all(map(str.isdigit, chain.state_names)):
+        _warn_of_numbers(chain, [*(labels or {}).values(), initial])
     return amended(chain, labels or {}, initial)
+
+
+def _warn_of_numbers(chain: Chain, given: list[Any]) -> None:
+    if any(np.asarray(states).dtype.kind in "iu" for states in given):
+        warnings.warn(
+            f"the file's states are names, and a number counts them from 0: state "
+            f'{chain.describe(0)} comes first. Write "{chain.state_names[0]}" to mean the name',
+            SparseZVWarning,
+            stacklevel=3,
+        )
 
 
 def load_system(path: PathLike, *, constants: Mapping[str, Any] | None = None) -> System:
@@ -87,6 +99,8 @@ def load_model(
     path: PathLike, constants: Mapping[str, Any] | None, kind: Kind | None
 ) -> Chain | System:
     path = Path(path)
+    if not isinstance(constants, Mapping | None):
+        raise InputError(f'constants must be a dict such as {{"N": 4}}, not {constants!r:.60}')
     constants = {name: _constant(name, x) for name, x in (constants or {}).items()}
     if kind is not None and (kind := KINDS.get(given := str(kind).lower())) is None:
         raise unknown("kind", given, KINDS)
@@ -164,8 +178,6 @@ def save(chain: Chain, path: PathLike) -> None:
     existing file is replaced whole or not at all. UMB holds everything; what another format cannot
     hold is named in a `SparseZVWarning`.
     """
-    if not isinstance(chain, Chain):
-        raise InputError(f"expected a Chain, not {type(chain).__name__}")
-    if lost := writer_of(path := Path(path))(chain, path):
+    if lost := writer_of(path := Path(path))(require_chain(chain), path):
         message = f"{path}: the format cannot hold {'; '.join(lost)}. Use .umb to keep everything"
         warnings.warn(message, SparseZVWarning, stacklevel=2)

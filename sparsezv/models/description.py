@@ -170,7 +170,9 @@ class Description:
             (self.common_causes, CommonCause),
             ([self.repair], Repair),
         ):
-            if not (isinstance(parts, Sequence) and all(isinstance(x, kind) for x in parts)):
+            if not isinstance(parts, Sequence):
+                raise InputError(f"expected a list of {kind.__name__} objects, not {parts!r:.60}")
+            if not (all(isinstance(x, kind) for x in parts)):
                 raise InputError(f"expected objects of class {kind.__name__}, not {parts!r:.60}")
         if not (names := [component.name for component in self.components]):
             raise InputError("a system needs at least one component")

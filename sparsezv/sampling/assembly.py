@@ -42,7 +42,9 @@ class Design:
     def __post_init__(self) -> None:
         for proposal in self.proposal, self.denominator or Crude():
             if not isinstance(proposal, Proposal):
-                raise InputError(f"expected one of sparsezv.proposals, not {proposal!r:.60}")
+                raise InputError(
+                    f"expected a proposal, such as proposals.Crude(), not {proposal!r:.80}"
+                )
         if not isinstance(self.control, Control | None):
             raise InputError(f"expected one of sparsezv.controls, not {self.control!r:.60}")
         if self.sampling not in SAMPLINGS:

@@ -89,7 +89,8 @@ def recurrent_states(problem: Problem) -> Ints:
         )
     if chain.exit_rates()[first[0]] == 0:
         raise SamplerError(
-            f"the chain ends in state {chain.describe(first[0])}, so it has no cycles"
+            f"the chain ends in state {chain.describe(first[0])}, so it has no cycles; "
+            "solve gives its long run"
         )
     return first
 

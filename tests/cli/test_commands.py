@@ -81,6 +81,19 @@ def test_export(run, tmp_path):
     assert (rows[1]["failed"], float(rows[1]["value"])) == ("1", near(251_000, 1e-12))
 
 
+def test_export_spares_the_model(run, tmp_path):
+    (path := tmp_path / "m.csv").write_text(text := "from,to,rate\nup,down,2\n")
+    assert "it is an input" in run("solve", path, MTTF, "--export", path, status=2)
+    assert path.read_text() == text
+    assert '0 ("up")' in run("info", path)
+
+
+def test_times_says_when_it_replaces_a_bound(capfd):
+    for bound, warns in ("100", True), ("T", False):
+        assert not status_of(["solve", str(PUMP), f'P=? [ F<={bound} "down" ]', "--times", "5"])
+        assert ("warning: --times" in capfd.readouterr().err) == warns
+
+
 def test_check_simulate_and_compare(run, tmp_path):
     text = 'P=? [ X (!"new" U "down") ]'
     crude, ideal = run(
@@ -121,6 +134,11 @@ def test_info_and_convert(run, tmp_path):
     [
         (["solve", "absent.umb", MTTF], "absent.umb: No such file"),
         (["solve", PUMP], "give a property"),
+        (["solve", PUMP, *MTTF.split()], "single quotes"),
+        (["solve", STORAGE, "S=? [ 0 < failed(disk) < 2 ]"], "cannot be chained"),
+        (["solve", STORAGE, "--times", "0:8760:100"], "the order is FIRST:STEP:LAST"),
+        (["report", SAMPLES / "pump.mtx", "--kind", "ctmc"], "give a property"),
+        (["report", STORAGE, "-o", "report.pdf"], "must be .html"),
         (["solve", PUMP, 'T=? [ F "dwn" ]', "--json"], 'did you mean "down"'),
         (["solve", PUMP, MTTF, "--method", "amgg"], 'did you mean "amg"'),
         (["solve", PUMP, MTTF, "--rtol", "nan"], "rtol must be"),
