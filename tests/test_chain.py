@@ -90,3 +90,5 @@ def test_numbers_for_states_that_are_named_by_numbers(tmp_path):
     assert zv.load(path, labels={"down": "2"}).labels["down"].tolist() == [False, True, False]
     with pytest.warns(zv.SparseZVWarning, match="counts them from 0"):
         assert zv.load(path, labels={"down": [2]}).labels["down"].tolist() == [False, False, True]
+    with pytest.raises(zv.InputError, match="a mask or a list of states"):
+        zv.load(path, labels={"down": [[1], [1, 2]]})

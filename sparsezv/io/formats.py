@@ -73,13 +73,14 @@ def load(
     model = load_model(path, constants, kind)
     with located(path):
         chain = model.chain() if isinstance(model, System) else model
-    if chain.state_names and all(map(str.isdigit, chain.state_names)):
-        _warn_of_numbers(chain, [*(labels or {}).values(), initial])
-    return amended(chain, labels or {}, initial)
+    chain = amended(chain, labels or {}, initial)
+    _warn_of_numbers(chain, [*(labels or {}).values(), initial])
+    return chain
 
 
 def _warn_of_numbers(chain: Chain, given: list[Any]) -> None:
-    if any(np.asarray(states).dtype.kind in "iu" for states in given):
+    by_number = any(np.asarray(states).dtype.kind in "iu" for states in given)
+    if by_number and chain.state_names and all(map(str.isdigit, chain.state_names)):
         warnings.warn(
             f"the file's states are names, and a number counts them from 0: state "
             f'{chain.describe(0)} comes first. Write "{chain.state_names[0]}" to mean the name',
