@@ -14,7 +14,7 @@ from sparsezv.errors import InputError, positive_number, unknown
 from sparsezv.expressions.evaluate import condition, evaluate
 from sparsezv.expressions.syntax import Expression, parse
 from sparsezv.linalg import matrices
-from sparsezv.runtime.display import Shown, Table
+from sparsezv.runtime.display import MOST_LISTED, Shown, Table
 from sparsezv.runtime.types import Floats, Mask, MatrixLike, Sparse
 
 Kind: TypeAlias = Literal["ctmc", "dtmc"]
@@ -177,8 +177,8 @@ class Chain(Shown):
         }
 
     def _table(self) -> Table:
-        start = [self.describe(x) for x in np.flatnonzero(self.initial)[:31]]
-        more = {"initial_states": start, "state_names": list(self.state_names[:31])}
+        start = [self.describe(x) for x in np.flatnonzero(self.initial)[: MOST_LISTED + 1]]
+        more = {"initial_states": start, "state_names": list(self.state_names)}
         return Table.of_facts(self._facts() | more)
 
     def _moves(self, state: int) -> Table:

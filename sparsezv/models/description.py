@@ -172,7 +172,7 @@ class Description:
         ):
             if not isinstance(parts, Sequence):
                 raise InputError(f"expected a list of {kind.__name__} objects, not {parts!r:.60}")
-            if not (all(isinstance(x, kind) for x in parts)):
+            if not all(isinstance(x, kind) for x in parts):
                 raise InputError(f"expected objects of class {kind.__name__}, not {parts!r:.60}")
         if not (names := [component.name for component in self.components]):
             raise InputError("a system needs at least one component")

@@ -7,6 +7,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+MOST_LISTED = 30  # entries of a list in a table of facts
+
 
 def printable(text: str) -> str:
     """Names come from files, so their control characters must not reach a terminal."""
@@ -36,7 +38,7 @@ class Table:
             if isinstance(value, dict):
                 value = [f"{name} {cell(x)}" for name, x in value.items()]
             if isinstance(value, list):
-                return ", ".join(value[:30]) + ", ..." * (len(value) > 30)
+                return ", ".join(value[:MOST_LISTED]) + ", ..." * (len(value) > MOST_LISTED)
             return cell(value)
 
         return cls(

@@ -81,7 +81,7 @@ def run(experiment: Experiment, budget: Budget, rng: Seed) -> Run:
             checkpoint(f"{total.count * experiment.group:,} paths, {total.hits.min():,} hits")
             if total.count > 1 and time.monotonic() - start > (budget.seconds or math.inf):
                 break
-            if budget.rel_error and _is_accurate(experiment, total, budget):
+            if budget.rel_error and _is_accurate(experiment, total, budget.rel_error, budget):
                 break
     if ((total.faint == total.hits) & (total.hits > 0)).any():
         raise SamplerError(
@@ -91,7 +91,7 @@ def run(experiment: Experiment, budget: Budget, rng: Seed) -> Run:
     return Run(experiment, tallies, time.monotonic() - start)
 
 
-def _is_accurate(experiment: Experiment, total: Tally, budget: Budget) -> bool:
+def _is_accurate(experiment: Experiment, total: Tally, target: float, budget: Budget) -> bool:
     if total.hits.max() and experiment.group > 1:
         enough = total.count >= 32
     else:
@@ -103,7 +103,7 @@ def _is_accurate(experiment: Experiment, total: Tally, budget: Budget) -> bool:
         )
     # Under a good proposal nearly all paths earn the same, and rare branches carry the variance.
     # One that has not shown in n paths may still have a chance of 3 / n.
-    target, paths = budget.rel_error or 0, total.count * experiment.group
+    paths = total.count * experiment.group
     explored = total.steps + paths >= _LEAST_STEPS and paths >= min(3 / target, _MOST_IN_DOUBT)
     return experiment.is_void or (
         enough and explored and _estimate(experiment, total).rel_error <= target
