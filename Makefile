@@ -7,13 +7,16 @@ BIN    := $(VENV)/bin
 comma  := ,
 TOOLS  := $(VENV)/.has-dev$(subst $(comma),-,$(EXTRAS:%=-%))
 
-.PHONY: demo test bounds-check soak lint references bench bench-once wheel-check
+.PHONY: demo test test-long bounds-check soak lint references bench bench-once wheel-check
 
 demo: $(VENV)/.has-sparsezv
 	$(BIN)/sparsezv check data/storage.toml 'P=? [ X (!"new" U "down") ]' --seed 1
 
 test: $(TOOLS) demo
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+
+test-long: $(TOOLS)
+	$(BIN)/python -m pytest --numprocesses 2 -m long
 
 # The solvers' tests with every index checked. Those kernels need a cache of their own.
 bounds-check: $(TOOLS)
