@@ -18,10 +18,9 @@ test: $(TOOLS) demo
 test-long: $(TOOLS)
 	$(BIN)/python -m pytest --numprocesses 2 -m long
 
-# The solvers' tests with every index checked. Those kernels need a cache of their own.
+# The solvers' tests with every index checked.
 bounds-check: $(TOOLS)
-	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=$(VENV)/numba-checked $(BIN)/python -m pytest \
-		tests/soak tests/linalg/test_elimination.py
+	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m pytest tests/soak tests/linalg/test_elimination.py
 
 # Random chains against independent values. Other chains come with SEED=1000000.
 ANSWERS ?= 100000

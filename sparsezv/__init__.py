@@ -3,28 +3,39 @@
 Only the names in an ``__all__`` are public: here, and in the modules that this one lists.
 """
 
-import sys
+from typing import TYPE_CHECKING
 
-from sparsezv import measures
-from sparsezv.chain import Chain, Mission
-from sparsezv.display.plots import plot
-from sparsezv.errors import InputError, SamplerError, SolveError, SparseZVError, SparseZVWarning
-from sparsezv.exact.curves import distribution
-from sparsezv.exact.gradient import gradient
-from sparsezv.exact.solution import Solution
-from sparsezv.exact.stationary import stationary
-from sparsezv.io.formats import load, load_model, load_system, save
-from sparsezv.linalg.minimal import minimal_solution
-from sparsezv.linalg.perron import perron
-from sparsezv.models import diffusions, gsmp, queues
-from sparsezv.models.components.parts import CommonCause, Component, Group, Mode, Pool, Repair, Team
-from sparsezv.models.components.system import System
-from sparsezv.models.solving import curve, solve
-from sparsezv.models.successors import explore
-from sparsezv.models.trees.elements import BasicEvent, Gate
-from sparsezv.models.trees.tree import FaultTree
-from sparsezv.sampling import adaptive, controls, diagnostics, estimators, proposals
-from sparsezv.sampling.sampler import Sampler
+from sparsezv.runtime.lazy import export
+
+if TYPE_CHECKING:
+    from sparsezv import measures
+    from sparsezv.chain import Chain, Mission
+    from sparsezv.display.plots import plot
+    from sparsezv.errors import InputError, SamplerError, SolveError, SparseZVError, SparseZVWarning
+    from sparsezv.exact.curves import distribution
+    from sparsezv.exact.gradient import gradient
+    from sparsezv.exact.solution import Solution
+    from sparsezv.exact.stationary import stationary
+    from sparsezv.io.formats import load, load_model, load_system, save
+    from sparsezv.linalg.minimal import minimal_solution
+    from sparsezv.linalg.perron import perron
+    from sparsezv.models import diffusions, gsmp, queues
+    from sparsezv.models.components.parts import (
+        CommonCause,
+        Component,
+        Group,
+        Mode,
+        Pool,
+        Repair,
+        Team,
+    )
+    from sparsezv.models.components.system import System
+    from sparsezv.models.solving import curve, solve
+    from sparsezv.models.successors import explore
+    from sparsezv.models.trees.elements import BasicEvent, Gate
+    from sparsezv.models.trees.tree import FaultTree
+    from sparsezv.sampling import adaptive, controls, diagnostics, estimators, proposals
+    from sparsezv.sampling.sampler import Sampler
 
 __all__ = [
     "BasicEvent",
@@ -71,6 +82,45 @@ __all__ = [
     "stationary",
 ]
 
-# So that `from sparsezv.proposals import Crude` works like `sparsezv.proposals.Crude`.
-for _module in adaptive, controls, diagnostics, diffusions, estimators, gsmp, proposals, queues:
-    sys.modules[f"{__name__}.{_module.__name__.rpartition('.')[2]}"] = _module
+# Each is imported when it is first used.
+export(
+    __name__,
+    names={
+        "chain": ["Chain", "Mission"],
+        "display.plots": ["plot"],
+        "errors": ["InputError", "SamplerError", "SolveError", "SparseZVError", "SparseZVWarning"],
+        "exact.curves": ["distribution"],
+        "exact.gradient": ["gradient"],
+        "exact.solution": ["Solution"],
+        "exact.stationary": ["stationary"],
+        "io.formats": ["load", "load_model", "load_system", "save"],
+        "linalg.minimal": ["minimal_solution"],
+        "linalg.perron": ["perron"],
+        "models.components.parts": [
+            "CommonCause",
+            "Component",
+            "Group",
+            "Mode",
+            "Pool",
+            "Repair",
+            "Team",
+        ],
+        "models.components.system": ["System"],
+        "models.solving": ["curve", "solve"],
+        "models.successors": ["explore"],
+        "models.trees.elements": ["BasicEvent", "Gate"],
+        "models.trees.tree": ["FaultTree"],
+        "sampling.sampler": ["Sampler"],
+    },
+    modules={
+        "measures": "measures",
+        "diffusions": "models.diffusions",
+        "gsmp": "models.gsmp",
+        "queues": "models.queues",
+        "adaptive": "sampling.adaptive",
+        "controls": "sampling.controls",
+        "diagnostics": "sampling.diagnostics",
+        "estimators": "sampling.estimators",
+        "proposals": "sampling.proposals",
+    },
+)

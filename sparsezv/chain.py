@@ -15,6 +15,7 @@ from sparsezv.errors import InputError, SparseZVWarning, located, positive_numbe
 from sparsezv.expressions.evaluate import condition, evaluate
 from sparsezv.expressions.syntax import Expression, parse
 from sparsezv.linalg import matrices
+from sparsezv.runtime import jit
 from sparsezv.runtime.display import MOST_LISTED, Shown, Table
 from sparsezv.runtime.types import Floats, Ints, Mask, MatrixLike, Sparse
 
@@ -61,6 +62,9 @@ class Chain(Shown):
     variables: Mapping[str, Any] = field(default_factory=dict)  # an array over states for each
     constants: Mapping[str, Any] = field(default_factory=dict)  # numbers, and named expressions
     state_names: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        jit.expect(self.n_transitions)
 
     @classmethod
     def from_rates(

@@ -5,6 +5,9 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+# Most models here are so small that they would be interpreted. tests/runtime/ compares the two.
+os.environ.setdefault("SPARSEZV_KERNELS", "compiled")
+
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -6,6 +6,7 @@ from pathlib import Path
 
 # asv imports this folder alone. The checkout goes last, so that the installed sparsezv is measured.
 sys.path.append(str(Path(__file__).parent.parent.parent))
+os.environ.setdefault("SPARSEZV_KERNELS", "compiled")  # so a set-up on a small model loads them
 
 
 def sizes(*every):

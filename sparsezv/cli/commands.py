@@ -1,50 +1,37 @@
-"""The command group, the commands that do not sample, and how errors end a run."""
+"""The commands with their options and help, and how errors end a run.
+
+Each imports its work only when it is run.
+"""
 
 import gc
 import os
 import shlex
 import sys
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from sparsezv.chain import Chain
-from sparsezv.display import plots
-from sparsezv.errors import InputError, SolveError, SparseZVError
-from sparsezv.exact.solution import Solution
-from sparsezv.io import formats, results
-from sparsezv.linalg.strategy import METHODS
-from sparsezv.measures import is_timed
-from sparsezv.models.components.proof_tests import Safety
-from sparsezv.models.components.system import Sensitivities, System
-from sparsezv.models.trees.tree import FaultTree
-from sparsezv.properties import Property
-from sparsezv.properties.formulas import Formula
-from sparsezv.runtime.display import Table
-from sparsezv.unbuilt.model import Unbuilt
+from sparsezv.errors import SparseZVError
+from sparsezv.runtime.progress import one_run
 
-from . import sampling, terminal, trees
-from .answers import Answers, heading, identity
-from .inputs import Inputs, options, takes_model
-from .sampling import as_json, max_states, to_plot
-
-_solving = options(
-    click.option(
-        "--rtol",
-        type=float,
-        default=1e-8,
-        show_default=True,
-        help="The width of the bounds over the value.",
-    ),
-    click.option("--timeout", type=float, metavar="SECONDS", help="For each property."),
+from . import terminal
+from .options import (
+    DEFAULT_PATHS,
+    METHODS,
+    as_json,
     max_states,
-    click.option(
-        "--drift", metavar="EXPRESSION", help="Bounds the mean time to get back to the start."
-    ),
+    proposals,
+    results_file,
+    running,
+    solving,
+    takes_model,
+    to_plot,
 )
+
+if TYPE_CHECKING:
+    from .inputs import Inputs
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -55,30 +42,27 @@ def group() -> None:
 
 @group.command()
 @takes_model(properties=True)
-@_solving
+@solving
 @click.option("--method", default="auto", help=f"One of {', '.join(METHODS)}.")
 @click.option(
     "--export",
-    type=results.checked_path,
+    type=results_file,
     metavar="FILE",
     help="Write the value from each state (.csv or .npy).",
 )
 @click.option(
     "--sensitivity", is_flag=True, help="For a component model, show which rates matter most."
 )
-@options(*trees.OPTIONS)
+@click.option(
+    "--cut-sets",
+    type=click.IntRange(1),
+    metavar="N",
+    help="For a fault tree, show the N likeliest minimal cut sets.",
+)
+@click.option("--importance", is_flag=True, help="For a fault tree, rank its events.")
 @as_json
 @to_plot
-def solve(
-    inputs: Inputs,
-    export: Path | None,
-    sensitivity: bool,
-    cut_sets: int | None,
-    importance: bool,
-    json: bool,
-    plot: Path | None,
-    **solving: Any,
-) -> None:
+def solve(inputs: "Inputs", **given: Any) -> None:
     """Compute values with proved bounds.
 
     For a JANI file the default is its own properties. For a component model it is the mean time to
@@ -87,81 +71,9 @@ def solve(
     their SIL bands. A fault tree gets the unreliability, the mean time, and under repair the
     unavailability.
     """
-    inputs.require_spared(export)
-    safeties = list[tuple[Property, Safety]]()
-    answers, slopes, problems = Answers(), dict[Property, Sensitivities](), list[str]()
-    weak = trees.WeakPoints(cut_sets, importance, solving["timeout"])
-    for each in [inputs] if export else inputs.each():
-        model, every = each.chain if export else each.model, each.properties()
-        varied = each.varied(every)
-        if sensitivity and not isinstance(each.model, System):
-            raise InputError(
-                "--sensitivity needs a component model, without --initial or a --label by numbers; "
-                "for any chain, sparsezv.gradient gives all derivatives"
-            )
-        weak.require_tree(each.model)
-        if plot and not (varied or sensitivity):
-            raise InputError("--plot needs --times or --sensitivity")
-        for asked in every:
-            times = each.times * (asked in varied)
-            answers.add(model, asked, times, all_states=bool(export), **solving)
-        try:
-            if safety := each.safety(solving["rtol"], solving["timeout"]):
-                safeties.append((replace(every[0], name="safety"), safety))
-        except SolveError as error:
-            problems.append(f"safety: {error}")
-        if sensitivity and isinstance(each.model, System):
-            slopes |= _slopes(each.model, [x for x in every if x not in varied], problems)
-        weak.add(each.model, each.times, each.point)
-    errors = answers.errors() + problems + weak.errors
-    if json:
-        rows = [
-            identity(asked) | row._asdict() for asked, found in slopes.items() for row in found.rows
-        ]
-        bands = [identity(asked) | found._facts() for asked, found in safeties]
-        terminal.show_json(
-            {"results": answers.json()}
-            | ({"sensitivities": rows} if sensitivity else {})
-            | weak.json()
-            | ({"safety": bands} if bands else {})
-        )
-    else:
-        terminal.show(
-            answers.table(),
-            *(replace(found._table(), title=heading(x)) for x, found in safeties),
-            *(replace(found._table(), title=heading(x)) for x, found in slopes.items()),
-            *(found.table() for found in weak.found),
-        )
-    solved = [
-        (heading(x.asked, x.time), x.outcome)
-        for x in answers.rows
-        if isinstance(x.outcome, Solution)
-    ]
-    if export and solved:
-        results.write(inputs.chain, solved, export)
-    plots.save(
-        {x.title: x for x in answers.curves} | {heading(x): found for x, found in slopes.items()},
-        plot,
-    )
-    for message in errors:
-        terminal.say(f"error: {message}")
-    if errors:
-        raise click.exceptions.Exit(2)
+    from .solving import solve
 
-
-def _slopes(
-    system: System, every: Sequence[Property], problems: list[str]
-) -> dict[Property, Sensitivities]:
-    untimed = [x for x in every if isinstance(x.measure, Formula) or not is_timed(x.measure)]
-    if not untimed:
-        problems.append("--sensitivity needs a property without a time bound")
-    slopes = {}
-    for asked in untimed:
-        try:
-            slopes[asked] = system.sensitivities(asked)
-        except SparseZVError as error:
-            problems.append(f"{heading(asked)}: {error}")
-    return slopes
+    solve(inputs, **given)
 
 
 @group.command()
@@ -170,52 +82,97 @@ def _slopes(
     "--state", "states", type=int, multiple=True, help="Show this state and its transitions."
 )
 @as_json
-def info(inputs: Inputs, states: Sequence[int], json: bool) -> None:
+def info(inputs: "Inputs", **given: Any) -> None:
     """Describe a model. It is built only if it fits."""
-    model: Chain | Unbuilt = inputs.model
-    if isinstance(model, Unbuilt) and (model._fits or states):
-        model = model.chain()
-    own = inputs.model._facts() if isinstance(inputs.model, FaultTree) else {}
-    facts = own | model._facts()
-    moves = {x: inputs.chain._moves(x) for x in states}
-    if json:
-        shown = {
-            "transitions_from": {
-                str(x): {"state": y.title, "moves": y.rows} for x, y in moves.items()
-            }
-        }
-        terminal.show_json(facts | (shown if states else {}))
-    else:
-        terminal.show(Table.of_facts(facts) if own else model._table(), *moves.values())
+    from .solving import info
+
+    info(inputs, **given)
 
 
 @group.command()
 @takes_model(properties=False)
 @click.argument("target", type=Path)
-def convert(inputs: Inputs, target: Path) -> None:
+def convert(inputs: "Inputs", **given: Any) -> None:
     """Write a model in another format.
 
     TARGET ends in .umb, .tra, .pexp, .drn, .mtx, .csv or .tsv, with .gz or .xz if wanted.
     """
-    formats.writer_of(target)
-    formats.save(inputs.chain, target)
+    from .solving import convert
+
+    convert(inputs, **given)
 
 
 @group.command()
 @takes_model(properties=True)
-@_solving
+@solving
 @click.option("-o", "--output", type=Path, default="report.html", show_default=True, metavar="FILE")
 @click.option("--seed", type=click.IntRange(0), default=1, show_default=True)
-def report(inputs: Inputs, output: Path, seed: int, **solving: Any) -> None:
+def report(inputs: "Inputs", output: Path, seed: int, **given: Any) -> None:
     """Write one HTML page of certified measures and plots."""
     from .report import write
 
-    write(inputs, output, shlex.join(["sparsezv", *click.get_current_context().obj]), seed, solving)
+    write(inputs, output, shlex.join(["sparsezv", *click.get_current_context().obj]), seed, given)
     terminal.say(f"wrote {output}")
 
 
-for _command in sampling.check, sampling.simulate, sampling.compare:
-    group.add_command(_command)
+@group.command()
+@takes_model(properties=True)
+@proposals("May be repeated; by default crude and zero-variance.")
+@click.option(
+    "-n",
+    "--paths",
+    type=float,
+    default=DEFAULT_PATHS,
+    show_default=True,
+    help="Paths for each proposal.",
+)
+@running
+def check(inputs: "Inputs", **given: Any) -> None:
+    """Check a simulation against its exact mean and variance.
+
+    The exit status is 1 if a sampler disagrees.
+    """
+    from .sampling import check
+
+    check(inputs, **given)
+
+
+@group.command()
+@takes_model(properties=True)
+@proposals("By default likely-part for a model that is not built, else crude.", multiple=False)
+@max_states
+@click.option(
+    "--guess",
+    metavar="EXPRESSION",
+    help="Steer by this guess of the value, or split at its levels.",
+)
+@click.option(
+    "-n",
+    "--paths",
+    type=float,
+    help=f"Stop after this many paths; {DEFAULT_PATHS:,} if no limit is given.",
+)
+@click.option("--rel-error", type=float, help="Stop at this standard error over the mean.")
+@click.option("--seconds", type=float, help="Stop after this time.")
+@running
+def simulate(inputs: "Inputs", **given: Any) -> None:
+    """Estimate by simulation. A model is walked without being built, where it can be."""
+    from .sampling import simulate
+
+    simulate(inputs, **given)
+
+
+@group.command()
+@takes_model(properties=True)
+@proposals("May be repeated; by default all that apply and need no learning.")
+@click.option("--seed", type=click.IntRange(0), default=0, help="For proposals that are learnt.")
+@as_json
+@to_plot
+def compare(inputs: "Inputs", **given: Any) -> None:
+    """Rank proposals by exact variance times work, with no run."""
+    from .sampling import compare
+
+    compare(inputs, **given)
 
 
 def status_of(arguments: Sequence[str]) -> int:
@@ -239,11 +196,12 @@ def status_of(arguments: Sequence[str]) -> int:
 
 
 def run() -> None:
-    gc.freeze()  # collecting what was imported would take a quarter of a small run
+    gc.set_threshold(200_000)  # collecting during the imports would take a quarter of a small run
     for stream in sys.stdout, sys.stderr:
         getattr(stream, "reconfigure", dict)(errors="backslashreplace")
     try:
-        status = status_of(sys.argv[1:])
+        with one_run():
+            status = status_of(sys.argv[1:])
         sys.stdout.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

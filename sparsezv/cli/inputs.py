@@ -1,18 +1,16 @@
-"""The options that say which model and which properties, and what they mean."""
+"""What the options that say which model and which properties mean."""
 
-import inspect
 import math
 import re
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
-from functools import cached_property, wraps
+from functools import cached_property
 from itertools import count, product
 from pathlib import Path
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
-import click
 import numpy as np
 
 from sparsezv import measures
@@ -23,96 +21,23 @@ from sparsezv.expressions.evaluate import constant
 from sparsezv.expressions.syntax import parse
 from sparsezv.io import formats, property_file
 from sparsezv.io.files import read_text
-from sparsezv.models.components.proof_tests import Safety
-from sparsezv.models.components.system import System
-from sparsezv.models.trees.tree import FaultTree
 from sparsezv.properties import Property, asked_in, context_of
 from sparsezv.properties.formulas import Formula
 from sparsezv.properties.syntax import Context
 from sparsezv.runtime.progress import time_limit
 from sparsezv.unbuilt.model import Unbuilt
 
+from .kinds import is_system, is_tree
+from .options import ENGINEERING
 from .trees import usual_properties
 
-#: What an engineer asks of a component model.
-ENGINEERING = {
-    "mean time to failure": 'T=? [ F "down" ]',
-    "unavailability": 'S=? [ "down" ]',
-    "failure before return": 'P=? [ X (!"new" U "down") ]',
-    "unreliability": 'P=? [ F<=T "down" ]',
-}
+if TYPE_CHECKING:
+    from sparsezv.models.components.proof_tests import Safety
+    from sparsezv.models.components.system import System
+
 _OF_TESTS = {name: ENGINEERING[name] for name in ("unavailability", "unreliability")}
-_EXAMPLES = "\b\nA PROPERTY goes in single quotes. A time bound T is set by --times.\n" + "\n".join(
-    f"  {text!r:32}{name}" for name, text in ENGINEERING.items()
-)
 _MAX_RANGE = 100_000
 _NUMBERS = re.compile(r"\d+(-\d+)?([,\s]+\d+(-\d+)?)*")
-Command = Callable[..., None]
-
-
-def options(*decorators: Callable[[Command], Command]) -> Callable[[Command], Command]:
-    def decorate(command: Command) -> Command:
-        for decorator in reversed(decorators):
-            command = decorator(command)
-        return command
-
-    return decorate
-
-
-def takes_model(*, properties: bool) -> Callable[[Command], Command]:
-    """Add the options of `Inputs` to a command, which gets one as its first argument."""
-    shared = [
-        click.option(
-            "--const",
-            "constants",
-            multiple=True,
-            metavar="NAME=VALUE",
-            help="Set constants; commas separate several. A range is FIRST:STEP:LAST.",
-        ),
-        click.option(
-            "--kind",
-            metavar="ctmc|dtmc",
-            help="Rates or probabilities, where the file does not say.",
-        ),
-        click.option(
-            "--label",
-            "labels",
-            multiple=True,
-            metavar="NAME=STATES",
-            help="Add a label: numbers (0,4-7), names or a condition.",
-        ),
-        click.option(
-            "--initial", metavar="STATES", help="Start here, in place of the file's start."
-        ),
-    ]
-    asking = [
-        click.argument("texts", nargs=-1, metavar="[PROPERTY]..."),
-        click.option("--props", type=Path, metavar="FILE", help="A PRISM properties file."),
-        click.option(
-            "--name",
-            "names",
-            multiple=True,
-            metavar="NAME",
-            help="Take only these of its properties, or of a JANI file's.",
-        ),
-        click.option(
-            "--times", "times_text", metavar="TIMES", help="Time bounds: 10,100 or FIRST:STEP:LAST."
-        ),
-    ]
-
-    def decorate(command: Command) -> Command:
-        @wraps(command)
-        def with_inputs(**given: Any) -> None:
-            own = {name: given.pop(name) for name in Inputs.__dataclass_fields__ if name in given}
-            command(Inputs(**own, asks=properties), **given)
-
-        if properties:
-            with_inputs.__doc__ = f"{inspect.getdoc(command)}\n\n{_EXAMPLES}"
-        return options(
-            click.argument("path", type=Path, metavar="MODEL"), *asking * properties, *shared
-        )(with_inputs)
-
-    return decorate
 
 
 def _pair(text: str, option: str) -> tuple[str, str]:
@@ -230,7 +155,7 @@ class Inputs:
         if file:
             model = replace(model, constants={**file.constants, **model.constants})
         inherited: dict[str, Any] = dict(file.labels) if file else {}
-        if isinstance(model, System):
+        if is_system(model):
             self._check_constants(model)
         if not isinstance(model, Chain):
             if self.initial is None and not any(map(_NUMBERS.fullmatch, labels.values())):
@@ -250,7 +175,7 @@ class Inputs:
                 chain = formats.amended(chain, {}, mask / mask.sum())
         return chain
 
-    def _check_constants(self, system: System) -> None:
+    def _check_constants(self, system: "System") -> None:
         """The file has a value for each constant, so a misspelt one would pass in silence."""
         used = " ".join(
             [*self.texts, *self.labels, *(read_text(x) for x in (self.path, self.props) if x)]
@@ -298,10 +223,10 @@ class Inputs:
             asked += [file.parsed(entry, context, time) for entry in file.chosen(self.names)]
         elif self._asks_the_model:
             asked += self._from_the_model(context, time)
-        if isinstance(self._loaded, System):
+        if is_system(self._loaded):
             asks = _OF_TESTS if self._loaded._state.tests else ENGINEERING
             otherwise = {x: text for x, text in asks.items() if self.times or "<=T" not in text}
-        if isinstance(self._loaded, FaultTree):
+        if is_tree(self._loaded):
             otherwise = usual_properties(self._loaded, bool(self.times))
         if not (asked or otherwise):
             raise InputError(
@@ -327,9 +252,9 @@ class Inputs:
                     raise
                 warnings.warn(f"left out: {error}", SparseZVWarning, stacklevel=1)
 
-    def safety(self, rtol: float, timeout: float | None) -> Safety | None:
+    def safety(self, rtol: float, timeout: float | None) -> "Safety | None":
         """What is asked of a system with proof tests, unless something else is."""
-        if self.texts or self.props or not isinstance(model := self.model, System):
+        if self.texts or self.props or not is_system(model := self.model):
             return None
         with time_limit(timeout):
             return model.safety(rtol=rtol) if model._state.tests else None

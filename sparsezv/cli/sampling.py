@@ -1,8 +1,7 @@
-"""The commands that sample: check, simulate and compare."""
+"""The work of the commands that sample: check, simulate and compare."""
 
-import secrets
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -10,7 +9,6 @@ from typing import Any
 
 import click
 
-from sparsezv.display import plots
 from sparsezv.errors import (
     InputError,
     SamplerError,
@@ -19,23 +17,22 @@ from sparsezv.errors import (
     missing_extra,
     unknown,
 )
-from sparsezv.models.components.system import System
 from sparsezv.models.solving import at_time
 from sparsezv.properties import Property
 from sparsezv.runtime.display import Table, cell
-from sparsezv.sampling import adaptive, estimators
+from sparsezv.sampling import adaptive
 from sparsezv.sampling.diagnostics import ranking
 from sparsezv.sampling.legs import SAMPLINGS
 from sparsezv.sampling.proposals import Approximate, Crude, LikelyPart, Proposal, ZeroVariance
 from sparsezv.sampling.results import Estimate, Moments, side_by_side
-from sparsezv.sampling.running import DEFAULT_PATHS, MAX_STEPS
 from sparsezv.sampling.sampler import Sampler
 from sparsezv.unbuilt.goal import NeedsChainError
 from sparsezv.unbuilt.model import Unbuilt
 
 from . import terminal
 from .answers import heading, identity
-from .inputs import Command, Inputs, options, takes_model
+from .inputs import Inputs
+from .kinds import is_system
 
 _LEARNT: dict[str, Any] = {
     "adaptive-monte-carlo": adaptive.monte_carlo,
@@ -44,40 +41,6 @@ _LEARNT: dict[str, Any] = {
 }
 _DEFAULTS: dict[type, str] = {Crude: "crude", LikelyPart: "likely-part", Approximate: "guess"}
 _NAMES = ["likely-part", *ranking.STANDARD, *_LEARNT]
-
-as_json = click.option("--json", "json", is_flag=True, help="Print one JSON object.")
-to_plot = click.option(
-    "--plot", type=plots.checked_path, metavar="FILE", help="Draw the result (.png, .svg or .pdf)."
-)
-max_states = click.option(
-    "--max-states", type=float, help="Build no more than these, the likeliest, of an unbuilt model."
-)
-_seed = click.option(
-    "--seed",
-    type=click.IntRange(0),
-    default=lambda: secrets.randbelow(10**9),
-    help="By default a new one, which is shown.",
-)
-_running = options(
-    click.option("--estimator", default="auto", help=f"One of {', '.join(estimators.NAMED)}."),
-    click.option("--sampling", default=SAMPLINGS[0], help=f"One of {', '.join(SAMPLINGS)}."),
-    _seed,
-    click.option("--threads", type=int, help="By default all cores."),
-    click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."),
-    click.option("--max-steps", type=float, default=MAX_STEPS, help="A longer path is an error."),
-    as_json,
-    to_plot,
-)
-
-
-def _proposals(default: str, *, multiple: bool = True) -> Callable[[Command], Command]:
-    return click.option(
-        "--proposal",
-        "named",
-        multiple=multiple,
-        metavar="NAME",
-        help=f"{default} Names: {', '.join(_NAMES)}.",
-    )
 
 
 def _proposal(inputs: Inputs, asked: Property, name: str, seed: int) -> Proposal:
@@ -104,7 +67,7 @@ def _questions_at(inputs: Inputs) -> Iterator[tuple[Property, float | None]]:
     for asked in every:
         if (
             asked.name == "unavailability"
-            and isinstance(inputs.model, System)
+            and is_system(inputs.model)
             and not (inputs.model.renews or inputs.props)
         ):
             terminal.say("unavailability is left out: some units are never repaired; use solve")
@@ -147,26 +110,10 @@ def _figures(found: Moments | Estimate) -> dict[str, Any]:
     }
 
 
-@click.command()
-@takes_model(properties=True)
-@_proposals("May be repeated; by default crude and zero-variance.")
-@click.option(
-    "-n",
-    "--paths",
-    type=float,
-    default=DEFAULT_PATHS,
-    show_default=True,
-    help="Paths for each proposal.",
-)
-@_running
 def check(
     given: Inputs, named: Sequence[str], paths: int, estimator: str, sampling: str, seed: int,
     scheduler: str | None, json: bool, plot: Path | None, **running: Any,
 ) -> None:  # fmt: skip
-    """Check a simulation against its exact mean and variance.
-
-    The exit status is 1 if a sampler disagrees.
-    """
     usual = ["crude", "zero-variance"] if estimator in ("auto", "filtered") else ["crude"]
     tables, results, drawn = [], [], {}
     with _client(scheduler) as client:
@@ -197,35 +144,16 @@ def check(
                 replace(side_by_side(checks), title=f"{heading(asked, time)} (seed {seed})")
             )
     terminal.show_json({"seed": seed, "results": results}) if json else terminal.show(*tables)
-    plots.save(drawn, plot)
+    terminal.draw(drawn, plot)
     if any(result["verdict"] == "disagrees" for result in results):
         raise click.exceptions.Exit(1)
 
 
-@click.command()
-@takes_model(properties=True)
-@_proposals("By default likely-part for a model that is not built, else crude.", multiple=False)
-@max_states
-@click.option(
-    "--guess",
-    metavar="EXPRESSION",
-    help="Steer by this guess of the value, or split at its levels.",
-)
-@click.option(
-    "-n",
-    "--paths",
-    type=float,
-    help=f"Stop after this many paths; {DEFAULT_PATHS:,} if no limit is given.",
-)
-@click.option("--rel-error", type=float, help="Stop at this standard error over the mean.")
-@click.option("--seconds", type=float, help="Stop after this time.")
-@_running
 def simulate(
     given: Inputs, named: str | None, paths: int | None, estimator: str, sampling: str, seed: int,
     scheduler: str | None, json: bool, plot: Path | None, max_states: int | None, guess: str | None,
     **running: Any,
 ) -> None:  # fmt: skip
-    """Estimate by simulation. A model is walked without being built, where it can be."""
     rows, results, drawn, notes = [], [], {}, [f"Seed {seed}."]
     with _client(scheduler) as client:
         for inputs, asked, time in _questions(given):
@@ -248,7 +176,7 @@ def simulate(
     header = ["property", "mean", "stderr", "95% interval", "paths", "steps", "proposal"]
     table = Table(header, rows, notes)
     terminal.show_json({"seed": seed, "results": results}) if json else terminal.show(table)
-    plots.save(drawn, plot)
+    terminal.draw(drawn, plot)
 
 
 def _amended(
@@ -278,7 +206,7 @@ def _sampler(inputs: Inputs, asked: Property, proposal: Proposal | None, **desig
         )
         plain = design == {"estimator": "auto", "sampling": SAMPLINGS[0]}
         try:
-            if needed or (plain and (not proposal or isinstance(model, System))) or not model._fits:
+            if needed or (plain and (not proposal or is_system(model))) or not model._fits:
                 return Sampler(model, asked, proposal, **design)
         except (NeedsChainError, SamplerError):
             if needed or not model._fits:
@@ -287,14 +215,7 @@ def _sampler(inputs: Inputs, asked: Property, proposal: Proposal | None, **desig
     return Sampler(model, asked, proposal, **design)
 
 
-@click.command()
-@takes_model(properties=True)
-@_proposals("May be repeated; by default all that apply and need no learning.")
-@click.option("--seed", type=click.IntRange(0), default=0, help="For proposals that are learnt.")
-@as_json
-@to_plot
 def compare(given: Inputs, named: Sequence[str], seed: int, json: bool, plot: Path | None) -> None:
-    """Rank proposals by exact variance times work, with no run."""
     results, skipped, drawn = [], [], {}
     for inputs, asked, time in _questions(given):
         with located(heading(asked)):
@@ -317,4 +238,4 @@ def compare(given: Inputs, named: Sequence[str], seed: int, json: bool, plot: Pa
         ]
     tables = (replace(found._table(), title=title) for title, found in drawn.items())
     terminal.show_json({"results": results, "skipped": skipped}) if json else terminal.show(*tables)
-    plots.save(drawn, plot)
+    terminal.draw(drawn, plot)

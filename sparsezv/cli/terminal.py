@@ -6,11 +6,11 @@ import shutil
 import sys
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
 from typing import Any
-
-from numba.core import event
 
 from sparsezv.errors import SparseZVWarning
 from sparsezv.runtime.display import Table, cell, printable
@@ -64,16 +64,11 @@ def show_json(document: dict[str, Any]) -> None:
     print(json.dumps(strict(document), allow_nan=False, indent=2))
 
 
-class _CompileNotice(event.Listener):  # type: ignore[misc]
-    said = False
+def draw(results: Mapping[str, Any], path: Path | None) -> None:
+    if path is not None and results:
+        from sparsezv.display.plots import plot
 
-    def on_start(self, _: Any) -> None:
-        if not self.said:
-            self.said = True
-            say("sparsezv: compiling kernels; they are cached for later runs where possible")
-
-    def on_end(self, _: Any) -> None:
-        pass
+        plot(results, path)
 
 
 @contextmanager
@@ -87,11 +82,11 @@ def session() -> Iterator[None]:
             due, width = time.monotonic() + _REDRAW, shutil.get_terminal_size().columns - 1
             print(f"\r\x1b[K{printable(message)[:width]}", end="", file=sys.stderr, flush=True)
 
-    with (
-        reporting(progress),
-        event.install_listener("numba:compile", _CompileNotice()),
-        warnings.catch_warnings(),
-    ):
+    @cache  # so each is said once
+    def announce(message: str) -> None:
+        say(f"sparsezv: {message}")
+
+    with reporting(progress, announce), warnings.catch_warnings():
         warnings.simplefilter("always", SparseZVWarning)
         warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
         try:

@@ -3,30 +3,23 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
-from typing import Any, NamedTuple
-
-import click
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from sparsezv.errors import InputError, SparseZVError
-from sparsezv.models.trees.graph import EVENT
-from sparsezv.models.trees.tree import FaultTree
-from sparsezv.models.trees.weak_points import Ranked
 from sparsezv.runtime.display import Table
 from sparsezv.runtime.progress import time_limit
 
-OPTIONS = (
-    click.option(
-        "--cut-sets",
-        type=click.IntRange(1),
-        metavar="N",
-        help="For a fault tree, show the N likeliest minimal cut sets.",
-    ),
-    click.option("--importance", is_flag=True, help="For a fault tree, rank its events."),
-)
+from .kinds import is_tree
+
+if TYPE_CHECKING:
+    from sparsezv.models.trees.tree import FaultTree
+    from sparsezv.models.trees.weak_points import Ranked
 
 
-def usual_properties(tree: FaultTree, timed: bool) -> dict[str, str]:
+def usual_properties(tree: "FaultTree", timed: bool) -> dict[str, str]:
     """Where no event has a lifetime, one chance says it all."""
+    from sparsezv.models.trees.graph import EVENT
+
     events = [tree._system[name].event for name in tree._system.of_kind(EVENT)]
     is_timeless = all(x._is_markov and not x._rate for x in events)
     wanted = {
@@ -41,7 +34,7 @@ def usual_properties(tree: FaultTree, timed: bool) -> dict[str, str]:
 class Finding(NamedTuple):
     key: str  # in JSON
     point: Mapping[str, float]
-    ranked: Ranked
+    ranked: "Ranked"
 
     def table(self) -> Table:
         table, point = self.ranked._table(), ", ".join(f"{x}={y}" for x, y in self.point.items())
@@ -57,7 +50,7 @@ class WeakPoints:
         self.found, self.errors = list[Finding](), list[str]()
 
     def require_tree(self, model: object) -> None:
-        if self._keys and not isinstance(model, FaultTree):
+        if self._keys and not is_tree(model):
             raise InputError(
                 "--cut-sets and --importance need a fault tree, without --initial or a --label "
                 "by numbers"

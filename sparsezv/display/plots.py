@@ -70,11 +70,6 @@ def plot(result: Any, path: PathLike | None = None, *, ax: "Axes | None" = None)
     return result_figure
 
 
-def save(results: Mapping[str, Any], path: Path | None) -> None:
-    if path is not None and results:
-        plot(results, path)
-
-
 def rendered(figure: "Figure", kind: str) -> bytes:
     figure.savefig(stream := io.BytesIO(), format=kind, dpi=150)
     return stream.getvalue()

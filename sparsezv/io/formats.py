@@ -5,42 +5,38 @@ import re
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
+from importlib import import_module
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsezv.chain import Chain, Kind, States, as_distribution, require_chain
 from sparsezv.errors import InputError, SparseZVWarning, located, unknown
-from sparsezv.models.components.system import System
-from sparsezv.models.trees.tree import FaultTree
-from sparsezv.unbuilt.model import Model, Unbuilt
+from sparsezv.unbuilt.model import Unbuilt
 
-from . import (
-    component_file,
-    drn,
-    explicit,
-    explicit_writer,
-    galileo,
-    jani,
-    matrix_files,
-    prism,
-    tables,
-    umb,
-)
 from .draft import KINDS, Draft
 from .files import PathLike, as_utf8, is_tar, read_bytes, suffix, tar_members
 
-_WRITERS: dict[str, Callable[[Chain, Path], list[str]]] = {
-    ".umb": umb.write,
-    **dict.fromkeys([".tra", ".pexp"], explicit_writer.write),
-    ".drn": drn.write,
-    ".mtx": matrix_files.write_matrix_market,
-    **dict.fromkeys([".csv", ".tsv"], tables.write),
+if TYPE_CHECKING:
+    from sparsezv.models.components.system import System
+
+# Each format's module is imported when it is first used.
+_WRITERS = {
+    ".umb": "umb.write",
+    **dict.fromkeys([".tra", ".pexp"], "explicit_writer.write"),
+    ".drn": "drn.write",
+    ".mtx": "matrix_files.write_matrix_market",
+    **dict.fromkeys([".csv", ".tsv"], "tables.write"),
 }
+_READERS = {
+    "explicit": "explicit.read",
+    "drn": "drn.read",
+    "mtx": "matrix_files.read_matrix_market",
+}
+_LANGUAGES = {"prism": "prism.read", "jani": "jani.read", "galileo": "galileo.read"}
 SUFFIXES = {
     **dict.fromkeys([".prism", ".pm", ".sm", ".nm"], "prism"),
     **dict.fromkeys([".tra", ".pexp"], "explicit"),
@@ -60,11 +56,12 @@ _SIGNATURES = {  # what only this format has near its start; the first match cou
     "prism": rb"^[ \t]*(endmodule\b|module\s+\w+\s*$)|;\s*endmodule\b",
     "explicit": rb"^#\s*transitions \(|\A\s*([cd]tmc\s+\d|\d+[ \t]+\d+[ \t]*\n)",
 }
-_LANGUAGES: dict[str, Callable[[str, Mapping[str, Any]], Unbuilt]] = {
-    "prism": prism.read,
-    "jani": jani.read,
-    "galileo": galileo.read,
-}
+
+
+def _function(name: str) -> Callable[..., Any]:
+    module, _, function = name.partition(".")
+    found: Callable[..., Any] = getattr(import_module(f".{module}", __package__), function)
+    return found
 
 
 def load(
@@ -107,8 +104,10 @@ def _warn_of_numbers(chain: Chain, given: list[Any]) -> None:
         )
 
 
-def load_system(path: PathLike, *, constants: Mapping[str, Any] | None = None) -> System:
+def load_system(path: PathLike, *, constants: Mapping[str, Any] | None = None) -> "System":
     """Read a component model without building its states."""
+    from sparsezv.models.components.system import System
+
     if not isinstance(model := read(path, constants, None), System):
         raise InputError(f"{path}: this is not a component model")
     return model
@@ -135,21 +134,15 @@ def read(path: PathLike, constants: Mapping[str, Any] | None, kind: Kind | None)
     data = read_bytes(path)
     with located(path):
         if data.startswith(b"PK\3\4"):
-            draft = matrix_files.read_npz(data)
+            draft: Draft = _function("matrix_files.read_npz")(data)
         elif is_tar(data) and (suffix(path) == ".umb" or len(tar_members(data)) != 1):
-            draft = umb.read(data)
+            draft = _function("umb.read")(data)
         else:
             data = as_utf8(data)
-            languages: dict[str, Callable[..., Unbuilt]] = {
-                **_LANGUAGES,
-                "components": partial(component_file.read, folder=path.parent),
-            }
-            if (name := text_format(path, data)) in languages:
-                model = languages[name](data.decode(), constants)
+            if (name := text_format(path, data)) in (*_LANGUAGES, "components"):
+                model = _read_model(name, path, data.decode(), constants)
                 if kind not in (None, model._kind):
                     raise InputError(f"the file holds a {model._kind.upper()}, but kind is {kind}")
-                if isinstance(model, Model | FaultTree):  # it is new, and need not be checked again
-                    object.__setattr__(model, "_path", str(path))
                 return model
             draft = _read_text(name, path, data)
         del data
@@ -171,11 +164,18 @@ def text_format(path: Path, data: bytes) -> str:
     return SUFFIXES.get(suffix(path), "table")
 
 
+def _read_model(name: str, path: Path, text: str, constants: Mapping[str, Any]) -> Unbuilt:
+    if name == "components":
+        return cast(Unbuilt, _function("component_file.read")(text, constants, folder=path.parent))
+    model: Unbuilt = _function(_LANGUAGES[name])(text, constants)
+    object.__setattr__(model, "_path", str(path))  # it is new, and need not be checked again
+    return model
+
+
 def _read_text(name: str, path: Path, data: bytes) -> Draft:
     if name == "table":
-        return tables.read(path, data.decode())
-    readers = {"explicit": explicit.read, "drn": drn.read, "mtx": matrix_files.read_matrix_market}
-    return readers[name](path, data)
+        return cast(Draft, _function("tables.read")(path, data.decode()))
+    return cast(Draft, _function(_READERS[name])(path, data))
 
 
 def _constant(name: str, value: Any) -> float:
@@ -201,7 +201,7 @@ def amended(chain: Chain, labels: Mapping[str, States], initial: ArrayLike | str
 def writer_of(path: Path) -> Callable[[Chain, Path], list[str]]:
     if suffix(path) not in _WRITERS:
         raise InputError(f"cannot write {path}: the suffix must be one of {', '.join(_WRITERS)}")
-    return _WRITERS[suffix(path)]
+    return _function(_WRITERS[suffix(path)])
 
 
 def save(chain: Chain, path: PathLike) -> None:

@@ -26,6 +26,8 @@ _GRACE = 0.3  # seconds
 class _Job(NamedTuple):
     deadline: float = math.inf
     report: Callable[[str], None] | None = None
+    announce: Callable[[str], None] | None = None
+    one_run: bool = False
     abandoned: tuple[threading.Event, ...] = ()
     siblings: int = 1  # threads that share the cores with this one, itself included
 
@@ -46,9 +48,26 @@ def _amended(**changes: Any) -> Iterator[None]:
         _job.reset(token)
 
 
-def reporting(report: Callable[[str], None]) -> AbstractContextManager[None]:
-    """Send the messages of all checkpoints inside the block to `report`."""
-    return _amended(report=report)
+def reporting(
+    report: Callable[[str], None], announce: Callable[[str], None] | None = None
+) -> AbstractContextManager[None]:
+    """Send the messages of all checkpoints inside the block to `report`, and the reasons for long
+    waits to `announce`."""
+    return _amended(report=report, announce=announce)
+
+
+def one_run() -> AbstractContextManager[None]:
+    """The process ends with the block, so nothing is worth preparing for later."""
+    return _amended(one_run=True)
+
+
+def is_one_run() -> bool:
+    return _job.get().one_run
+
+
+def announce(message: str) -> None:
+    if listener := _job.get().announce:
+        listener(message)
 
 
 @contextmanager

@@ -1,7 +1,6 @@
 """One object for the three things to do with a sampler: compute its moments, run it, check it."""
 
 import warnings
-from abc import abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property, partial
@@ -12,7 +11,7 @@ from sparsezv.chain import Chain, Mission
 from sparsezv.errors import SparseZVError, SparseZVWarning
 from sparsezv.exact.phases import is_phased
 from sparsezv.exact.solve import value_of
-from sparsezv.properties import Described, Question, first_chain, measure_of
+from sparsezv.properties import Question, first_chain, measure_of
 from sparsezv.runtime.progress import time_limit
 
 from . import checking, estimators, running
@@ -24,21 +23,9 @@ from .proposals import Crude, LikelyPart, Proposal
 from .results import Check, Estimate, Moments
 from .running import MAX_STEPS, Budget
 from .streams import Seed
+from .walkable import Walkable
 
 _SMALL, _PATIENCE = 100_000, 60  # transitions, and seconds
-
-
-class Walkable(Described):
-    """A model that is simulated without a matrix."""
-
-    @abstractmethod
-    def _experiment(
-        self, measure: measures.Measure, proposal: Proposal, splitting: bool
-    ) -> Experiment: ...
-
-    @abstractmethod
-    def _rough_bounds(self, measure: measures.Measure) -> Known:
-        """Proved, with little work."""
 
 
 def _in_passing(model: Chain | Mission, measure: measures.Measure, experiment: Experiment) -> Known:

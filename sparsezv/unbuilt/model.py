@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -32,10 +32,7 @@ from sparsezv.properties.syntax import Context
 from sparsezv.runtime import memory
 from sparsezv.runtime.display import Shown, Table
 from sparsezv.runtime.types import Floats
-from sparsezv.sampling.doubts import Known
-from sparsezv.sampling.experiment import Experiment
-from sparsezv.sampling.proposals import Proposal
-from sparsezv.sampling.sampler import Walkable
+from sparsezv.sampling.walkable import Walkable
 
 from . import likely, needs
 from .bounds import Beyond
@@ -43,7 +40,11 @@ from .building import Builder, Needs
 from .explorer import TooManyStates
 from .goal import Aim, Goal, NeedsChainError, goal_of
 from .program import Program
-from .simulation import Simulation
+
+if TYPE_CHECKING:
+    from sparsezv.sampling.doubts import Known
+    from sparsezv.sampling.experiment import Experiment
+    from sparsezv.sampling.proposals import Proposal
 
 #: Starts the name of a reward or a formula that serves only a property in the model's file.
 HIDDEN = "__"
@@ -199,7 +200,9 @@ class Unbuilt(Walkable, Shown):
         with located("drift"):
             return Beyond(self._amount(drift), is_claimed=True)
 
-    def _rough_bounds(self, measure: measures.Measure) -> Known:
+    def _rough_bounds(self, measure: measures.Measure) -> "Known":
+        from sparsezv.sampling.doubts import Known
+
         try:
             found = self._from_a_part(
                 Query(measure), Effort(1e-4, max_states=_ROUGH_PART), _ROUGH_PART
@@ -289,8 +292,10 @@ class Unbuilt(Walkable, Shown):
         return self._scope.amount(self._parsed(text), "the expression")
 
     def _experiment(
-        self, measure: measures.Measure, proposal: Proposal, splitting: bool
-    ) -> Experiment:
+        self, measure: measures.Measure, proposal: "Proposal", splitting: bool
+    ) -> "Experiment":
+        from .simulation import Simulation
+
         goal, value = (
             goal_of(self._program, measure, self._condition),
             partial(_value, self, measure),

@@ -272,7 +272,7 @@ def _best_level(level: Ints, queue: Ints) -> tuple[int, int]:
     best, least, start = (0, queue.size), math.inf, 0
     for end in range(1, queue.size):
         if level[queue[end]] != level[queue[start]]:
-            cost = (end - start) / (start * float(queue.size - end))
+            cost = (end - start) / (start * float(queue.size - end)) if start else math.inf
             if cost < least and max(start, queue.size - end) < _LOPSIDED * queue.size:
                 best, least = (start, end), cost
             start = end

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from sparsezv import measures
 from sparsezv.chain import Chain, Kind
@@ -18,8 +18,6 @@ from sparsezv.properties import Property, Question
 from sparsezv.properties.formulas import Formula
 from sparsezv.runtime import memory
 from sparsezv.runtime.display import Shown, Table
-from sparsezv.sampling.experiment import Experiment
-from sparsezv.sampling.proposals import FailureBiasing, Proposal
 from sparsezv.unbuilt import needs
 from sparsezv.unbuilt.bounds import Beyond
 from sparsezv.unbuilt.goal import Aim, Goal, NeedsChainError
@@ -36,6 +34,10 @@ from .returns import time_to_end
 from .rules import expanded
 from .subsystems import solved_apart
 from .units import hours_in
+
+if TYPE_CHECKING:
+    from sparsezv.sampling.experiment import Experiment
+    from sparsezv.sampling.proposals import Proposal
 
 _SOLVING = 2.2  # the memory to solve a chain, over that to build it
 _FEW_STATES = 100_000
@@ -250,8 +252,10 @@ class System(Description, Unbuilt):
                 yield name, rate, replace(self, common_causes=_with(self.common_causes, i, doubled))
 
     def _experiment(
-        self, measure: measures.Measure, proposal: Proposal, splitting: bool
-    ) -> Experiment:
+        self, measure: measures.Measure, proposal: "Proposal", splitting: bool
+    ) -> "Experiment":
+        from sparsezv.sampling.proposals import FailureBiasing
+
         self._require_untested()
         if isinstance(measure, measures.LongRun) and not self.renews:
             raise NeedsChainError(

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import log_ndtr
+import scipy
 
 from sparsezv.exact.solution import Solution
 from sparsezv.linalg.rounding import UNIT
@@ -88,7 +88,9 @@ def _argument(power: Floats, centre: Floats, log_times: Floats) -> Floats:
 
 
 def _lognormal(z: Floats) -> Floats:
-    return outward(np.stack([log_ndtr(-z[::-1]), log_ndtr(z)]), _NORMAL_ERROR)
+    return outward(
+        np.stack([scipy.special.log_ndtr(-z[::-1]), scipy.special.log_ndtr(z)]), _NORMAL_ERROR
+    )
 
 
 def _erlang(log_x: Floats, k: int) -> Floats:

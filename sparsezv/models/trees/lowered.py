@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sparsezv import measures
 from sparsezv.chain import Chain
@@ -14,14 +14,16 @@ from sparsezv.expressions import typed
 from sparsezv.properties import Property
 from sparsezv.properties.formulas import Formula, Query, with_sets
 from sparsezv.runtime.types import Floats
-from sparsezv.sampling.experiment import Experiment
-from sparsezv.sampling.proposals import Proposal
 from sparsezv.unbuilt.building import Needs
 from sparsezv.unbuilt.model import Effort, Unbuilt
 from sparsezv.unbuilt.program import Program
 
 from .lowering import VISIT
 from .state import no, op
+
+if TYPE_CHECKING:
+    from sparsezv.sampling.experiment import Experiment
+    from sparsezv.sampling.proposals import Proposal
 
 _SOON_BUILT, _WORTH_BUILDING = 150_000, 2_000_000  # states
 #: For so many, one large chain costs less than a likely part for each.
@@ -85,8 +87,8 @@ class Lowered(Unbuilt):
             raise SolveError(f"{error}; {remedy}").within(error.lower, error.upper) from None
 
     def _experiment(
-        self, measure: measures.Measure, proposal: Proposal, splitting: bool
-    ) -> Experiment:
+        self, measure: measures.Measure, proposal: "Proposal", splitting: bool
+    ) -> "Experiment":
         return super()._experiment(self._settled(measure), proposal, splitting)
 
     def _facts(self) -> dict[str, Any]:

@@ -26,7 +26,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
+import scipy
 
 from sparsezv.errors import SolveError
 from sparsezv.linalg.rounding import UNIT
@@ -111,7 +111,7 @@ def log_mean_time(combined: Combined, rtol: float) -> Floats:
         raise SolveError("it is not known whether the tree fails for sure")
     lives = [life for life in map(_life, combined.events) if life]
     lives += [_phased(*_paces(x)[:2]) for x, places in combined.modules for _ in places]
-    moment, allowed = logsumexp([x.moment for x in lives]), rtol / 50
+    moment, allowed = scipy.special.logsumexp([x.moment for x in lives]), rtol / 50
     log_M = sum(x.g for x in lives) - np.min([x.c for x in lives], axis=0)
     h = min(float(np.max(2 * math.pi * _ANGLES / (log_M + math.log(3 / allowed)))), 0.5)
     if h < _STRIDE / _MAX_POINTS:
@@ -120,7 +120,7 @@ def log_mean_time(combined: Combined, rtol: float) -> Floats:
     u = h * (np.arange(-count, count) + round(min(x.moment for x in lives) / 2 / h))
     S = up(np.exp(u))
     while True:
-        sums = logsumexp(S + u, axis=1) + math.log(h)
+        sums = scipy.special.logsumexp(S + u, axis=1) + math.log(h)
         before = np.array([S[LOW, 0], start[HIGH]]) + u[0] + math.log(h / math.expm1(h))
         after = (S[HIGH, -1] + moment) / 2 + 0.5  # h / (1 - exp(-h)), and rounding
         room = np.logaddexp(sums[LOW], before[LOW]) + math.log(allowed / 1000)

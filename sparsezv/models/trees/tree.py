@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -30,9 +30,6 @@ from sparsezv.properties import Property
 from sparsezv.properties.formulas import Formula, Threshold
 from sparsezv.properties.syntax import Context
 from sparsezv.runtime.types import Floats
-from sparsezv.sampling.doubts import Known
-from sparsezv.sampling.experiment import Experiment
-from sparsezv.sampling.proposals import Proposal
 from sparsezv.unbuilt import needs
 from sparsezv.unbuilt.model import Effort, Unbuilt
 from sparsezv.unbuilt.program import Program
@@ -49,6 +46,11 @@ from .orders import open_orders
 from .questions import Question
 from .structure import graph_of
 from .weak_points import Ranked
+
+if TYPE_CHECKING:
+    from sparsezv.sampling.doubts import Known
+    from sparsezv.sampling.experiment import Experiment
+    from sparsezv.sampling.proposals import Proposal
 
 _ALL_LABELS = 2**16  # combinations of the events, up to which the chain keeps every element
 _TOP = "failed", "down"
@@ -284,13 +286,13 @@ class FaultTree(Unbuilt):
         return has_chain and combinations_of(self._system) <= _ALL_LABELS
 
     def _experiment(
-        self, measure: measures.Measure, proposal: Proposal, splitting: bool
-    ) -> Experiment:
+        self, measure: measures.Measure, proposal: "Proposal", splitting: bool
+    ) -> "Experiment":
         _warn_of_orders(self._part(self._mentioned(measure)))
         with located(self._source):
             return self._lowered_for(measure, Form())._experiment(measure, proposal, splitting)
 
-    def _rough_bounds(self, measure: measures.Measure) -> Known:
+    def _rough_bounds(self, measure: measures.Measure) -> "Known":
         return self._lowered_for(measure, Form())._rough_bounds(measure)
 
     @property

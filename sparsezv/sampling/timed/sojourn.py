@@ -9,8 +9,8 @@ from collections.abc import Callable
 from functools import lru_cache, partial
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.special import gammainccinv, gammaincinv
 
 from sparsezv import measures
 from sparsezv.chain import Chain, Mission
@@ -98,7 +98,7 @@ def _applied(g: Callable[[Floats], ArrayLike], times: Floats) -> Floats:
 @lru_cache(maxsize=100_000)
 def _erlang_mean(g: Callable[[Floats], ArrayLike], rate: float, shape: float) -> float:
     """By the midpoint rule, which also serves a `g` with jumps."""
-    low, high = gammaincinv(shape, 1e-18), gammainccinv(shape, 1e-18)
+    low, high = scipy.special.gammaincinv(shape, 1e-18), scipy.special.gammainccinv(shape, 1e-18)
     x = low + (np.arange(CELLS) + 0.5) * ((high - low) / CELLS)
     density = np.exp((shape - 1) * np.log(x / shape) - (x - shape))
     return float(density @ _applied(g, x / rate) / density.sum())

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy
 import scipy.sparse as sp
-from scipy.special import gammainc, gammaln
 
 from sparsezv.chain import Rewards
 from sparsezv.errors import SamplerError
@@ -43,7 +43,7 @@ def poisson_logs(mean: float, log_tail: float = -700.0) -> Floats:
             f"a path would take {mean:.2g} steps of the uniformized chain; shorten the horizon"
         )
     counts = np.arange(int(mean + math.sqrt(-2 * log_tail * mean) - log_tail) + 3)
-    logs: Floats = counts * math.log(mean) - mean - gammaln(counts + 1)
+    logs: Floats = counts * math.log(mean) - mean - scipy.special.gammaln(counts + 1)
     tails = np.logaddexp.accumulate(logs[::-1])[::-1]
     return logs[: np.count_nonzero(tails >= log_tail)] - float(tails[0])
 
@@ -77,7 +77,7 @@ class Stage:
         means = (self.duration - left) * self.task.steps / (horizon or 1)
 
         def mean(k: int) -> Floats:
-            chances = np.maximum(-np.diff(gammainc(k, means)), 0.0)
+            chances = np.maximum(-np.diff(scipy.special.gammainc(k, means)), 0.0)
             return np.asarray(chances / (chances.sum() or 1) @ table)
 
         return mean
