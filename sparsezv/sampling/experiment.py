@@ -12,7 +12,7 @@ from sparsezv.linalg.scaled import Scaled
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats, Mask
 
-from .tally import Samples
+from .tally import Samples, Tally
 
 SLICE = 2_000_000  # steps between checkpoints
 _MAX_ROUNDS = 10**6  # of vectorised steps, which take far longer than compiled ones
@@ -89,6 +89,14 @@ class Experiment(ABC):
     @abstractmethod
     def draw(self, key: int, first: int, count: int, max_steps: int) -> Samples:
         """The samples numbered from `first`."""
+
+    def bias(self, tally: Tally) -> float:
+        """The estimated size of any error that more samples would not remove."""
+        return 0.0
+
+    def doubts(self, tally: Tally) -> list[str]:
+        """Reasons of its own not to trust a run."""
+        return []
 
     def exact(self, *, thorough: bool) -> Exact:
         """Fourth moments and the spread of the path length are needed only if `thorough`."""

@@ -46,6 +46,7 @@ class _Figures(Shown):
                 x.name: list(y) if isinstance(y := getattr(self, x.name), tuple) else y
                 for x in fields(self)
                 if x.name[0] != "_" and x.name != "history"
+                if x.name != "bias" or getattr(self, x.name)
             }
         )
 
@@ -97,6 +98,9 @@ class Estimate(_Figures):
     stderr, rel_error
         The standard error of the mean, and the same over the mean. Without a hit, `rel_error`
         is infinite.
+    bias
+        For a diffusion, the estimated size of the error that its time step leaves. `stderr`
+        includes it, as the root of the sum of squares.
     history
         ``(n, mean, stderr)`` as the run went on.
     warnings
@@ -110,6 +114,7 @@ class Estimate(_Figures):
     seconds: float = 0.0
     history: tuple[tuple[int, float, float], ...] = ()
     warnings: tuple[str, ...] = field(default=(), kw_only=True)
+    bias: float = field(default=0.0, kw_only=True)
     _freedom: int = field(default=1, kw_only=True)
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
@@ -134,6 +139,7 @@ class Estimate(_Figures):
     def __repr__(self) -> str:
         mean, stderr, _ = self._texts()
         paths = f"n={self.n}" + ", hits=0" * (not self.hits)
+        stderr += f", bias={self.bias:.2g}" * (self.bias > 0)
         return f"Estimate(mean={mean}, stderr={stderr}, {paths}, steps={self.steps:.4g})"
 
 

@@ -113,7 +113,7 @@ def _doubts(experiment: Experiment, tally: Tally, known: Known) -> tuple[str, ..
     if not all(map(math.isfinite, slopes.mantissas)):
         return (f"only {tally.hits.min()} paths earned anything",)
     own = doubts.of_terms(tally, slopes, experiment.may_be_zero)
-    return (*own, *doubts.of_known(known, found, tally.count))
+    return (*experiment.doubts(tally), *own, *doubts.of_known(known, found, tally.count))
 
 
 def _is_accurate(experiment: Experiment, total: Tally, target: float, budget: Budget) -> bool:
@@ -132,8 +132,14 @@ def _is_accurate(experiment: Experiment, total: Tally, target: float, budget: Bu
     paths = total.count * experiment.group
     explored = total.steps + paths >= _LEAST_STEPS and paths >= min(3 / target, _MOST_IN_DOUBT)
     return experiment.is_void or (
-        enough and explored and _estimate(experiment, total).rel_error <= target
+        enough and explored and _is_within(_estimate(experiment, total), target)
     )
+
+
+def _is_within(found: Estimate, target: float) -> bool:
+    """Or would be but for a bias, which more paths do not remove."""
+    sampling = found.relative_std / math.sqrt(found.n)
+    return found.rel_error <= target or (found.bias > 0 and sampling <= target / 2)
 
 
 def _estimate(
@@ -147,7 +153,9 @@ def _estimate(
     n = tally.count * experiment.group
     finite = all(map(math.isfinite, slopes.mantissas))
     variance = tally.variance(slopes) * experiment.group if finite else Scaled.of(math.inf)
-    stderr = variance.sqrt() * n**-0.5
+    stderr, bias = variance.sqrt() * n**-0.5, 0.0 if statistic else experiment.bias(tally)
+    if bias:
+        stderr = Scaled.of(math.hypot(float(stderr), bias))
     needed = np.delete(
         np.where(slopes.mantissas != 0, tally.hits, tally.count), experiment.may_be_zero
     )
@@ -156,9 +164,8 @@ def _estimate(
     rel_error = float(stderr / abs(mean)) if known else math.inf
     history = (*history, (n, float(mean), float(stderr)))
     shared = figures(mean, variance, tally.steps / n)
-    return Estimate(
-        *shared, n, hits, float(stderr), rel_error, seconds, history, _freedom=tally.count - 1
-    )
+    own = n, hits, float(stderr), rel_error, seconds, history
+    return Estimate(*shared, *own, bias=bias, _freedom=tally.count - 1)
 
 
 def _blocks(experiment: Experiment, samples: float) -> Iterator[tuple[int, int]]:

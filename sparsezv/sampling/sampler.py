@@ -166,6 +166,9 @@ class Sampler:
         for doubt in found.warnings:
             message = f"{doubt}, so the interval may be wrong; try more paths, or another proposal"
             warnings.warn(message, SparseZVWarning, stacklevel=2)
+        if rel_error and found.bias > rel_error * abs(found.mean):
+            message = f"the bias of the time step keeps the error above {rel_error:g}; shorten it"
+            warnings.warn(message, SparseZVWarning, stacklevel=2)
         return found
 
     def check(
