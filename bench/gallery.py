@@ -148,3 +148,16 @@ def standby_pair(life, repair, initial=0):
         "repair": zv.gsmp.Event(repair, {1: 0, 2: 1}),
     }
     return zv.gsmp.Process(3, events, initial=initial, labels={"new": [0], "down": [2]})
+
+
+def repair_shop(machines, life, repair):
+    """Machines that wear at once, and one crew that takes the first in line. The state is the set
+    of failed machines, as bits."""
+    states, Event = range(2**machines), zv.gsmp.Event
+    events = {
+        f"machine {k}": Event(life, {x: x | 1 << k for x in states if not x >> k & 1})
+        for k in range(machines)
+    }
+    events["repair"] = Event(repair, {x: x & (x - 1) for x in states[1:]})
+    down = [x for x in states if x.bit_count() > machines // 2]
+    return zv.gsmp.Process(len(states), events, labels={"down": down})

@@ -1,122 +1,110 @@
-"""Distributions of nonnegative times from scipy.stats, and their exponential tilts."""
+"""Distributions of nonnegative times from scipy.stats, as kernels draw from them.
+
+A draw inverts a uniform number. The quantiles are tabulated for each tail apart, as functions of
+the chance of that tail, so that both keep their digits.
+"""
 
 import math
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from sparsezv.errors import InputError, positive_number
-from sparsezv.runtime.types import Floats, Ints
+from sparsezv.errors import InputError
+from sparsezv.runtime.jit import inline
+from sparsezv.runtime.types import Floats
+from sparsezv.sampling.streams import Word, uniform
 
-_CELLS = 4096
+from .tabulated import Tables, tabulate, value
 
-
-def checked(law: Any, name: str) -> Any:
-    """A frozen continuous distribution of nonnegative times."""
-    if not all(hasattr(law, method) for method in ("dist", "logpdf", "isf", "support")):
-        raise InputError(
-            f"{name} must be a continuous law such as scipy.stats.expon(scale=2), not {law!r:.60}"
-        )
-    if not law.support()[0] >= 0:
-        raise InputError(f"{name} must be a law of times, 0 or more, with valid parameters")
-    return law
+LEAST = 2.0**-53  # of the tails that a draw can meet
 
 
-class Tiltable:
-    """A law, or a constant, cut into narrow cells. They give integrals by Gauss's rule in the
-    quantiles, and an envelope for drawing from a tilt by rejection."""
+def quantile_tables(quantile: Callable[[bool, Floats], Floats], least: float = LEAST) -> Tables:
+    """``quantile(upper, p)`` is the time with the chance ``p`` above it, or below it."""
+    tails = (partial(quantile, upper) for upper in (False, True))
+    return Tables.joined([tabulate(tail, least, 0.5, relative=True) for tail in tails])
+
+
+@inline
+def draw(state: Word, tables: Tables, k: int) -> tuple[Word, float]:
+    """The next state, and a time from the law whose quantiles start at table `k`."""
+    state, u = uniform(state)
+    return state, value(tables, k + (u > 0.5), min(u, 1 - u))
+
+
+def inverted(function: Callable[[Floats], Floats], grid: Floats, levels: Floats) -> Floats:
+    """Where a function that rises along the `grid` meets the `levels`, or comes nearest."""
+    from scipy.optimize.elementwise import find_root
+
+    known = np.fmax.accumulate(function(grid))
+    above = np.clip(np.searchsorted(known, levels), 1, grid.size - 1)
+    bracket = np.sort([grid[above - 1], grid[above]], axis=0)
+    found = find_root(
+        lambda x, level: function(x) - level,
+        tuple(bracket),
+        args=(levels,),
+        tolerances={"xrtol": 1e-14, "fatol": 0.0},
+        maxiter=100,
+    )
+    nearest = grid[above - (levels <= known[0])]
+    return np.asarray(np.where(np.isfinite(found.x), found.x, nearest))
+
+
+class Law:
+    """A frozen continuous distribution, or a number for a constant; `frozen` is then None."""
 
     def __init__(self, law: Any, name: str) -> None:
-        self.law: Any = None if isinstance(law, Real) else checked(law, name)
-        self.mean = float(law.mean()) if self.law else positive_number(law, name)
-        self.variance = float(law.var()) if self.law else 0.0
+        self.frozen: Any = None if isinstance(law, Real) else law
+        if not isinstance(law, Real) and not all(
+            hasattr(law, method) for method in ("dist", "logpdf", "isf", "support")
+        ):
+            raise InputError(
+                f"{name} must be a number, or a continuous law such as "
+                f"scipy.stats.expon(scale=2), not {law!r:.60}"
+            )
+        ends = (law, law) if self.frozen is None else law.support()
+        if np.shape(ends) != (2,) or not 0 <= ends[0] < math.inf:
+            raise InputError(f"{name} must be a law of times, 0 or more, with valid parameters")
+        self.low, self.high = map(float, ends)
 
     @cached_property
-    def _top(self) -> float:
-        """About the greatest time whose tail can be computed."""
-        times = self.law.median() * 1.05 ** np.arange(5000)
+    def rate(self) -> float:
+        """Of an exponential law, and 0 for any other."""
+        forgets = self.frozen and self.frozen.dist.name == "expon" and self.low == 0
+        return 1 / float(self.frozen.mean()) if forgets else 0.0
+
+    @cached_property
+    def median(self) -> float:
+        return float(self.frozen.median()) if self.frozen else self.low
+
+    @cached_property
+    def tables(self) -> Tables:
+        return quantile_tables(self.quantile)
+
+    def quantile(self, upper: bool, p: Floats) -> Floats:
+        """Where a law has no formula for it, SciPy would search for one point at a time, and take
+        the upper tail from ``1 - p``."""
+        if self.frozen is None:
+            return np.full(p.shape, self.low)
+        direct, tail = ("isf", self.frozen.sf) if upper else ("ppf", self.frozen.cdf)
+        owners = [x for x in type(self.frozen.dist).__mro__ if f"_{direct}" in vars(x)]
         with np.errstate(all="ignore"):
-            return float(times[: max(int((self.law.sf(times) > 1e-280).argmin()), 1)][-1])
+            times = getattr(self.frozen, direct)(p) if len(owners) > 1 else np.full(p.size, np.nan)
+            if (lost := ~np.isfinite(times)).any():
+                times[lost] = inverted(tail, self._grids[upper], p[lost])
+        return np.asarray(np.clip(times, self.low, self.high))
 
     @cached_property
-    def tail_rate(self) -> float:
-        """The rate at which the far tail falls; 0 if ever more slowly, so that it has no tilt."""
-        if not self.law or self.law.support()[1] < math.inf:
-            return math.inf
-        times = self._top * np.array([0.225, 0.45, 0.9])
-        near, far = -np.diff(np.log(self.law.sf(times))) / np.diff(times)
-        return float(far) if far > 0.97 * near else 0.0
-
-    @cached_property
-    def _cells(self) -> tuple[Floats, Floats, Floats, Ints]:
-        """The times at the edges. For each cell: its mass, the lesser tail beside it, and whether
-        that is the upper tail."""
-        law, small = self.law, 2.0 ** -np.arange(2.0, 60, 0.25)
-        evenly = np.linspace(0, 0.5, _CELLS // 2 + 1)
-        with np.errstate(all="ignore"):
-            far = law.sf(np.linspace(law.median(), self._top, 4 * _CELLS))
-            lower = np.unique(np.concatenate([evenly, small]))
-            far = far[(far > 0) & (far < 1 / _CELLS)]
-            upper = np.unique(np.concatenate([evenly[1:], small, far]))[::-1]
-            upper = upper[np.isfinite(law.isf(upper))]
-            edges = np.concatenate([law.ppf(lower), law.isf(upper[1:])])
-        masses = np.concatenate([np.diff(lower), -np.diff(upper)])
-        return (
-            edges,
-            masses,
-            np.concatenate([lower[:-1], upper[1:]]),
-            np.arange(masses.size) >= lower.size - 1,
-        )
-
-    def _within(self, cells: Ints, fractions: Floats) -> Floats:
-        _, masses, tails, is_upper = self._cells
-        p = tails[cells] + fractions * masses[cells]
-        upper = is_upper[cells]
-        times = np.empty(cells.size)
-        times[upper], times[~upper] = self.law.isf(p[upper]), self.law.ppf(p[~upper])
-        return times
-
-    @cached_property
-    def quadrature(self) -> tuple[Floats, Floats]:
-        """Times and their masses."""
-        if not self.law:
-            return np.array([self.mean]), np.ones(1)
-        (nodes, weights), masses = np.polynomial.legendre.leggauss(4), self._cells[1]
-        times = self._within(
-            np.repeat(np.arange(masses.size), 4), np.tile((nodes + 1) / 2, masses.size)
-        )
-        return times, np.outer(masses, weights / 2).ravel()
-
-    def log_mgf(self, theta: float) -> float:
-        """``inf`` where the tilt reaches beyond the cells."""
-        times, masses = self.quadrature
-        logs = np.log(masses) + theta * times
-        if theta > 0 and self.tail_rate < math.inf and logs[-4:].max() > logs.max() - 25:
-            return math.inf
-        return float(logs.max() + np.log(np.exp(logs - logs.max()).sum()))
-
-    def cdf(self, times: Floats) -> Floats:
-        return np.asarray(self.law.cdf(times) if self.law else times >= self.mean, float)
-
-
-class Tilt:
-    """The law whose density is that of `base` times ``exp(theta * time)``, normalised."""
-
-    def __init__(self, base: Tiltable, theta: float) -> None:
-        self._base, self._theta = base, theta
-        if base.law:
-            edges, masses = base._cells[:2]
-            self._peaks = theta * (edges[1:] if theta > 0 else edges[:-1])
-            logs = np.log(masses) + self._peaks
-            self._cumulative = np.cumsum(np.exp(logs - logs.max()))
-
-    def draw(self, rng: np.random.Generator, count: int) -> Floats:
-        times, missing = np.full(count, self._base.mean), np.arange(count if self._base.law else 0)
-        while missing.size:
-            pick, fraction, trial = rng.random((3, missing.size))
-            cells = np.searchsorted(self._cumulative, pick * self._cumulative[-1])
-            times[missing] = self._base._within(cells, fraction)
-            missing = missing[trial > np.exp(self._theta * times[missing] - self._peaks[cells])]
-        return times
+    def _grids(self) -> tuple[Floats, Floats]:
+        """For each tail, times from its far end to beyond the median."""
+        reach = self.median - self.low
+        far, tails = [reach / 2, reach], [1.0, 0.5]
+        # A tail that is computed as 1 - cdf stops falling, and may even come back.
+        while 1e-290 < tails[-1] < (tails[-2] if tails[-1] < 1e-9 else 2) and far[-1] < 1e300:
+            far.append(2 * far[-1])
+            tails.append(self.frozen.sf(self.low + far[-1]))
+        near = np.append(0.0, reach * 2.0 ** np.arange(-1000, 2))
+        return np.unique(self.low + near), self.low + np.array(far[::-1])

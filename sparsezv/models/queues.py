@@ -3,24 +3,38 @@
 They follow ``X' = max(0, X + Z)``, where ``Z`` is a service time less an interarrival time. Let
 ``phi(theta) = E exp(theta Z)``. Tilting both laws by ``theta`` gives a step the likelihood ratio
 ``phi(theta) exp(-theta Z)``.
+
+The exponential cost is Example 17 of Awad, Glynn and Rubinstein. With ``F`` the law of ``Z``, and
+the approximation ``u(x) = c0 exp(theta x)`` but ``u(0) = 1``, a step from ``x`` has the law::
+
+    u(max(0, x + z)) F(dz) / m0(x),    m0(x) = u(x) phi (1 - G(-x)) + F(-x)
+
+where ``G`` is the tilt of ``F``. Their Example 21 bounds the second moment.
 """
 
 import math
-from collections.abc import Iterator
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sparsezv.errors import InputError, positive_number
 from sparsezv.measures import check_time
+from sparsezv.runtime.jit import inline, kernel
 from sparsezv.runtime.types import Floats
-from sparsezv.sampling.experiment import Vectorised
+from sparsezv.sampling.experiment import SLICE, Experiment, in_slices
 from sparsezv.sampling.sampler import Sampler
+from sparsezv.sampling.streams import Word, stream, uniform
+from sparsezv.sampling.tally import Samples
 
-from .laws import Tilt, Tiltable
+from .laws import draw
+from .tabulated import Tables, convolved, tabulate, value
+from .tilts import Tilt, Tiltable
 
 __all__ = ["Queue"]
+
+_G, _F = 4, 5  # the tables of ``G(-x)`` and ``F(-x)``, after the quantiles of the tilt
+_FAINT = 1e-6  # of the cost so far
 
 
 class Queue:
@@ -70,29 +84,28 @@ class Queue:
     def waiting_tail(self, level: float) -> Sampler:
         """For the long-run chance of waiting longer than `level`, by Siegmund's tilt."""
         check_time(level, "level")
-        return Sampler._of(_Passage(self, 0.0, level, -math.inf))
+        return _passages(self, 0.0, level, -math.inf)
 
     def overflow(self, level: float, *, start: float = 0.0) -> Sampler:
         """For the chance that, after a customer who waits for `start`, someone waits longer than
         `level` before anyone is served at once."""
         check_time(start, "start")
-        return Sampler._of(_Passage(self, start, positive_number(level, "level"), 0.0))
+        return _passages(self, start, positive_number(level, "level"), 0.0)
 
     def exponential_cost(self, theta: float, *, start: float) -> Sampler:
         """For the mean sum of ``exp(theta * wait)`` over the customers from one who waits for
         `start` to the first who does not wait, guided by the heavy-traffic approximation."""
-        return Sampler._of(_Cost(self, theta, positive_number(start, "start")))
+        return _costs(self, theta, positive_number(start, "start"))
 
     def second_moment_bound(self, theta: float, *, start: float) -> float:
         """Of that sampler, by a Lyapunov inequality whose constants come from quadrature. It is
         ``inf`` where the inequality has no solution."""
         c0, phi = self._heavy_traffic(theta), math.exp(self._log_phi(theta))
-        times, masses = self._arrivals.quadrature
-        idle = float(masses @ self._service.cdf(times))  # P(Z <= 0)
-        c1, room = (1 + idle) / (c0 * (1 - phi)), c0 * (1 - phi * phi) - phi
+        idle = float(_Increments(self, 0.0).empties(np.zeros(1))[0])
+        c1, room = (1 + idle) / (c0 * (1 - phi)), c0 * (1 - phi * phi) - phi * idle
         if room <= 0:
             return math.inf
-        c2 = (2 * c1 + phi * idle - (1 - idle) / c0) / room
+        c2 = (2 * c1 + phi * idle - (1 - idle * idle) / c0) / room
         return c2 * (c0 * math.exp(theta * positive_number(start, "start"))) ** 2
 
     def _heavy_traffic(self, theta: float) -> float:
@@ -114,82 +127,125 @@ class Queue:
 
 
 class _Increments:
+    """The law of ``Z``, tilted by `theta`."""
+
     def __init__(self, queue: Queue, theta: float) -> None:
         self._service, self._arrivals = Tilt(queue._service, theta), Tilt(queue._arrivals, -theta)
+        self.tables = Tables.joined([self._service.tables, self._arrivals.tables])
 
-    def draws(self, rng: np.random.Generator) -> "_Supply":
-        return _Supply(self._batches(rng))
+    @cached_property
+    def _by_spread(self) -> tuple[Tilt, Tables]:
+        """The narrower law, and the distribution function of the wider, which is the smoother."""
+        narrow, wide = sorted((self._service, self._arrivals), key=lambda x: x.base.variance)
+        return narrow, wide.cdf()
 
-    def _batches(self, rng: np.random.Generator) -> Iterator[Floats]:
-        while True:
-            yield self._service.draw(rng, 16_384) - self._arrivals.draw(rng, 16_384)
+    def empties(self, x: Floats) -> Floats:
+        """The chance that ``x + Z <= 0``."""
+        if not (self._service.base.frozen or self._arrivals.base.frozen):
+            return np.asarray(x + self._service.base.mean <= self._arrivals.base.mean, float)
+        narrow, cdf = self._by_spread
+        if narrow is self._service:
+            return 1 - convolved(cdf, x, *narrow.quadrature())
+        return convolved(cdf, -x, *narrow.quadrature())
 
-
-class _Supply:
-    """Hands out draws that are made in bulk, as the last few paths would make SciPy slow."""
-
-    def __init__(self, batches: Iterator[Floats]) -> None:
-        self._batches, self._left = batches, np.empty(0)
-
-    def take(self, count: int) -> Floats:
-        while self._left.size < count:
-            self._left = np.append(self._left, next(self._batches))
-        taken, self._left = self._left[:count], self._left[count:]
-        return taken
-
-
-class _Passage(Vectorised):
-    def __init__(self, queue: Queue, start: float, level: float, floor: float) -> None:
-        self._theta, self._places = queue.decay_rate, (float(start), level, floor)
-        self._tilted = _Increments(queue, self._theta)
-        self.bits = int(-self._theta * max(level - start, 0) / math.log(2))
-
-    def simulate(self, rng: np.random.Generator, count: int, max_steps: int) -> tuple[Floats, int]:
-        (start, level, floor), supply = self._places, self._tilted.draws(rng)
-        if start > level:
-            return np.ones((1, count)), 0
-        alive, x, values, steps = np.arange(count), np.full(count, start), np.zeros(count), 0
-        for _ in self.rounds(max_steps):
-            if not alive.size:
-                break
-            x, steps = x + supply.take(x.size), steps + x.size
-            over = x > level
-            values[alive[over]] = np.exp(-self._theta * (x[over] - start) - self.bits * math.log(2))
-            alive, x = self.kept(~over & (x > floor), alive, x)
-        return values[None], steps
+    def empties_table(self) -> Tables:
+        typical, longest = self._arrivals.tables.at(1, np.array([0.5, 0.0]))
+        low, high = 2.0 ** np.ceil(np.log2([1e-9 * typical, 1.001 * longest]))
+        return tabulate(self.empties, low, high, tolerance=1e-7, cdf=lambda x: x / (x + typical))
 
 
-class _Cost(Vectorised):
-    """A step has the law of ``Z`` times ``1 + c0 exp(theta (x + Z))``, normalised: a mixture of the
-    tilt and the plain law. Unlike the kernel of Example 17, it needs no integral at each state."""
+@inline
+def _increment(state: Word, tables: Tables) -> tuple[Word, float]:
+    state, service = draw(state, tables, 0)
+    state, interarrival = draw(state, tables, 2)
+    return state, service - interarrival
 
-    def __init__(self, queue: Queue, theta: float, start: float) -> None:
-        self._c0, self._theta, self._start = queue._heavy_traffic(theta), theta, start
-        self._phi = math.exp(queue._log_phi(theta))
-        self._laws = [_Increments(queue, x) for x in (0.0, theta)]
 
-    def simulate(self, rng: np.random.Generator, count: int, max_steps: int) -> tuple[Floats, int]:
-        plain, tilted = (law.draws(rng) for law in self._laws)
-        alive, x, total, steps = np.arange(count), np.full(count, self._start), np.zeros(count), 0
-        cost = np.exp(self._theta * x)  # times the weight, which alone might underflow
-        for _ in self.rounds(max_steps):
-            if not alive.size:
-                break
-            total[alive] += cost
-            mixture = np.exp(-self._theta * x) / self._c0
-            is_plain, z = rng.random(x.size) * (mixture + self._phi) < mixture, np.empty(x.size)
-            z[is_plain] = plain.take(int(is_plain.sum()))
-            z[~is_plain] = tilted.take(int((~is_plain).sum()))
-            y, steps = np.maximum(x + z, 0.0), steps + x.size
-            cost = (
-                cost
-                * (mixture + self._phi)
-                / (mixture + np.exp(self._theta * z))
-                * np.exp(self._theta * (y - x))
-            )
-            total[alive[y == 0]] += cost[y == 0]
-            # Above half the decay rate the tilted walk escapes, so faint paths are ended at random.
-            faint = cost < 1e-6 * total[alive]
-            cost[faint] *= 2.0 * (rng.random(np.count_nonzero(faint)) < 0.5)
-            alive, x, cost = self.kept((y > 0) & (cost > 0), alive, y, cost)
-        return total[None], steps
+class _Walk(NamedTuple):
+    tables: Tables
+    theta: float
+    start: float
+    # For a passage:
+    level: float = math.inf
+    floor: float = 0.0
+    # For the cost:
+    c0: float = 0.0
+    phi: float = 1.0
+
+
+class _Customers(Experiment):
+    blocks = 4096, 65_536
+
+    def __init__(self, walk: _Walk, bits: int = 0) -> None:
+        """The values are in units of ``2**bits``."""
+        self._walk, self._bits = walk, bits
+
+    def draw(self, key: int, first: int, count: int, max_steps: int) -> Samples:
+        values = np.empty((1, count))
+        advance = partial(_paths, self._walk, self._bits, key, first, values[0])
+        return Samples(values, self._bits, in_slices(advance, count, max_steps))
+
+
+def _passages(queue: Queue, start: float, level: float, floor: float) -> Sampler:
+    theta = queue.decay_rate
+    walk = _Walk(_Increments(queue, theta).tables, theta, float(start), float(level), floor)
+    return Sampler._of(_Customers(walk, int(-theta * max(level - start, 0) / math.log(2))))
+
+
+def _costs(queue: Queue, theta: float, start: float) -> Sampler:
+    c0, laws = queue._heavy_traffic(theta), [_Increments(queue, x) for x in (theta, 0.0)]
+    tables = Tables.joined([laws[0].tables, *(x.empties_table() for x in laws)])
+    phi = math.exp(queue._log_phi(theta))
+    return Sampler._of(_Customers(_Walk(tables, float(theta), start, c0=c0, phi=phi)))
+
+
+@kernel
+def _paths(
+    walk: _Walk, bits: int, key: int, first: int, values: Floats, done: int, max_steps: int
+) -> tuple[int, int]:
+    total = 0
+    while done < values.size and total < SLICE:
+        if walk.c0:
+            values[done], steps = _cost(walk, stream(key, first + done), max_steps)
+        else:
+            values[done], steps = _passage(walk, bits, stream(key, first + done), max_steps)
+        if steps > max_steps:
+            return -1, total
+        done, total = done + 1, total + steps
+    return done, total
+
+
+@inline
+def _passage(walk: _Walk, bits: int, state: Word, max_steps: int) -> tuple[float, int]:
+    x, steps = walk.start, 0
+    while x <= walk.level and steps <= max_steps:
+        state, z = _increment(state, walk.tables)
+        x, steps = x + z, steps + 1
+        if x <= walk.floor:
+            return 0.0, steps
+    return math.exp(-walk.theta * (x - walk.start) - bits * math.log(2)), steps
+
+
+@inline
+def _cost(walk: _Walk, state: Word, max_steps: int) -> tuple[float, int]:
+    tables, x, total, steps, refused = walk.tables, walk.start, 0.0, 0, 0
+    cost = math.exp(walk.theta * x)  # times the weight, which alone might underflow
+    while max(steps, refused) <= max_steps:
+        total, steps = total + cost, steps + 1
+        ends = value(tables, _F, x) * math.exp(-walk.theta * x) / walk.c0
+        ratio = ends + walk.phi * (1 - value(tables, _G, x))  # m0(x) / u(x)
+        state, u = uniform(state)
+        if u * ratio < ends:
+            return total + cost * ratio * walk.c0, steps
+        state, z = _increment(state, tables)
+        while x + z <= 0 and refused <= max_steps:
+            state, z = _increment(state, tables)
+            refused += 1
+        x, cost = x + z, cost * ratio
+        # Above half the decay rate the tilted walk escapes, so faint paths are ended at random.
+        if cost < _FAINT * total:
+            state, u = uniform(state)
+            if u < 0.5:
+                return total, steps
+            cost *= 2
+    return total, max_steps + 1

@@ -1,3 +1,7 @@
+import math
+import pickle
+import warnings
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -7,7 +11,7 @@ from sparsezv.gsmp import Event, Process
 import sparsezv as zv
 from bench.gallery import standby_pair
 from sparsezv import measures
-from tests.references import assert_covers
+from tests.references import assert_covers, near
 
 SHOCK = np.array([[0, 0.9, 0.1], [0, 0, 1], [0, 0, 0]])
 PARTS = {"labels": {"down": [2], "new": [0]}, "rewards": {"cost": [1, 2, 5]}}
@@ -85,3 +89,42 @@ def test_errors():
         PROCESS.sampler('S=? [ "down" ]', routing={"failure": {0: 1, 1: 2}})
     with pytest.raises(zv.SamplerError, match="old clock"):
         standby_pair(stats.weibull_min(2), stats.expon()).sampler('S=? [ "down" ]')
+    steady = standby_pair(stats.expon(), 0.5)
+    for law in 0.6, stats.expon():
+        with pytest.raises(zv.SamplerError, match="misses the support"):
+            steady.sampler('S=? [ "down" ]', laws={"repair": law})
+    with pytest.raises(zv.SamplerError, match="misses the support"):
+        steady.sampler('S=? [ "down" ]', laws={"failure": 1})
+    for law in -1, math.inf, math.nan, "soon", stats.poisson(1), stats.expon(scale=[1, 2]):
+        with pytest.raises(zv.InputError, match='event "repair": the law must be'):
+            standby_pair(stats.expon(), law)
+
+
+def test_a_constant_clock():
+    events = {"failure": Event(stats.expon(), {0: 1}), "repair": Event(0.25, {1: 0})}
+    unit = Process(2, events, labels={"down": [1]})
+    assert_covers(unit.sampler('S=? [ "down" ]').run(20_000, rng=1), 0.2, most=0.01)
+
+
+@pytest.mark.parametrize(("order", "value"), [(["tick", "alarm"], 1), (["alarm", "tick"], 0)])
+def test_the_first_event_wins_a_tie_whatever_the_rounding(order, value):
+    """Three ticks of 0.1 take as long as an alarm of 0.3, though not in doubles."""
+    events = {"tick": Event(0.1, {0: 1, 1: 2, 2: 3}), "alarm": Event(0.3, {0: 4, 1: 4, 2: 4})}
+    process = Process(
+        5, {name: events[name] for name in order}, labels={"done": [3], "end": [3, 4]}
+    )
+    assert process.sampler('T=? [ F "end" ]').run(10, rng=1).mean == near(0.3, 1e-12)
+    with warnings.catch_warnings(action="ignore"):
+        for text in 'P=? [ F "done" ]', 'P=? [ F<=0.3 "done" ]':
+            assert process.sampler(text).run(10, rng=1).mean == value
+
+
+def test_a_clock_of_zero_fires_at_once():
+    events = {"wait": Event(2, {0: 1}), "go": Event(0, {1: 2})}
+    assert Process(3, events, labels={"end": [2]}).sampler('T=? [ F "end" ]').run(9).mean == 2
+
+
+def test_a_seed_gives_one_result_on_any_threads_and_after_pickling():
+    sampler = PROCESS.sampler('T=? [ F "down" ]', **CHANGED)
+    copy = pickle.loads(pickle.dumps(sampler))
+    assert sampler.run(20_000, rng=1, threads=1).mean == copy.run(20_000, rng=1, threads=3).mean

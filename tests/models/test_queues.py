@@ -1,5 +1,6 @@
 import math
 
+import numpy as np
 import pytest
 from scipy import stats
 from scipy.optimize import brentq
@@ -66,3 +67,44 @@ def test_examples_17_and_21(theta):
 def test_errors(service, message):
     with pytest.raises(zv.InputError, match=message):
         Queue(interarrival=stats.expon(scale=2), service=service).waiting_tail(10)
+
+
+def test_the_kernel_of_example_17_has_the_second_moment_of_its_integral_equation():
+    """With ``l = m0(x) / u(y)``: ``m(x) = 2 f v - f**2 + integral of l m(y) P(x, dy)``."""
+    load, theta, start, h = 0.6, 0.1, 1.0, 0.05
+    x = np.arange(h / 2, 60, h)
+    c0 = 1 / (theta * (1 / load - 1 - (1 / load**2 + 1) * theta / 2))
+
+    def cdf(z):
+        return np.where(z < 0, np.exp(load * z), 1 + load - load * np.exp(-z)) / (1 + load)
+
+    P, ends = cdf(x - x[:, None] + h / 2) - cdf(x - x[:, None] - h / 2), cdf(-x)
+    f = np.exp(theta * x)
+    m0, v = P @ (c0 * f) + ends, np.linalg.solve(np.eye(x.size) - P, f + ends)
+    m = np.linalg.solve(np.eye(x.size) - m0[:, None] * P / (c0 * f), f * (2 * v - f) + m0 * ends)
+    found = mm1(load).exponential_cost(theta, start=start).run(200_000, rng=1)
+    assert_covers(found, np.interp(start, x, v), slack=1e-3, most=0.01)
+    assert found.variance == near(np.interp(start, x, m - v * v), 0.03)
+
+
+@pytest.mark.parametrize(
+    ("interarrival", "service"),
+    [
+        (1.5, stats.gamma(2, scale=0.5)),
+        (stats.lognorm(0.5), 0.8),
+        (stats.uniform(1, 1), stats.uniform(0, 2)),
+    ],
+)
+def test_the_exponential_cost_against_plain_simulation(interarrival, service):
+    rng, n = np.random.default_rng(1), 100_000
+    x, costs, alive = np.full(n, 0.7), np.full(n, math.exp(0.07)), np.arange(n)
+    while alive.size:
+        a, s = (y if isinstance(y, float) else y.rvs(x.size, rng) for y in (interarrival, service))
+        costs[alive] += np.exp(0.1 * (x := np.maximum(x + s - a, 0)))
+        alive, x = alive[x > 0], x[x > 0]
+    found = (
+        Queue(interarrival=interarrival, service=service)
+        .exponential_cost(0.1, start=0.7)
+        .run(n, rng=1)
+    )
+    assert abs(found.mean - costs.mean()) < 4 * math.hypot(found.stderr, costs.std() / n**0.5)

@@ -1,194 +1,204 @@
-"""The paths of a process, many at once.
+"""A measure of a process, from whole paths or from cycles.
 
-The likelihood ratio counts only what has been seen of a clock: its density if it has fired, and
-otherwise its survival to its age. That has less variance than the densities of all clocks drawn.
+The weights of a long path decay, so a rare target is reached in *legs*. A leg starts with new
+clocks, and ends at the target or on a renewal at a *home*. Each set of states that reach each other
+has one home, and all its legs that end there again are cycles. From a home ``h``, the value is::
+
+    u(h) = (E[reward of a leg] + sum over later homes k of P(it ends at k) u(k)) / P(it is no cycle)
+
+A sample is one leg from the start and one from each home. A long-run mean is the mean reward of a
+cycle over its mean length. Each mean is taken with the likelihood ratio, whose own mean must be 1.
 """
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
-import scipy.sparse as sp
 
 from sparsezv import measures
 from sparsezv.chain import Chain
 from sparsezv.errors import InputError, SamplerError, whole_number
 from sparsezv.exact.problem import problem_of
-from sparsezv.linalg import matrices
-from sparsezv.runtime.types import Floats, Ints, Mask, Sparse
+from sparsezv.linalg.scaled import Scaled
+from sparsezv.runtime.types import Floats, Ints
 from sparsezv.sampling.controls import LikelihoodRatio
 from sparsezv.sampling.cycles import home_of
-from sparsezv.sampling.experiment import Vectorised, ratio_of
+from sparsezv.sampling.experiment import Experiment, in_slices, ratio_of
 from sparsezv.sampling.running import MAX_STEPS
-from sparsezv.sampling.streams import generator
-from sparsezv.sampling.task import task_of
+from sparsezv.sampling.streams import key_of, subkey
+from sparsezv.sampling.tally import Samples, Tally
+from sparsezv.sampling.task import LONG_PATH, task_of
+
+from . import homes
+from .clocks import Clock, net_of
+from .walk import HOME, LENGTH, RATIO, REWARD, Goal, walk
+
+_LONG_IF_WEIGHTED = 100  # steps
+_FAR, _TELLING = 5.0, 1000  # standard errors, and samples
+_KINDS = (
+    measures.Reach
+    | measures.MeanTime
+    | measures.RewardUntil
+    | measures.Cumulative
+    | measures.Instant
+    | measures.LongRun
+)
 
 
-class Clock(NamedTuple):
-    law: Any
-    proposed_law: Any
-    routing: Sparse
-    proposed_routing: Sparse
-    speed: Floats
+def _goal_of(graph: Chain, measure: measures.Measure, product: bool) -> Goal:
+    if (
+        not isinstance(measure, _KINDS)
+        or getattr(measure, "start", False)
+        or getattr(measure, "discount", False)
+    ):
+        raise InputError(
+            "a process takes reach probabilities, "
+            "and undiscounted rewards up to a time or target or in the long run"
+        )
+    problem, horizon = problem_of(graph, measure), float(getattr(measure, "horizon", math.inf))
+    f, goes_on = problem.rewards.states, problem.active
+    if f is None or problem.rewards.transitions is not None or problem.beta is not None:
+        raise InputError("a process earns state rewards only")
+    if problem.after_step and horizon < math.inf:
+        raise InputError("a process does not take X with a time bound")
+    final = f * (~problem.active | isinstance(measure, measures.Instant))
+    if horizon == math.inf and not isinstance(measure, measures.LongRun):
+        goes_on = task_of(problem).live[: f.size]
+    nowhere, uncounted = np.full(f.size, -1), np.zeros(0, np.int64)
+    return Goal(
+        f - final, final, goes_on.copy(), horizon, problem.after_step, product, nowhere, uncounted
+    )
 
 
-class Clocks(Vectorised):
+class Paths(Experiment):
+    """The outputs of a leg are its reward. In cycles, there follow its length or its weight if it
+    is no cycle, its likelihood ratio, and its weight at each later home."""
+
+    blocks = 4096, 32_768
+
     def __init__(
         self,
-        clocks: list[Clock],
+        clocks: Sequence[Clock],
         graph: Chain,
         measure: measures.Measure,
         product: bool,
         control: LikelihoodRatio | None,
+        regenerative: bool | None,
     ) -> None:
         """`graph` has a transition wherever an event can make one."""
-        self._clocks, self._product, self._start = clocks, product, int(graph.initial.argmax())
-        self._active = np.array([np.diff(clock.routing.indptr) > 0 for clock in clocks])
-        self._speeds = np.array([clock.speed for clock in clocks]) * self._active
-        self._forgets = np.array(
-            [x.law.dist.name == "expon" and x.law.support()[0] == 0 for x in clocks]
-        )
-        own, proposed = (sp.vstack([clock[i] for clock in clocks], format="csr") for i in (2, 3))
-        self._routes, self._cumulative = proposed, np.append(0.0, np.cumsum(proposed.data))
-        self._ratios = matrices.values_on(proposed, own) / proposed.data
-        self._read(graph, measure)
-        self.is_void = not (
-            self._goes_on[self._start] or self._after_step or self._final[self._start]
-        )
-        self._shares = np.zeros(1 + self._in_cycles)
-        if control is not None:
-            rng = generator(
-                np.random.SeedSequence([int(generator(control.rng).integers(2**62)), 1])
-            )
-            values, ratios, _ = self._paths(rng, whole_number(control.paths, "paths", 2), MAX_STEPS)
-            self._shares = np.cov(values, ratios)[:-1, -1] / max(ratios.var(ddof=1), 1e-300)
-
-    def _read(self, graph: Chain, measure: measures.Measure) -> None:
-        kinds = (
-            measures.Reach
-            | measures.MeanTime
-            | measures.RewardUntil
-            | measures.Cumulative
-            | measures.Instant
-            | measures.LongRun
-        )
-        if (
-            not isinstance(measure, kinds)
-            or getattr(measure, "start", False)
-            or getattr(measure, "discount", False)
-        ):
-            raise InputError(
-                "a process takes reach probabilities, "
-                "and undiscounted rewards up to a time or target or in the long run"
-            )
-        problem = problem_of(graph, measure)
-        self._horizon = float(getattr(measure, "horizon", math.inf))
-        f, self._after_step = problem.rewards.states, problem.after_step
-        if f is None or problem.rewards.transitions is not None or problem.beta is not None:
-            raise InputError("a process earns state rewards only")
-        if self._after_step and self._horizon < math.inf:
-            raise InputError("a process does not take X with a time bound")
-        self._in_cycles, self._goes_on = isinstance(measure, measures.LongRun), problem.active
-        self._final = f * (~problem.active | isinstance(measure, measures.Instant))
-        self._rate = f - self._final
+        self._goal = goal = _goal_of(graph, measure, product)
+        self._net, start = net_of(clocks, goal.horizon), int(graph.initial.argmax())
+        self._is_long_run = isinstance(measure, measures.LongRun)
+        self._adds_time = self._is_long_run or (goal.horizon == math.inf and goal.rate.any())
         if isinstance(measure, measures.LongRun):
-            self._start = home_of(
-                problem, self._start if measure.regenerate_at is None else measure.regenerate_at
+            if regenerative is False:
+                raise InputError("a long-run mean can be simulated only in cycles")
+            chosen = start if measure.regenerate_at is None else measure.regenerate_at
+            start = home_of(problem_of(graph, measure), chosen)
+            homes.require_renewal(clocks, start)
+            self._homes, self.statistic = [start], ratio_of(0, 1)
+        else:
+            self._homes = self._homes_for(clocks, graph, start, regenerative)
+            if self._homes:
+                self.statistic = partial(_through_homes, len({start, *self._homes}))
+        self._starts = [start] * (start not in self._homes) + self._homes
+        goal.homes[self._homes] = np.arange(len(self._starts))[start not in self._homes :]
+        self.is_void = not (goal.goes_on[start] or goal.after_step or goal.final[start])
+
+        legs = len(self._starts)
+        self._firsts = _firsts(legs) if self._homes or self._adds_time else np.array([0, 1])
+        if legs > 1:
+            needed = [*(self._firsts[:-1] + 1), *(self._firsts[:-1] + 2), self._firsts[-2]]
+            self.may_be_zero = tuple(np.setdiff1d(np.arange(self._firsts[-1]), needed).tolist())
+        self._shares: list[Floats] = []
+        if control is not None:
+            self._shares = [self._fitted(leg, control) for leg in range(legs)]
+
+    def _homes_for(
+        self, clocks: Sequence[Clock], graph: Chain, start: int, regenerative: bool | None
+    ) -> list[int]:
+        """None, if paths are simply walked to their end."""
+        goal, found = self._goal, list[int]()
+        if regenerative is not False and goal.horizon == math.inf:
+            true = net_of([clock.unchanged() for clock in clocks], math.inf)
+            weighted = any(c.is_changed or (c.routing != c.proposed_routing).nnz for c in clocks)
+            long = _LONG_IF_WEIGHTED * (not self._adds_time) if weighted else int(LONG_PATH)
+            if regenerative or homes.outlasts(true, goal, start, long):
+                found = homes.chosen(true, goal, graph.matrix, start)
+        if regenerative and not found:
+            raise InputError(
+                "cycles need a measure without a time bound, and a state before its target that "
+                "is entered again and again with every clock new or exponential"
             )
-            self.statistic = ratio_of(0, 1)
-            self._require_renewal()
-        elif self._horizon == math.inf:
-            self._goes_on = task_of(problem).live[: f.size]
+        return found
 
-    def _require_renewal(self) -> None:
-        for e, clock in enumerate(self._clocks):
-            sources = clock.routing[:, [self._start]].nonzero()[0]
-            ageing = (
-                self._active[:, self._start] & ~self._forgets & (np.arange(len(self._clocks)) != e)
-            )
-            if (~self._active[ageing][:, sources].any(axis=0)).any():
-                return
-        raise SamplerError(
-            f"state {self._start} is always entered with an old clock, so it starts no cycle; "
-            "choose another with LongRun(regenerate_at=)"
-        )
-
-    def simulate(self, rng: np.random.Generator, count: int, max_steps: int) -> tuple[Floats, int]:
-        values, ratios, steps = self._paths(rng, count, max_steps)
-        return values - np.outer(self._shares, ratios - 1), steps
-
-    def _paths(
-        self, rng: np.random.Generator, count: int, max_steps: int
+    def _outputs(
+        self, leg: int, key: int, first: int, count: int, max_steps: int
     ) -> tuple[Floats, Floats, int]:
-        """The reward, and for a cycle its length; the likelihood ratio; and the steps."""
-        sums, ratios, steps = np.zeros((2, count)), np.ones(count), 0
-        last = np.full(count, self._start)
-        alive = np.arange(count if self._goes_on[self._start] or self._after_step else 0)
-        x, now, settled = last[alive], np.zeros(alive.size), np.zeros(alive.size)
-        life, age = np.zeros((2, len(self._clocks), alive.size))
-        fresh = self._active[:, x]
-        for _ in self.rounds(max_steps):
-            if not alive.size:
-                break
-            for e, clock in enumerate(self._clocks):
-                if fresh[e].any():
-                    life[e, fresh[e]] = clock.proposed_law.rvs(np.count_nonzero(fresh[e]), rng)
-                    age[e, fresh[e]] = 0.0
-            speeds = self._speeds[:, x]
-            waits = np.divide(
-                life - age, speeds, out=np.full(age.shape, math.inf), where=speeds > 0
-            )
-            event, wait = waits.argmin(axis=0), waits.min(axis=0)
-            fires, wait = wait < self._horizon - now, np.minimum(wait, self._horizon - now)
-            wait[wait == math.inf] = 0.0  # a state without events, which earns nothing
-            now, age = now + wait, np.minimum(age + speeds * wait, life)
-            fired = (np.arange(len(self._clocks))[:, None] == event) & fires
-            seen = self._log_ratios(np.where(fired, life, age), fired, self._active[:, x])
-            y, routed = self._route(rng, event, x, fires)
-            ratio = np.exp(settled + seen.sum(axis=0))
-            sums[:, alive] += (
-                np.array([self._rate[x], np.ones(x.size)])
-                * wait
-                * (1.0 if self._product else ratio)
-            )
-            old = self._active[:, x] & self._active[:, y] & ~fired
-            with np.errstate(divide="ignore"):
-                settled = settled + np.where(old, 0.0, seen).sum(axis=0) + np.log(routed)
-            ratios[alive] = ratio * routed
-            last[alive] = y
-            fresh = self._active[:, y] & ~old
-            steps += int(fires.sum())
-            goes_on = fires & self._goes_on[y] & (ratios[alive] > 0)
-            if self._in_cycles:
-                goes_on &= (y != self._start) | old[~self._forgets].any(axis=0)
-            alive, x, now, settled, life, age, fresh = self.kept(
-                goes_on, alive, y, now, settled, life, age, fresh
-            )
-        sums *= ratios if self._product else 1.0
-        sums[0] += ratios * self._final[last]
-        return sums[: 1 + self._in_cycles], ratios, steps
+        """Those of a leg, its likelihood ratios, and its steps."""
+        out, key = np.empty((4, count)), subkey(key, leg) if leg else key
+        advance = partial(walk, self._net, self._goal, self._starts[leg], key, first, out)
+        steps, ratios = in_slices(advance, count, max_steps), out[RATIO]
+        if self._homes and not self._is_long_run:
+            out[LENGTH] = ratios * (out[HOME] != leg)
+        if later := [ratios * (out[HOME] == k) for k in range(leg + 1, len(self._starts))]:
+            return np.vstack([out[:HOME], *later]), ratios, steps
+        return out[REWARD : self._firsts[leg + 1] - self._firsts[leg]], ratios, steps
 
-    def _log_ratios(self, age: Floats, fired: Mask, active: Mask) -> Floats:
-        logs = np.zeros(age.shape)
-        for e, (law, proposed, *_) in enumerate(self._clocks):
-            for chosen, method in (fired[e], "logpdf"), (active[e] & ~fired[e], "logsf"):
-                if proposed is not law and chosen.any():
-                    times = age[e, chosen]
-                    logs[e, chosen] = getattr(law, method)(times) - getattr(proposed, method)(times)
-        return logs
+    def _fitted(self, leg: int, control: LikelihoodRatio) -> Floats:
+        """The share of the likelihood ratio that is taken from each other output."""
+        key, count = subkey(key_of(control.rng), 1, 0), whole_number(control.paths, "paths", 2)
+        values, ratios, _ = self._outputs(leg, key, 0, count, MAX_STEPS)
+        shares = np.cov(values, ratios)[:-1, -1] / max(ratios.var(ddof=1), 1e-300)
+        return np.where(np.arange(shares.size) == RATIO, 0.0, shares)
 
-    def _route(
-        self, rng: np.random.Generator, event: Ints, x: Ints, fires: Mask
-    ) -> tuple[Ints, Floats]:
-        """The next states, and the likelihood ratios of the choices."""
-        rows, y, ratios = (event * self._goes_on.size + x)[fires], x.copy(), np.ones(x.size)
-        first, end = self._routes.indptr[rows], self._routes.indptr[rows + 1]
-        drawn = (
-            np.searchsorted(
-                self._cumulative, self._cumulative[first] + rng.random(rows.size), "right"
+    def draw(self, key: int, first: int, count: int, max_steps: int) -> Samples:
+        parts, total = [], 0
+        for leg in range(len(self._starts)):
+            values, ratios, steps = self._outputs(leg, key, first, count, max_steps)
+            parts.append(
+                values - np.outer(self._shares[leg], ratios - 1) if self._shares else values
             )
-            - 1
-        )
-        edges = np.clip(drawn, first, end - 1)
-        y[fires], ratios[fires] = self._routes.indices[edges], self._ratios[edges]
-        return y, ratios
+            total += steps
+        return Samples(np.vstack(parts) if len(parts) > 1 else parts[0], 0, total)
+
+    def doubts(self, tally: Tally) -> list[str]:
+        """Sums of time rest on the typical paths, and so do cycles."""
+        if self._firsts[-1] == 1:
+            return []
+        means, outputs = tally.means(), np.arange(self._firsts[-1])
+        for row in self._firsts[:-1] + RATIO:
+            mean, variance = float(means[row]), tally.variance(Scaled.of(outputs == row))
+            is_low = mean + _FAR * math.sqrt(float(variance) / tally.count) < 1 - 1e-6
+            found = f"the likelihood ratios have the mean {mean:.3g}, not 1"
+            if mean < 0.5 and tally.count >= _TELLING:
+                raise SamplerError(
+                    f"{found}, so the proposal misses most of what the process does; "
+                    "choose one that is nearer to the true laws"
+                )
+            if is_low or mean < 0.5:
+                return [found]
+        return [] if float(self.statistic(means)[0]) else ["no path earned anything"]
+
+
+def _firsts(legs: int) -> Ints:
+    """Where the outputs of each leg start, and where the last end."""
+    return np.append(0, np.cumsum(HOME + np.arange(legs)[::-1]))
+
+
+def _through_homes(legs: int, outputs: Scaled) -> tuple[Scaled, Scaled]:
+    """``u`` at the start, by substitution; and its slopes, from the visits to each home."""
+    means = np.split(outputs.floats(), _firsts(legs)[1:-1])
+    u, arrivals, slopes = np.zeros(legs), np.eye(legs)[0], []
+    with np.errstate(all="ignore"):
+        for h, mean in reversed(list(enumerate(means))):
+            u[h] = (mean[REWARD] + mean[HOME:] @ np.where(mean[HOME:], u[h + 1 :], 0)) / mean[
+                LENGTH
+            ]
+        for h, mean in enumerate(means):
+            visits = arrivals[h] / mean[LENGTH] if arrivals[h] else 0.0
+            arrivals[h + 1 :] += visits * mean[HOME:]
+            own = np.array([1, -u[h], 0, *np.where(mean[HOME:], u[h + 1 :], 0)])
+            slopes.append(visits * own if visits else np.zeros(own.size))
+    return Scaled.of(u[0]), Scaled.of(np.concatenate(slopes))

@@ -2,9 +2,10 @@
 
 Each event that is active in a state has a clock, which runs down at a speed. The first to run out
 fires, and routes the process to a new state. There it and all newly active events draw new clocks.
+Of clocks that run out together, the one whose event is listed first fires first.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -20,13 +21,14 @@ from sparsezv.runtime.types import MatrixLike, Sparse
 from sparsezv.sampling.controls import LikelihoodRatio
 from sparsezv.sampling.sampler import Sampler
 
-from ..laws import checked
-from .clocks import Clock, Clocks
+from ..laws import Law
+from .clocks import Clock
+from .paths import Paths
 
 
 @dataclass(frozen=True, eq=False)
 class Event:
-    """An event, whose clock has a frozen continuous `law` from scipy.stats.
+    """An event, whose clock has a frozen continuous `law` from scipy.stats, or a constant one.
 
     Parameters
     ----------
@@ -62,12 +64,21 @@ def _routing(given: Mapping[int, int] | MatrixLike, n: int) -> Sparse:
     return matrices.with_data(R, R.data / sums[matrices.entry_rows(R)])
 
 
+def _laws(*known: Law) -> Callable[[Any], Law]:
+    """Events that are given the same law share its tables."""
+    made = {law.frozen: law for law in known if law.frozen}
+    return lambda given: made.setdefault((law := Law(given, "the law")).frozen or law.low, law)
+
+
 def _require_support(name: str, clock: Clock) -> None:
-    (low, high), (own_low, own_high) = clock.proposed_law.support(), clock.law.support()
+    own, new = clock.law, clock.proposed_law
     problem = f'the proposal misses the support of event "{name}"'
-    if low > own_low or high < own_high:
+    if own.frozen is None and new.frozen is not None:
+        raise SamplerError(f"{problem}: its clock is the constant {own.low:g}")
+    if new.low > own.low or new.high < own.high:
         raise SamplerError(
-            f"{problem}: its clock lies in [{own_low:g}, {own_high:g}], not [{low:g}, {high:g}]"
+            f"{problem}: its clock lies in [{own.low:g}, {own.high:g}], "
+            f"not [{new.low:g}, {new.high:g}]"
         )
     if (missed := matrices.values_on(clock.routing, clock.proposed_routing) == 0).any():
         x, y = matrices.row_of(clock.routing, k := int(missed.argmax())), clock.routing.indices[k]
@@ -92,9 +103,10 @@ class Process:
         n, self._clocks = whole_number(states, "states"), {}
         if not events:
             raise InputError("a process needs at least one event")
+        law_of = _laws()
         for name, event in events.items():
             with located(f'event "{name}"'):
-                law, R = checked(event.law, "the law"), _routing(event.routing, n)
+                law, R = law_of(event.law), _routing(event.routing, n)
                 self._clocks[name] = Clock(
                     law, law, R, R, matrices.as_vector(event.speed, n, "speed")
                 )
@@ -111,6 +123,7 @@ class Process:
         routing: Mapping[str, Any] | None = None,
         estimator: str = "filtered",
         control: LikelihoodRatio | None = None,
+        regenerative: bool | None = None,
     ) -> Sampler:
         """A sampler that draws the named events' clocks from other `laws`, or uses other `routing`.
 
@@ -124,25 +137,29 @@ class Process:
             "filtered" or "product"; see `Sampler`.
         control
             ``controls.LikelihoodRatio()``, to use the ratio of each path as a control variate.
+        regenerative
+            Whether a measure without a time bound is put together from cycles. By default it is
+            where paths are long, and a mean time or reward always is under a proposal.
         """
         if estimator not in ("filtered", "product"):
             raise unknown("estimator", estimator, ["filtered", "product"])
         if not isinstance(control, LikelihoodRatio | None):
             raise InputError("the control of a process must be controls.LikelihoodRatio()")
         laws, routing, clocks = laws or {}, routing or {}, dict(self._clocks)
+        law_of = _laws(*(clock.law for clock in clocks.values()))
         for name in [*laws, *routing]:
             if name not in clocks:
                 raise unknown("event", name, clocks)
             with located(f'event "{name}"'):
-                law, R = laws.get(name, clocks[name].law), routing.get(name, clocks[name].routing)
+                R = routing.get(name, clocks[name].routing)
                 clocks[name] = clocks[name]._replace(
-                    proposed_law=checked(law, "the law"),
+                    proposed_law=law_of(laws[name]) if name in laws else clocks[name].law,
                     proposed_routing=_routing(R, self._graph.n_states),
                 )
             _require_support(name, clocks[name])
-        asked = measure_of(self._graph, measure)
+        asked, product = measure_of(self._graph, measure), estimator == "product"
         return Sampler._of(
-            Clocks(list(clocks.values()), self._graph, asked, estimator == "product", control)
+            Paths(list(clocks.values()), self._graph, asked, product, control, regenerative)
         )
 
     def __repr__(self) -> str:

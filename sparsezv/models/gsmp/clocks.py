@@ -1,0 +1,157 @@
+"""The clocks of a process under a proposal, made safe.
+
+A proposed density ``g`` is *wild* if the ratio to the true one, ``f / g``, has a large second
+moment. Lifetimes of hours that stand in for years are wild, and are just what a race against a
+repair needs. But wherever the years themselves count, their paths are never drawn, and no error bar
+shows it. So a wild law is not used as it is:
+
+- Where all running clocks are exponential and there is no horizon, the proposal only chooses the
+  event, and is mixed with the true and an even choice. The stay has its true law.
+- Elsewhere a share ``a`` of the draws comes from the true law. The ratio is then
+  ``f / (a f + (1 - a) g)``, which is at most ``1 / a``. The share is large in a *quiet* state,
+  whose true stay outlasts the proposed clocks.
+"""
+
+from collections.abc import Sequence
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsezv.linalg import matrices
+from sparsezv.runtime.types import Floats, Ints, Mask, Sparse
+
+from ..laws import LEAST, Law
+from ..tabulated import Tables, tabulate
+from .walk import IMPOSSIBLE, SLOT, UNWEIGHED, Net, Records
+
+_WILD = 4.0  # the second moment of one ratio
+_QUIET = 10.0  # the ratio of the survivals to the median stay
+_IN_A_RACE, _IF_QUIET = 0.2, 0.8  # the chance that all clocks drawn in a state are true
+_JUMPS = 0.8, 0.1, 0.1  # the shares of the proposed, the true and an even choice of event
+_FACTS = np.dtype([("is_wild", bool), ("median", float), ("rate", float), ("proposed_rate", float)])
+_NEVER = -21.0  # log(g / f), below which g is as good as zero
+_EDGES = np.append(2.0 ** -np.arange(54, 8, -0.25), np.linspace(2.0**-8, 0.5, 256))  # of a tail
+
+
+class Clock(NamedTuple):
+    law: Law
+    proposed_law: Law
+    routing: Sparse
+    proposed_routing: Sparse
+    speed: Floats
+
+    @property
+    def is_changed(self) -> bool:
+        return self.law.frozen is not self.proposed_law.frozen
+
+    def unchanged(self) -> "Clock":
+        return self._replace(proposed_law=self.law, proposed_routing=self.routing)
+
+
+def _log_ratios(own: Law, proposed: Law) -> tuple[Tables, bool]:
+    """``log(g / f)`` for the survival and the density; and whether `proposed` is wild."""
+    laws, middles = (own, proposed), (_EDGES[1:] + _EDGES[:-1]) / 2
+    low, high = (
+        extreme(float(law.tables.at(k, np.array([LEAST]))[0]) for law in laws)
+        for k, extreme in enumerate([min, max])
+    )
+    times = np.array([own.tables.at(k, middles) for k in (0, 1)])
+
+    def log_ratio(method: str, t: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            f, g = (getattr(law.frozen, method)(t) for law in laws)
+            return np.asarray(np.clip(np.nan_to_num(g - f), _NEVER, IMPOSSIBLE))
+
+    def cdf(t: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return np.asarray((own.frozen.cdf(t) + proposed.frozen.cdf(t)) / 2)
+
+    inside = np.nextafter(low, high), np.nextafter(high, low)
+    tables = Tables.joined(
+        [
+            tabulate(partial(log_ratio, method), *inside, cdf=cdf, probes=times.ravel())
+            for method in ("logsf", "logpdf")
+        ]
+    )
+    return tables, bool((np.exp(-tables.at(1, times)) @ np.diff(_EDGES)).sum() > _WILD)
+
+
+def net_of(clocks: Sequence[Clock], horizon: float) -> Net:
+    n = clocks[0].speed.size
+    own, proposed = (sp.vstack([clock[i] for clock in clocks], format="csr") for i in (2, 3))
+    rows = np.flatnonzero(np.diff(own.indptr))
+    rows = rows[np.argsort(rows % n, kind="stable")]
+    (events, x), (tables, kinds, facts) = np.divmod(rows, n), _by_event(clocks)
+    slots, facts, factors = kinds[events], facts[events], np.ones(own.shape[0])
+    slots["route"], slots["routes"] = proposed.indptr[rows], np.diff(proposed.indptr)[rows]
+    slots["speed"] = np.concatenate([clock.speed for clock in clocks])[rows]
+    if facts["is_wild"].any():
+        _mix(slots, facts, x, tables, horizon)
+        if horizon == np.inf:
+            factors[rows] = _choose_jumps(slots, facts, x)
+    with np.errstate(divide="ignore"):
+        slots["pace"] = 1 / slots["speed"]
+    ratios = matrices.values_on(proposed, own) / proposed.data
+    ratios *= factors[matrices.entry_rows(proposed)]
+    indptr = np.append(0, np.bincount(x, minlength=n).cumsum())
+    targets = proposed.indices.astype(np.int64)
+    return Net(tables, len(clocks), indptr, slots, targets, proposed.data, ratios)
+
+
+def _by_event(clocks: Sequence[Clock]) -> tuple[Tables, Records, Records]:
+    """The tables; and for each event, what all its slots have in common, and its `_FACTS`."""
+    slots, facts = np.zeros(len(clocks), SLOT), np.zeros(len(clocks), _FACTS)
+    pairs, log_ratios = dict[int, tuple[int, Tables]](), cache(_log_ratios)
+
+    def place(pair: Tables) -> int:
+        return pairs.setdefault(id(pair), (2 * len(pairs), pair))[0]
+
+    for e, clock in enumerate(clocks):
+        slot, (law, proposed), is_wild = slots[e], clock[:2], False
+        slot["event"], slot["own"], slot["proposed"] = e, place(law.tables), place(proposed.tables)
+        slot["share"], slot["is_constant"], slot["forgets"] = (
+            UNWEIGHED,
+            not law.frozen,
+            law.rate > 0,
+        )
+        if clock.is_changed:
+            ratios, is_wild = log_ratios(law, proposed)
+            slot["ratios"], slot["share"] = place(ratios), 0.0
+            slot["restarts"] = law.rate > 0 and (is_wild or proposed.rate > 0)
+        facts[e] = is_wild, law.median, law.rate, proposed.rate
+    return Tables.joined([pair for _, pair in pairs.values()]), slots, facts
+
+
+def _over_state(x: Ints, values: Floats | Mask) -> Floats:
+    """For each slot, the sum over the slots of its state `x`."""
+    return np.asarray(np.bincount(x, values)[x], float)
+
+
+def _mix(slots: Records, facts: Records, x: Ints, tables: Tables, horizon: float) -> None:
+    """Set the share of true draws for each wild slot."""
+    wild, speed, runs = facts["is_wild"], slots["speed"], slots["speed"] > 0
+    stay, outlasts = np.full(x.max() + 1, horizon), np.zeros(x.size)
+    np.minimum.at(stay, x[runs], facts["median"][runs] / speed[runs])
+    for k in np.unique(slots["ratios"][wild]):
+        chosen = wild & runs & (slots["ratios"] == k)
+        outlasts[chosen] = -tables.at(int(k), stay[x[chosen]] * speed[chosen])
+    all_true = np.where(_over_state(x, outlasts) > np.log(_QUIET), _IF_QUIET, _IN_A_RACE)
+    slots["share"][wild] = all_true[wild] ** (1 / _over_state(x, wild)[wild])
+
+
+def _choose_jumps(slots: Records, facts: Records, x: Ints) -> Floats:
+    """In the states of exponential clocks, set speeds that keep the true total rate. Return the
+    likelihood ratio of each slot's firing."""
+    runs, ratios = slots["speed"] > 0, np.ones(x.size)
+    ages = runs & ((facts["rate"] == 0) | (facts["proposed_rate"] == 0))
+    chosen = runs & (_over_state(x, ages) == 0) & (_over_state(x, runs & facts["is_wild"]) > 0)
+    x, facts, speed = x[chosen], facts[chosen], slots["speed"][chosen]
+    true = facts["rate"] * speed
+    kernels = facts["proposed_rate"] * speed, true, np.ones(x.size)
+    chances = np.dot(_JUMPS, [rates / _over_state(x, rates) for rates in kernels])
+    rates = chances * _over_state(x, true)
+    slots["speed"][chosen], slots["share"][chosen] = rates / facts["proposed_rate"], UNWEIGHED
+    ratios[chosen] = true / rates
+    return ratios

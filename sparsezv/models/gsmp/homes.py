@@ -1,0 +1,62 @@
+"""Where the cycles of a process start.
+
+Any state would do for the mean, but cycles are short only at one where paths often renew. The graph
+cannot show which those are, so short runs under the true laws count them.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.sparse import csgraph
+
+from sparsezv.errors import SamplerError
+from sparsezv.runtime.progress import checkpoint
+from sparsezv.runtime.types import Sparse
+
+from .clocks import Clock
+from .walk import Goal, Net, walk
+
+_TRIALS, _STEPS = 16, 2000  # paths in a run, and the most steps of each
+_MOST_HOMES = 12
+
+
+def outlasts(net: Net, goal: Goal, start: int, steps: int) -> bool:
+    """Whether paths commonly take more steps."""
+    out = np.empty((4, 1))
+    return sum(walk(net, goal, start, 0, i, out, 0, steps)[0] < 0 for i in range(_TRIALS)) > 4
+
+
+def chosen(net: Net, goal: Goal, graph: Sparse, start: int) -> list[int]:
+    """A home for each set of states that reach each other. No home leads to an earlier one."""
+    leaves = goal.goes_on | (np.arange(goal.goes_on.size) == start)
+    near = csgraph.breadth_first_order((graph * leaves[:, None]) > 0, start)[0]
+    near = near[goal.goes_on[near]]
+    inner, found = graph[near][:, near], []
+    _, sets = csgraph.connected_components(inner, connection="strong")
+    _, firsts, sizes = np.unique(sets, return_index=True, return_counts=True)
+    for first in np.sort(firsts[(sizes > 1) | (inner.diagonal()[firsts] > 0)]):
+        checkpoint("looking for a state that starts cycles")
+        members, renewals = sets == sets[first], np.zeros(leaves.size, np.int64)
+        inside = np.bincount(near[members], minlength=leaves.size) > 0
+        within = goal._replace(goes_on=inside, renewals=renewals)
+        for i in range(_TRIALS):
+            walk(net, within, int(near[first]), 0, i, np.empty((4, 1)), 0, _STEPS)
+        counts = renewals[near] * members * np.where(near == start, 2, 1)  # the start saves a leg
+        found += [int(counts.argmax())] * bool(counts.any())
+        if len(found) == _MOST_HOMES:
+            break
+    found.sort(key=lambda h: -csgraph.breadth_first_order(inner, h)[0].size)
+    return [int(near[h]) for h in found]
+
+
+def require_renewal(clocks: Sequence[Clock], home: int) -> None:
+    active = np.array([np.diff(clock.routing.indptr) > 0 for clock in clocks])
+    ages = active[:, home] & np.array([not clock.law.rate for clock in clocks])
+    for e, clock in enumerate(clocks):
+        sources = clock.routing[:, [home]].nonzero()[0]
+        if (~active[ages & (np.arange(len(clocks)) != e)][:, sources].any(axis=0)).any():
+            return
+    raise SamplerError(
+        f"state {home} is always entered with an old clock, so it starts no cycle; "
+        "choose another with LongRun(regenerate_at=)"
+    )
