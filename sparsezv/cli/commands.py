@@ -19,6 +19,7 @@ from sparsezv.runtime.progress import one_run
 from . import terminal
 from .options import (
     DEFAULT_PATHS,
+    ESTIMATORS,
     METHODS,
     as_json,
     max_states,
@@ -165,11 +166,18 @@ def simulate(inputs: "Inputs", **given: Any) -> None:
 @group.command()
 @takes_model(properties=True)
 @proposals("May be repeated; by default all that apply and need no learning.")
+@click.option(
+    "--estimator",
+    "asked_for",
+    multiple=True,
+    default=["auto"],
+    help=f"May be repeated. Names: {', '.join(ESTIMATORS)}.",
+)
 @click.option("--seed", type=click.IntRange(0), default=0, help="For proposals that are learnt.")
 @as_json
 @to_plot
 def compare(inputs: "Inputs", **given: Any) -> None:
-    """Rank proposals by exact variance times work, with no run."""
+    """Rank proposals and estimators by exact variance times work, with no run."""
     from .sampling import compare
 
     compare(inputs, **given)

@@ -22,6 +22,7 @@ from sparsezv.properties import Property
 from sparsezv.runtime.display import Table, cell
 from sparsezv.sampling import adaptive
 from sparsezv.sampling.diagnostics import ranking
+from sparsezv.sampling.estimators import name_of
 from sparsezv.sampling.legs import SAMPLINGS
 from sparsezv.sampling.proposals import Approximate, Crude, LikelyPart, Proposal, ZeroVariance
 from sparsezv.sampling.results import Estimate, Moments, side_by_side
@@ -131,6 +132,7 @@ def check(
                 )
                 fields = {
                     "proposal": name,
+                    "estimator": name_of(sampler.estimator),
                     "verdict": found.verdict,
                     "reason": found.reason,
                     "paths_needed": found.paths_needed,
@@ -168,7 +170,8 @@ def simulate(
             rows.append(
                 [heading(asked, time), *found._texts(), found.n, cell(found.steps, 4), name]
             )
-            results.append(identity(asked, time) | {"proposal": name} | _figures(found))
+            design = {"proposal": name, "estimator": name_of(sampler.estimator)}
+            results.append(identity(asked, time) | design | _figures(found))
             for doubt in *found.warnings, *_remark(found, sampler):
                 notes.append(
                     f"Warning: {heading(asked, time)}: {doubt}; try more, or another --proposal."
@@ -215,16 +218,20 @@ def _sampler(inputs: Inputs, asked: Property, proposal: Proposal | None, **desig
     return Sampler(model, asked, proposal, **design)
 
 
-def compare(given: Inputs, named: Sequence[str], seed: int, json: bool, plot: Path | None) -> None:
+def compare(
+    given: Inputs, named: Sequence[str], asked_for: Sequence[str], seed: int, json: bool,
+    plot: Path | None,
+) -> None:  # fmt: skip
     results, skipped, drawn = [], [], {}
     for inputs, asked, time in _questions(given):
         with located(heading(asked)):
             proposals = {name: _proposal(inputs, asked, name, seed) for name in named}
             drawn[heading(asked, time)] = found = ranking.compare(
-                inputs.chain, asked, proposals or None
+                inputs.chain, asked, proposals or None, estimators=asked_for
             )
         for row in found.rows:
             fields = {
+                "estimator": row.estimator,
                 "work": row.moments.work,
                 "paths_for_1_percent": row.paths,
                 "spectral_radius": row.radius,

@@ -162,7 +162,7 @@ def _ranking(result: Ranking, ax: "Axes") -> None:
     ax.bar_label(
         bars, [f"{x:.2g}" if x < math.inf else "infinite" for x in steps], padding=3, color=_GREY
     )
-    ax.set_yticks(range(steps.size), [_text(row.name) for row in result.rows])
+    ax.set_yticks(range(steps.size), [_text(row.label) for row in result.rows])
     ax.set(
         xscale="log",
         xlim=(1, most**1.15),

@@ -7,22 +7,19 @@ import numpy as np
 from sparsezv import measures
 from sparsezv.chain import Chain, Mission
 from sparsezv.errors import InputError, unknown
-from sparsezv.exact.phases import Plan, is_phased, plan_of
+from sparsezv.exact.phases import is_phased, plan_of
 from sparsezv.exact.problem import problem_of
-from sparsezv.linalg.scaled import Scaled
 from sparsezv.properties import first_chain
 
+from . import choice
 from .controls import Control
 from .cycles import cycle_of
-from .estimators import WITH_STAYS, Estimator, Stratified, Uniformized
+from .estimators import Estimator, Stratified, Uniformized
 from .experiment import Experiment
 from .legs import SAMPLINGS, Leg, Walks
 from .proposals import Crude, Proposal, Rates, ZeroVariance
 from .task import Task, task_of
 from .timed import course, stages
-from .timed.conversion import Converted
-from .timed.holding import Held
-from .timed.levels import Levels
 from .timed.sojourn import Sojourns
 from .timed.unrolled import unrolled
 from .weighting import Steering
@@ -50,6 +47,10 @@ class Design:
         if self.sampling not in SAMPLINGS:
             raise unknown("sampling", self.sampling, SAMPLINGS)
 
+    @property
+    def is_plain(self) -> bool:
+        return self.control is None and self.sampling == "independent"
+
     def require_plain(self, what: str) -> None:
         given = {
             "denominator": self.denominator,
@@ -75,45 +76,53 @@ def experiment_of(model: Chain | Mission, measure: measures.Measure, design: Des
         raise InputError("splitting needs a model that is not built, as from load_model")
     if isinstance(measure, measures.Reward | measures.Cumulative) and measure.beta is not None:
         problem_of(chain, measure).require_products()
-    if estimator == "auto":
-        estimator = _default(model, measure, design.proposal)
+    if estimator != "auto":
+        return _with_estimator(model, measure, design)
+    usual = _usual(model, measure, design)
+    first = _with_estimator(model, measure, replace(design, estimator=usual))
+    if chain.kind == "dtmc" or not is_phased(model, measure) or not design.is_plain:
+        return first
+    return choice.best(first, model, measure, design.proposal)
+
+
+def _with_estimator(
+    model: Chain | Mission, measure: measures.Measure, design: Design
+) -> Experiment:
+    estimator = design.estimator
+    found: Experiment
     if isinstance(measure, measures.Sojourn):
         design.require_plain("sojourn times")
-        return Sojourns.of(model, measure, design.proposal, estimator)
-    timed = is_phased(model, measure)
-    if not timed and estimator in ("filtered", "product", "jump-chain"):
-        return _walks(chain, measure, replace(design, estimator=estimator))
-    design.require_plain("a time-bounded measure" if timed else "this estimator")
-    if estimator == "filtered":
-        plan = stages.bounded(plan_of(model, measure))
-        return Levels(plan, design.proposal, *_values(plan))
-    if estimator == "product":
+        found = Sojourns.of(model, measure, design.proposal, estimator)
+    elif not is_phased(model, measure) and estimator in ("filtered", "product", "jump-chain"):
+        found = _walks(first_chain(model), measure, design)
+    elif estimator == "filtered":
+        design.require_plain("a time-bounded measure")
+        found = choice.filtered(model, measure, design.proposal)
+    elif estimator == "product":
+        design.require_plain("a time-bounded measure")
         steering = unrolled(plan_of(model, measure), design.proposal)
-        return Walks([Leg.of(steering, [steering.task], product=True)])
-    route = course.of(model, measure, design.proposal, estimator)
-    if estimator in WITH_STAYS:
-        return Held(route, mean_holding=estimator == "mean-holding")
-    return Converted(route, estimator)
+        found = Walks([Leg.of(steering, [steering.task], product=True)])
+    else:
+        design.require_plain("this estimator")
+        return choice.on_course(course.of(model, measure, design.proposal, estimator), estimator)
+    found.estimator = estimator
+    return found
 
 
-def _default(model: Chain | Mission, measure: measures.Measure, proposal: Proposal) -> Estimator:
-    """The filtered estimator wherever it applies, as its variance is known exactly."""
+def _usual(model: Chain | Mission, measure: measures.Measure, design: Design) -> Estimator:
+    """What "auto" stands for unless exact variances speak for another."""
     if isinstance(measure, measures.Sojourn):
         return Uniformized()
     if not is_phased(model, measure) or first_chain(model).kind == "dtmc":
         return "filtered"
-    if isinstance(proposal, Rates):
-        return "path"
     if isinstance(measure, measures.Weighted):
-        return Stratified()
+        return "path" if isinstance(design.proposal, Rates) else Stratified()
+    if not design.is_plain:
+        return "filtered"
     phases = plan_of(model, measure).phases
     steps = sum(problem.chain.exit_rates().max() * t for problem, t in phases if t < np.inf)
-    return "path" if steps > stages.MAX_LEVELS and isinstance(proposal, Crude) else "filtered"
-
-
-def _values(plan: Plan) -> tuple[Scaled, float]:
-    parts = course.exact_parts(plan)
-    return Scaled.of_parts(parts), sum(float(part.floats()[0]) for part in parts)
+    is_stiff = steps > stages.MAX_LEVELS and isinstance(design.proposal, Crude)
+    return "path" if is_stiff or isinstance(design.proposal, Rates) else "filtered"
 
 
 def steered(

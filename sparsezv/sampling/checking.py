@@ -8,9 +8,12 @@ Three figures are tested, each against its exact standard error.
   standard errors, or more if needed to keep that chance under 0.1%.
 - The tails of the sample variance depend on moments that we do not have. Its limit of 12 standard
   errors is passed with a chance of at most 1 / 144, by Chebyshev's inequality.
+
+An upper bound on the kurtosis serves as well, but asks for more paths.
 """
 
 import math
+from dataclasses import replace
 
 from sparsezv.linalg.scaled import Scaled
 
@@ -66,6 +69,11 @@ def check(exact: Exact, run: Run) -> Check:
         return Check(
             "agrees", "mean, variance and path length match", moments, run.estimate(), needed
         )
+    if exact.is_bound:
+        found = check_mean(value.mean, run)
+        if found.verdict == "agrees":
+            found = replace(found, reason="the mean matches; the variance needs a longer run")
+        return replace(found, exact=moments, paths_needed=needed)
     if needed < math.inf:
         cause = "the run is too short" if tally.hits.min() else "no path earned anything"
         reason = f"{cause}: about {needed:.2g} paths are needed"

@@ -29,14 +29,16 @@ class Uniformized(Conversion):
     rate
         Of uniformization. The default, the greatest exit rate, has the least variance.
     copies
-        The number of sequences of null jumps that are averaged over one jump chain.
+        The number of sequences of null jumps that are averaged over one jump chain; with "auto",
+        that which makes exact variance times cost least.
     """
 
-    copies: int = 1
+    copies: int | str = 1
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        whole_number(self.copies, "copies")
+        if self.copies != "auto":
+            whole_number(self.copies, "copies")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,14 +58,16 @@ class JumpCount(Conversion):
 class Stratified(Conversion):
     """Like `JumpCount`, with the likely counts summed over and only the others drawn.
 
-    Shortly before the likely counts, a path splits into `splits` paths.
+    Shortly before the likely counts, a path splits into `splits` paths; with "auto", into the
+    number that makes exact variance times cost least.
     """
 
-    splits: int = 1
+    splits: int | str = 1
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        whole_number(self.splits, "splits")
+        if self.splits != "auto":
+            whole_number(self.splits, "splits")
 
 
 Estimator: TypeAlias = str | Uniformized | JumpCount | Stratified
@@ -79,6 +83,15 @@ NAMED: dict[str, Estimator] = {
     "stratified": Stratified(),
     "splitting": "splitting",
 }
+
+
+def name_of(estimator: Estimator) -> str:
+    """As on the command line, with the options that are not the defaults."""
+    if isinstance(estimator, str):
+        return estimator
+    name, plain = next(x for x in NAMED.items() if type(x[1]) is type(estimator))
+    options = [f"{x}={y}" for x, y in vars(estimator).items() if y != getattr(plain, x)]
+    return f"{name}({', '.join(options)})" if options else name
 
 
 def resolved(estimator: Estimator) -> Estimator:

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -12,6 +13,7 @@ from sparsezv.linalg.scaled import Scaled
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats, Mask
 
+from .estimators import Estimator
 from .tally import Samples, Tally
 
 SLICE = 2_000_000  # steps between checkpoints
@@ -69,6 +71,11 @@ class Exact(NamedTuple):
     value: Spread  # of the statistic, linearised at the means
     steps: Spread
     resolution: float  # of the standard deviation, relative to the mean
+    is_bound: bool = False  # whether the fourth moment is only bounded from above
+
+
+class NoMomentsError(SamplerError):
+    """The sampler is sound, but its variance cannot be computed."""
 
 
 class Experiment(ABC):
@@ -83,8 +90,11 @@ class Experiment(ABC):
     is_void = False
     #: Outputs that may well be zero in all samples.
     may_be_zero: tuple[int, ...] = ()
-    #: Whether `exact` works.
-    has_moments = False
+    #: Whether `exact` may work, and roughly the visits of edges that it takes.
+    has_moments, effort = False, math.inf
+    #: The cost of a step, in plain steps; and the stays in a path that end with no step.
+    step_cost, stays = 1.0, 1
+    estimator: Estimator = "filtered"
 
     @abstractmethod
     def draw(self, key: int, first: int, count: int, max_steps: int) -> Samples:
@@ -100,7 +110,21 @@ class Experiment(ABC):
 
     def exact(self, *, thorough: bool) -> Exact:
         """Fourth moments and the spread of the path length are needed only if `thorough`."""
-        raise SamplerError("this sampler has no exact variance; run it to estimate the variance")
+        raise NoMomentsError("this sampler has no exact variance; run it to estimate the variance")
+
+    @cached_property
+    def _known(self) -> dict[bool, Exact]:
+        return {}
+
+    def remembered(self, *, thorough: bool) -> Exact:
+        """`exact`, computed once."""
+        if not (thorough in self._known or True in self._known):
+            self._known[thorough] = self.exact(thorough=thorough)
+        return self._known[max(self._known)]
+
+    def cost(self) -> float:
+        """Of a path, in plain steps."""
+        return (float(self.remembered(thorough=False).steps.mean) + self.stays) * self.step_cost
 
     def exact_mean(self) -> Scaled:
         raise SamplerError("this sampler has no exact value to be checked against")

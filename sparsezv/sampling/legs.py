@@ -81,7 +81,7 @@ class Walks(Experiment):
         self._lock = threading.Lock()
         first = legs[0].walk.outputs[-len(legs[0].tasks)]
         self.is_void = not (first.reward.any() or first.link.any())
-        self.has_moments = sampling == "independent"
+        self.has_moments, self.effort = sampling == "independent", 0.0
         if is_ratio:
             self.statistic = ratio_of(0, 1)
         if sampling != "independent":

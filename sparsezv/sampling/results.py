@@ -78,6 +78,8 @@ class Moments(_Figures):
     """
 
     resolution: float = 0.0
+    _estimator: str = field(default="filtered", kw_only=True)
+    _step_cost: float = field(default=1.0, kw_only=True)
 
     def __repr__(self) -> str:
         mean, variance = (

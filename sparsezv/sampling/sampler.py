@@ -3,22 +3,22 @@
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
 from sparsezv import measures
 from sparsezv.chain import Chain, Mission
 from sparsezv.errors import SparseZVError, SparseZVWarning
-from sparsezv.exact.phases import is_phased
 from sparsezv.exact.solve import value_of
 from sparsezv.properties import Question, first_chain, measure_of
 from sparsezv.runtime.progress import time_limit
 
-from . import checking, estimators, running
+from . import checking, choice, estimators, running
 from .assembly import Design, experiment_of
 from .controls import Control
 from .doubts import Known
-from .experiment import Exact, Experiment
+from .experiment import Experiment, NoMomentsError
 from .proposals import Crude, LikelyPart, Proposal
 from .results import Check, Estimate, Moments
 from .running import MAX_STEPS, Budget
@@ -35,8 +35,8 @@ def _in_passing(model: Chain | Mission, measure: measures.Measure, experiment: E
         with suppress(SparseZVError), time_limit(_PATIENCE):
             found = value_of(model, measure, 1e-6)
             known = Known(found.lower, found.upper)
-            if experiment.has_moments and experiment.group == 1 and not is_phased(model, measure):
-                exact = checking.moments_of(experiment.exact(thorough=False))
+            if experiment.has_moments and experiment.effort <= choice.CHEAP:
+                exact = checking.moments_of(experiment.remembered(thorough=False))
                 spread = exact.relative_std if exact.relative_std > 10 * exact.resolution else 0.0
                 known = known._replace(relative_std=spread if abs(exact.mean) > 0 else 0.0)
     return known
@@ -58,9 +58,10 @@ class Sampler:
     estimator
         "filtered" weights each reward by the likelihood ratio up to it, and "product" by that of
         the whole path. For continuous time there are also "path", "mean-holding", "jump-chain",
-        "uniformized", "jump-count" and "stratified"; see `sparsezv.estimators`. "auto" is
-        "filtered" wherever that applies. A model that is not built also has "splitting", whose
-        levels are the proposal's guesses.
+        "uniformized", "jump-count" and "stratified"; see `sparsezv.estimators`. Within a time bound
+        in continuous time, "auto" is that of least exact variance times cost, where those are
+        cheap to compute; otherwise it is "filtered" wherever that applies. A model that is not
+        built also has "splitting", whose levels are the proposal's guesses.
     regenerative
         Whether a mean time is estimated as a ratio of sums over cycles. By default it is when
         paths would be long. A long-run mean always is.
@@ -98,6 +99,7 @@ class Sampler:
         if isinstance(model, Walkable):
             design.require_unbuilt()
             experiment = model._experiment(asked, proposal, estimator == "splitting")
+            experiment.estimator = "filtered" if estimator == "auto" else estimator
             self._adopt(experiment, proposal, partial(model._rough_bounds, asked))
         else:
             experiment = experiment_of(model, asked, design)
@@ -106,8 +108,7 @@ class Sampler:
     def _adopt(
         self, experiment: Experiment, proposal: object = "", prove: Callable[[], Known] = Known
     ) -> None:
-        self._experiment, self._proposal, self._known = experiment, proposal, dict[bool, Exact]()
-        self._prove = prove
+        self._experiment, self._proposal, self._prove = experiment, proposal, prove
 
     @cached_property
     def _proved(self) -> Known:
@@ -118,14 +119,16 @@ class Sampler:
         (sampler := cls.__new__(cls))._adopt(experiment)
         return sampler
 
-    def _exact(self, thorough: bool) -> Exact:
-        if not (thorough in self._known or True in self._known):
-            self._known[thorough] = self._experiment.exact(thorough=thorough)
-        return self._known[max(self._known)]
+    @property
+    def estimator(self) -> estimators.Estimator:
+        """The estimator in use, with whatever was left to "auto" filled in."""
+        return self._experiment.estimator
 
     def moments(self) -> Moments:
         """The exact mean, variance and expected path length, without any run."""
-        return checking.moments_of(self._exact(False))
+        found = checking.moments_of(self._experiment.remembered(thorough=False))
+        name, cost = estimators.name_of(self.estimator), self._experiment.step_cost
+        return replace(found, _estimator=name, _step_cost=cost)
 
     def spectral_radius(self) -> float:
         """That of the kernel of the second moment. From 1 on, the variance can be infinite."""
@@ -183,9 +186,12 @@ class Sampler:
         """Run `n` paths and compare them with the exact moments; or, for an estimator whose
         variance is not known exactly, with the exact mean."""
         budget, experiment = Budget(n, None, None, threads, client, max_steps), self._experiment
-        if experiment.has_moments:
-            return checking.check(self._exact(True), running.run(experiment, budget, rng))
-        return checking.check_mean(experiment.exact_mean(), running.run(experiment, budget, rng))
+        try:
+            exact = experiment.remembered(thorough=True)
+        except NoMomentsError:
+            mean = experiment.exact_mean()
+            return checking.check_mean(mean, running.run(experiment, budget, rng))
+        return checking.check(exact, running.run(experiment, budget, rng))
 
     def __repr__(self) -> str:
         return f"Sampler({self._proposal})"

@@ -9,13 +9,14 @@ for the whole path, and a derivative, do.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from sparsezv.errors import SamplerError
 from sparsezv.linalg.equations import NONE
-from sparsezv.linalg.scaled import Scaled, row_sums
+from sparsezv.linalg.scaled import Scaled, row_sums, row_terms
 from sparsezv.runtime.types import Floats, Ints, Mask
 
 from .task import Task
@@ -45,6 +46,17 @@ class Walk:
     @property
     def start(self) -> int:
         return self.live.size - 2
+
+    @cached_property
+    def rows(self) -> Ints:
+        return np.repeat(np.arange(self.live.size), np.diff(self.indptr))
+
+    def averaged(self, values: Scaled) -> Scaled:
+        """For each node, the mean of the values of its edges."""
+        edges = np.arange(self.indices.size, dtype=self.indices.dtype)
+        terms, bits = row_terms(self.indptr, edges, NONE, [(self.chance, values)])
+        with np.errstate(invalid="ignore"):
+            return Scaled.of(row_sums(self.indptr, terms), bits)
 
 
 @dataclass(frozen=True, eq=False)

@@ -145,7 +145,7 @@ def test_example_2_of_lecuyer_and_tuffin(p):
 
 def test_the_fourth_moment_and_the_path_length_of_a_geometric_time():
     chain, p = zv.Chain.from_probabilities([[0.9, 0.1], [0, 1]]), Fraction(1, 10)
-    exact = zv.Sampler(chain, measures.MeanTime([1]))._exact(True)
+    exact = zv.Sampler(chain, measures.MeanTime([1]))._experiment.exact(thorough=True)
     for spread in exact.value, exact.steps:
         assert (float(spread.mean), float(spread.second)) == near((10, 90), 1e-8)
         assert spread.kurtosis == near(float(9 + p * p / (1 - p)), 1e-5)

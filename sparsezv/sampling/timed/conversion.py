@@ -7,103 +7,79 @@ that is not the last must hand on a state, so its number of jumps is always draw
 """
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
-from sparsezv.errors import InputError, SamplerError
+from sparsezv.errors import InputError
 from sparsezv.linalg.equations import NONE
 from sparsezv.linalg.scaled import Scaled
 from sparsezv.runtime.jit import inline, kernel
 from sparsezv.runtime.types import Floats, Ints
 
 from ..estimators import Estimator, JumpCount, Stratified, Uniformized
-from ..experiment import SLICE, Experiment, in_slices
-from ..streams import Word, exponential, uniforms
+from ..experiment import SLICE, Exact, Experiment, Spread, in_slices
+from ..running import MAX_STEPS
+from ..streams import Word, exponential
 from ..tally import Samples
-from . import course
+from . import counted, course, endless, spreads
 from .course import Course, Paths, Stretch, jump
-from .stages import poisson_logs
-from .weights import Counts, Row, averaged
+from .strata import Rule, Strata
+from .weights import CELLS, Row
 
-_MAX_JUMPS = 1e5
 _LIKELY = 4  # standard deviations of the number of jumps
+#: In steps of a path: the stay of one more copy, and one term of a convolution.
+COPY, _TERM = 0.5, 1 / 15
+_PILOT = 5e5  # steps
 
 
-class _Rule(NamedTuple):
-    rate: float
-    terminal: Floats
-    copies: int
-    splits: int
-    split_at: int
+def _rate(phase: Stretch, estimator: Estimator) -> float:
+    asked = None if isinstance(estimator, str) else estimator.rate
+    least = float(phase.q.max(where=phase.live[:-2], initial=0))
+    if asked is not None and asked < least * (1 - 1e-12):
+        raise InputError(f"rate must be at least the greatest exit rate, {least:g}")
+    return max(asked or 0, least) or 1.0
 
 
-@dataclass(frozen=True, eq=False)
-class _Strata:
-    """The counts up to some number are summed over in `summed`; one of the others is drawn."""
-
-    summed: Row
-    chance: float  # of the others
-    cumulative: Floats  # their distribution, over all counts
-    counts: Counts
-
-    @classmethod
-    def of(cls, phase: Stretch, G: Floats, rate: float, until: float, likely: float) -> "_Strata":
-        if rate * until > _MAX_JUMPS:
-            raise SamplerError(
-                f'the uniformized chain would take {rate * until:.2g} steps; use "path"'
-            )
-        chances = np.exp(poisson_logs(rate * until))
-        likely = int(min(likely, chances.size - 1))
-        others = chances * (np.arange(chances.size) > likely)
-        cumulative = np.cumsum(others)
-        top = max(int(np.searchsorted(cumulative, cumulative[-1])), likely)
-        counts = Counts.of(top, phase.duration, until, phase.discount, G)
-        return cls(
-            averaged(counts, chances[: likely + 1], top + 1),
-            float(cumulative[-1]),
-            cumulative,
-            counts,
-        )
-
-    def dealt(self, paths: Paths) -> Iterator[tuple[Row, Ints]]:
-        """Draw a count for each path. Yield the weights for each count, and its paths."""
-        if not self.chance:
-            yield self.summed, np.arange(paths.state.size)
-            return
-        drawn = np.searchsorted(self.cumulative, uniforms(paths.stream) * self.chance)
-        for m, row in self.counts.rows(int(drawn.min())):
-            if (chosen := np.flatnonzero(drawn == m)).size:
-                pairs = zip(self.summed, row, strict=True)
-                yield Row(*(a[: m + 1] + self.chance * b for a, b in pairs)), chosen
+def effort_of(route: Course, estimator: Estimator) -> float:
+    """Roughly, the visits of edges that the weights and the exact moments take."""
+    total = 0.0
+    for phase in route.phases if route.task is None else ():
+        own = estimator if phase is route.phases[-1] else JumpCount()
+        until = isinstance(own, JumpCount) and own.until
+        mean = _rate(phase, estimator) * (until or phase.duration)
+        size, edges = mean + 10 * math.sqrt(mean) + 30, phase.indices.size + phase.q.size
+        counts = (18 if isinstance(own, JumpCount) else 5) * math.sqrt(mean) + 20
+        total += size * (3 * counts * edges + 40 * math.sqrt(size) + CELLS * (route.G.size > 0))
+        if own == "jump-chain" or (isinstance(own, Uniformized) and own.copies != 1):
+            total += size * size * (edges + 100) / 5
+    return total
 
 
 class Converted(Experiment):
     blocks = 2048, 32_768
+    has_moments = True
 
     def __init__(self, route: Course, estimator: Estimator) -> None:
         self._route, self._convolved = route, estimator == "jump-chain"
-        self._phases: list[tuple[Stretch, _Rule, _Strata | None]] = []
-        asked = None if isinstance(estimator, str) else estimator.rate
+        self._phases: list[tuple[Stretch, Rule, Strata | None]] = []
         for phase in route.phases:
-            least = float(phase.q.max(where=phase.live[:-2], initial=0))
-            if asked is not None and asked < least * (1 - 1e-12):
-                raise InputError(f"rate must be at least the greatest exit rate, {least:g}")
-            rate = max(asked or 0, least) or 1.0
-            self._phases.append(
-                self._phase(phase, rate, estimator if phase is route.phases[-1] else JumpCount())
-            )
+            own = estimator if phase is route.phases[-1] else JumpCount()
+            self._phases.append(self._phase(phase, _rate(phase, estimator), own))
+        _, rule, strata = self._phases[-1]
+        self.estimator, self.effort = estimator, effort_of(route, estimator)
+        self._size = strata.summed.running.size if strata else 0
+        self._copies = math.inf if self._convolved else rule.copies
+        self.step_cost = 1 + (_TERM * self._size if self._convolved else COPY * (rule.copies - 1))
+        self.stays = rule.splits + (rule.split_at > 0)
 
     def _phase(
         self, phase: Stretch, rate: float, estimator: Estimator
-    ) -> tuple[Stretch, _Rule, _Strata | None]:
+    ) -> tuple[Stretch, Rule, Strata | None]:
         mean, until = rate * phase.duration, phase.duration
         likely = mean + 10 * math.sqrt(mean) + 20  # all but 1e-20
         terminal = self._route.terminal * (phase is self._route.phases[-1])
-        rule = _Rule(
+        rule = Rule(
             rate, terminal, int(estimator.copies) if isinstance(estimator, Uniformized) else 1, 1, 0
         )
         if phase.duration == math.inf:
@@ -117,7 +93,7 @@ class Converted(Experiment):
         elif isinstance(estimator, Stratified):
             likely, before = (mean + side * _LIKELY * math.sqrt(mean) for side in (1, -1))
             rule = rule._replace(splits=int(estimator.splits), split_at=int(max(before, 0)))
-        return phase, rule, _Strata.of(phase, self._route.G, rate, until or 1e-300, likely)
+        return phase, rule, Strata.of(phase, self._route.G, rate, until or 1e-300, likely)
 
     def draw(self, key: int, first: int, count: int, max_steps: int) -> Samples:
         paths, steps = course.started(self._route.phases[0], key, first, count), 0
@@ -142,13 +118,57 @@ class Converted(Experiment):
     def exact_mean(self) -> Scaled:
         return self._route.mean
 
+    def exact(self, *, thorough: bool) -> Exact:
+        """By Jensen's inequality, the fourth moment of one copy bounds that of their mean."""
+        spreads.require_affordable(self.effort)
+        value = self._value(self._copies, thorough and self._copies == 1)
+        if is_bound := thorough and self._copies > 1:
+            value = value._replace(fourth=self._value(1, True).fourth)
+        return Exact(value.mean, value, self._steps(thorough), spreads.RESOLUTION, is_bound)
+
+    def _value(self, copies: float, thorough: bool) -> Spread:
+        route, (last, rule, _) = self._route, self._phases[-1]
+        if route.task is not None:
+            one = endless.uniformized(last, route.task, rule.rate, thorough)
+            shared = endless.jump_chain(last, route.task).second if copies > 1 else one.second
+            return one._replace(second=one.second * (1 / copies) + shared * (1 - 1 / copies))
+
+        def moments(unit: float) -> Floats:
+            def through(i: int, phase: Stretch, after: Floats) -> Floats:
+                own, rule, strata = self._phases[i]
+                assert strata is not None
+                rule = rule._replace(terminal=unit * rule.terminal)
+                return counted.through(phase, rule, strata, copies if own is last else 1, after)
+
+            return spreads.from_start(route.phases, 0 * route.terminal, through, unit, thorough)
+
+        return spreads.in_range(moments, route.mean, route.size)
+
+    def _steps(self, thorough: bool) -> Spread:
+        route = self._route
+        if route.task is not None:
+            return endless.steps(route.phases[0], 0.0, thorough)
+        if self._copies > 1:  # the walk goes on until the last copy ends, which has no recursion
+            paths = int(np.clip(_PILOT / (self._size * self.step_cost), 32, 16_384))
+            return Spread.of(self.draw(0, 0, paths, MAX_STEPS).steps / paths, math.inf, math.inf)
+
+        def through(i: int, phase: Stretch, after: Floats) -> Floats:
+            _, rule, strata = self._phases[i]
+            assert strata is not None
+            return counted.steps_through(phase, rule, strata, after)
+
+        phases = list(map(spreads.counting, route.phases))
+        return spreads.as_spread(
+            spreads.from_start(phases, 0 * route.terminal, through, 1.0, thorough)
+        )
+
 
 def _tails(weights: Floats) -> Floats:
     return np.append(np.cumsum(weights[::-1])[::-1], 0.0)
 
 
 @inline
-def _gain(phase: Stretch, rule: _Rule, row: Row, x: int, a: float, b: float) -> float:
+def _gain(phase: Stretch, rule: Rule, row: Row, x: int, a: float, b: float) -> float:
     """What the steps from `a` to before `b` earn in state `x`."""
     if row.jumping.size:
         running = row.running[int(a)] - row.running[int(b)]
@@ -165,7 +185,7 @@ def _gain(phase: Stretch, rule: _Rule, row: Row, x: int, a: float, b: float) -> 
 @inline
 def _run(
     phase: Stretch,
-    rule: _Rule,
+    rule: Rule,
     row: Row,
     state: Word,
     x: int,
@@ -200,7 +220,7 @@ def _run(
 
 @kernel
 def _telescope(
-    phase: Stretch, rule: _Rule, row: Row, paths: Paths, chosen: Ints, k: int, limit: int
+    phase: Stretch, rule: Rule, row: Row, paths: Paths, chosen: Ints, k: int, limit: int
 ) -> tuple[int, int]:
     """`row` holds the sums from each step on, but for its jumps."""
     steps, at = 0, np.empty(rule.copies)
@@ -226,7 +246,7 @@ def _telescope(
 
 @kernel
 def _convolve(
-    phase: Stretch, rule: _Rule, row: Row, paths: Paths, chosen: Ints, k: int, limit: int
+    phase: Stretch, rule: Rule, row: Row, paths: Paths, chosen: Ints, k: int, limit: int
 ) -> tuple[int, int]:
     """Given the jump chain, carry the law of the step at which each stay begins."""
     size, steps = row.running.size, 0

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +27,7 @@ from ..estimators import WITH_STAYS, Estimator
 from ..proposals import Approximate, Proposal, Rates
 from ..proposals.basic import Guided
 from ..streams import Word, pick, stream
-from ..task import task_of
+from ..task import Task, task_of
 from . import weights
 from .stages import bounded
 
@@ -60,14 +60,35 @@ class Course:
     phases: list[Stretch]
     terminal: Floats
     G: Floats  # at even steps over the one phase; empty for time itself
-    solve: Callable[[], Scaled]
+    solve: Callable[[], tuple[Scaled, Scaled]]
+    task: Task | None = None  # if there is no time bound
 
     @cached_property
-    def mean(self) -> Scaled:
+    def _solved(self) -> tuple[Scaled, Scaled]:
         return self.solve()
 
+    @property
+    def mean(self) -> Scaled:
+        return self._solved[0]
 
-def exact_parts(plan: Plan) -> list[Enclosure]:
+    @property
+    def size(self) -> Scaled:
+        """The mean with all rewards taken as positive."""
+        return self._solved[1]
+
+
+def exact_values(plan: Plan) -> tuple[Scaled, Scaled]:
+    """The mean, and that with all rewards taken as positive."""
+    parts = _exact_parts(plan)
+    return Scaled.of_parts(parts), Scaled.joined([Scaled.of_parts([x]) for x in parts]).total()
+
+
+def _untimed_values(task: Task) -> tuple[Scaled, Scaled]:
+    u, sizes, _ = task.solution()
+    return u[task.start], task.look_ahead(sizes, absolute=True)[2][task.start]
+
+
+def _exact_parts(plan: Plan) -> list[Enclosure]:
     if (first := plan.phases[0].duration) == math.inf:
         found = [
             timed.mean_at_start(part, timed.everywhere(part, 1e-10, Log())) for part in plan.parts()
@@ -91,7 +112,7 @@ def of(
         phase = _stretch(
             Phase(task.problem, math.inf), task.live[: task.start], proposal, estimator
         )
-        return Course([phase], zeros, NONE, lambda: task.solution()[0][task.start])
+        return Course([phase], zeros, NONE, partial(_untimed_values, task), task)
     if isinstance(proposal, Guided) and (
         not isinstance(proposal, Approximate) or callable(proposal.u)
     ):
@@ -103,7 +124,7 @@ def of(
         problem = Problem(chain, active, Rewards(f * active))
         G = weights.tabulated(measure.G, measure.horizon)
         phase = _stretch(Phase(problem, measure.horizon), active, proposal, estimator)
-        return Course([phase], zeros, G, lambda: weights.exact_mean(problem, G, measure.horizon))
+        return Course([phase], zeros, G, partial(weights.exact_values, problem, G, measure.horizon))
     plan = bounded(plan_of(model, measure))
     if any(problem.chain.kind != "ctmc" for problem, _ in plan.phases):
         raise InputError('X within a time bound needs the "filtered" estimator')
@@ -111,7 +132,7 @@ def of(
         _stretch(phase, phase.problem.active, proposal, estimator, is_first=i == 0)
         for i, phase in enumerate(plan.phases)
     ]
-    return Course(phases, plan.terminal, NONE, lambda: Scaled.of_parts(exact_parts(plan)))
+    return Course(phases, plan.terminal, NONE, partial(exact_values, plan))
 
 
 def _stretch(

@@ -14,14 +14,16 @@ from sparsezv.linalg.scaled import Scaled
 from sparsezv.runtime.jit import inline, kernel
 from sparsezv.runtime.types import Floats
 
-from ..experiment import SLICE, Experiment, in_slices
+from ..experiment import SLICE, Exact, Experiment, NoMomentsError, in_slices
 from ..streams import exponential
 from ..tally import Samples
-from . import course
+from . import course, endless, flow, spreads
 from .course import Course, Paths, Stretch, jump
 
 
 class Held(Experiment):
+    has_moments = True
+
     def __init__(self, route: Course, *, mean_holding: bool) -> None:
         if mean_holding and route.G.size:
             raise InputError('"mean-holding" takes no weight function; use "path"')
@@ -29,6 +31,9 @@ class Held(Experiment):
         self._phases = [
             _paid_on_leaving(phase) if mean_holding else phase for phase in route.phases
         ]
+        self.estimator = "mean-holding" if mean_holding else "path"
+        self._variations = [flow.Variation(route.G)] * len(route.phases)
+        self.effort = 0.0 if route.task else flow.effort_of(self._phases, self._variations)
 
     def draw(self, key: int, first: int, count: int, max_steps: int) -> Samples:
         paths, steps = course.started(self._phases[0], key, first, count), 0
@@ -40,6 +45,23 @@ class Held(Experiment):
 
     def exact_mean(self) -> Scaled:
         return self._route.mean
+
+    def exact(self, *, thorough: bool) -> Exact:
+        route, phases, first = self._route, self._phases, self._phases[0]
+        spreads.require_affordable(self.effort)
+        if route.G.size and (first.q != first.proposed_q).any(where=first.live[:-2]):
+            raise NoMomentsError(
+                'under other exit rates, "path" has no exact variance for a weight function; '
+                'run it, or use "stratified"'
+            )
+        if route.task is not None:
+            value = endless.held(first, route.task.solution()[0], thorough)
+            steps = endless.steps(first, first.discount, thorough)
+        else:
+            moments = partial(flow.moments, phases, self._variations, route.terminal, thorough)
+            value = spreads.in_range(moments, route.mean, route.size)
+            steps = flow.steps(phases, [flow.Variation()] * len(phases), thorough)
+        return Exact(value.mean, value, steps, spreads.RESOLUTION)
 
 
 def _paid_on_leaving(phase: Stretch) -> Stretch:

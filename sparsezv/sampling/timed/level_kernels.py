@@ -79,7 +79,7 @@ def _odds(choice: Choice, x: int) -> tuple[float, float]:
 
 
 @inline
-def _mix(
+def mix(
     chance: Floats, reward: Floats, weight: Floats, later: Floats, count: int, result: Floats
 ) -> None:
     """The mean and central moments of ``reward + weight * V``, over `count` cases.
@@ -107,7 +107,7 @@ def _mix(
 @kernel
 def mixture(chance: Floats, reward: Floats, weight: Floats, later: Floats) -> Floats:
     result = np.zeros(later.shape[1])
-    _mix(chance, reward, weight, later, chance.size, result)
+    mix(chance, reward, weight, later, chance.size, result)
     return result
 
 
@@ -140,7 +140,7 @@ def moments(
             for j in range(ahead.shape[1]):
                 later[count, j] = after[x, j] if ending else ahead[edges.indices[e], j]
             count += 1
-        _mix(chance, reward, weight, later, count, here[x])
+        mix(chance, reward, weight, later, count, here[x])
     return here
 
 

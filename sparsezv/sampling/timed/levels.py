@@ -65,6 +65,7 @@ class Levels(Experiment):
         edges = max(stage.task.indices.size for stage in self._stages)
         self.blocks = (int(np.clip(2 * edges, 8192, 2**20)),) * 2
         self.is_void = not size
+        self.effort = 4.0 * sum(x.stops.size * x.task.indices.size for x in self._stages)
         self._afters: dict[int, Floats] = {}
         self._marks, self._sizes = self._mark()
         for choice in self._backward() if not self._exact_guide else ():

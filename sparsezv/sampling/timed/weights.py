@@ -123,15 +123,15 @@ def tabulated(G: Callable[[Floats], ArrayLike], horizon: float) -> Floats:
     return values
 
 
-def exact_mean(problem: Problem, G: Floats, horizon: float) -> Scaled:
-    """By uniformization, with no proved bounds."""
-    chain, u = problem.chain, np.asarray(problem.rewards.states)
-    q = chain.exit_rates()
+def exact_values(problem: Problem, G: Floats, horizon: float) -> tuple[Scaled, Scaled]:
+    """The mean of the rewards and that of their sizes, by uniformization, with no proved bounds."""
+    chain, f = problem.chain, np.asarray(problem.rewards.states)
+    q, u = chain.exit_rates()[:, None], np.column_stack([f, np.abs(f)])
     rate = float(q.max()) or 1 / horizon
     chances = np.exp(poisson_logs(rate * horizon))
-    counts, mean = Counts.of(chances.size - 1, horizon, horizon, 0.0, G), 0.0
+    counts, means = Counts.of(chances.size - 1, horizon, horizon, 0.0, G), np.zeros(2)
     for weight in averaged(counts, chances, chances.size).running:
         checkpoint("the exact weighted mean")
-        mean += weight * (chain.initial @ u)
-        u = (u * (1 - q / rate) + chain.matrix @ u / rate) * problem.active
-    return Scaled.of(mean)
+        means += weight * (chain.initial @ u)
+        u = (u * (1 - q / rate) + chain.matrix @ u / rate) * problem.active[:, None]
+    return Scaled.of(means[0]), Scaled.of(means[1])

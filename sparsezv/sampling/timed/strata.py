@@ -1,0 +1,78 @@
+"""Which numbers of jumps of the uniformized chain are summed over, and which are drawn."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsezv.errors import SamplerError
+from sparsezv.runtime.types import Floats, Ints
+
+from ..streams import uniforms
+from .course import Paths, Stretch
+from .stages import poisson_logs
+from .weights import Counts, Row, averaged
+
+_MAX_JUMPS = 1e5
+_NEVER = 1e-20  # a uniform number has 52 bits
+
+
+class Rule(NamedTuple):
+    rate: float
+    terminal: Floats
+    copies: int
+    splits: int
+    split_at: int
+
+
+@dataclass(frozen=True, eq=False)
+class Strata:
+    """The counts up to some number are summed over in `summed`; one of the others is drawn."""
+
+    summed: Row
+    chance: float  # of the others
+    others: Floats  # the chance of each count, or 0 if it is summed over
+    counts: Counts
+
+    @classmethod
+    def of(cls, phase: Stretch, G: Floats, rate: float, until: float, likely: float) -> "Strata":
+        if rate * until > _MAX_JUMPS:
+            raise SamplerError(
+                f'the uniformized chain would take {rate * until:.2g} steps; use "path"'
+            )
+        chances = np.exp(poisson_logs(rate * until))
+        likely = int(min(likely, chances.size - 1))
+        others = chances * (np.arange(chances.size) > likely)
+        cumulative = np.cumsum(others)
+        top = max(int(np.searchsorted(cumulative, cumulative[-1])), likely)
+        counts = Counts.of(top, phase.duration, until, phase.discount, G)
+        return cls(
+            averaged(counts, chances[: likely + 1], top + 1),
+            float(cumulative[-1]),
+            others,
+            counts,
+        )
+
+    def dealt(self, paths: Paths) -> Iterator[tuple[Row, Ints]]:
+        """Draw a count for each path. Yield the weights for each count, and its paths."""
+        if not self.chance:
+            yield self.summed, np.arange(paths.state.size)
+            return
+        drawn = np.searchsorted(np.cumsum(self.others), uniforms(paths.stream) * self.chance)
+        for m, row in self.counts.rows(int(drawn.min())):
+            if (chosen := np.flatnonzero(drawn == m)).size:
+                yield self._with(row), chosen
+
+    def rows(self) -> Iterator[tuple[float, Row]]:
+        """The chance of each count that can be drawn, and its weights."""
+        if not self.chance:
+            yield 1.0, self.summed
+            return
+        chances = self.others / self.chance
+        for m, row in self.counts.rows(int((chances > _NEVER).argmax())):
+            yield float(chances[m]), self._with(row)
+
+    def _with(self, row: Row) -> Row:
+        pairs = zip(self.summed, row, strict=True)
+        return Row(*(a[: b.size] + self.chance * b for a, b in pairs))
