@@ -25,7 +25,7 @@ ESTIMATORS = [
     "auto", "filtered", "product", "path", "mean-holding", "jump-chain", "uniformized",
     "jump-count", "stratified", "splitting",
 ]  # fmt: skip
-SAMPLINGS = ["independent", "antithetic", "sobol"]
+SAMPLINGS = ["independent", "antithetic", "sobol", "lattice"]
 DEFAULT_PATHS, MAX_STEPS = 100_000, 100_000_000
 #: What an engineer asks of a component model.
 ENGINEERING = {

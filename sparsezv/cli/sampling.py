@@ -23,7 +23,7 @@ from sparsezv.runtime.display import Table, cell
 from sparsezv.sampling import adaptive
 from sparsezv.sampling.diagnostics import ranking
 from sparsezv.sampling.estimators import name_of
-from sparsezv.sampling.legs import SAMPLINGS
+from sparsezv.sampling.points import SAMPLINGS
 from sparsezv.sampling.proposals import Approximate, Crude, LikelyPart, Proposal, ZeroVariance
 from sparsezv.sampling.results import Estimate, Moments, side_by_side
 from sparsezv.sampling.sampler import Sampler

@@ -14,9 +14,10 @@ from sparsezv.properties import first_chain
 from . import choice
 from .controls import Control
 from .cycles import cycle_of
-from .estimators import Estimator, Stratified, Uniformized
+from .estimators import Estimator, Stratified, Uniformized, name_of
 from .experiment import Experiment
-from .legs import SAMPLINGS, Leg, Walks
+from .legs import Leg, Walks
+from .points import SAMPLINGS
 from .proposals import Crude, Proposal, Rates, ZeroVariance
 from .task import Task, task_of
 from .timed import course, stages
@@ -51,7 +52,7 @@ class Design:
     def is_plain(self) -> bool:
         return self.control is None and self.sampling == "independent"
 
-    def require_plain(self, what: str) -> None:
+    def require_plain(self, what: str, *allowed: str) -> None:
         given = {
             "denominator": self.denominator,
             "regenerative": self.regenerative,
@@ -59,7 +60,7 @@ class Design:
             "sampling": self.sampling != "independent",
         }
         for name, value in given.items():
-            if value:
+            if value and name not in allowed:
                 raise InputError(f"the option {name} does not apply to {what}")
 
     def require_unbuilt(self) -> None:
@@ -96,14 +97,18 @@ def _with_estimator(
     elif not is_phased(model, measure) and estimator in ("filtered", "product", "jump-chain"):
         found = _walks(first_chain(model), measure, design)
     elif estimator == "filtered":
-        design.require_plain("a time-bounded measure")
-        found = choice.filtered(model, measure, design.proposal)
+        design.require_plain("a time-bounded measure", "control", "sampling")
+        found = levels = choice.filtered(model, measure, design.proposal)
+        if not design.is_plain:
+            control, chain = design.control, first_chain(model)
+            terms = control.fitted(chain, levels.varied) if control else None
+            found = levels.varied(terms, design.sampling)
     elif estimator == "product":
-        design.require_plain("a time-bounded measure")
+        design.require_plain("the product estimator within a time bound", "sampling")
         steering = unrolled(plan_of(model, measure), design.proposal)
-        found = Walks([Leg.of(steering, [steering.task], product=True)])
+        found = Walks([Leg.of(steering, [steering.task], product=True)], design.sampling)
     else:
-        design.require_plain("this estimator")
+        design.require_plain(f'the estimator "{name_of(estimator)}"')
         return choice.on_course(course.of(model, measure, design.proposal, estimator), estimator)
     found.estimator = estimator
     return found
@@ -134,7 +139,7 @@ def steered(
         if below is not None:
             raise InputError("denominator= is for measures that are simulated in cycles")
         return [_alone(proposal, task_of(problem_of(chain, measure)))]
-    if below is None and proposal._serves_both and design.control is None:
+    if below is None and proposal._serves_both:
         tasks = cycle.tasks(shared=True)
         steering = proposal._steer(tasks[0])
         if steering.task is not tasks[0]:  # it has gained edges for jumps that the chain lacks
@@ -165,12 +170,14 @@ def rare_task(chain: Chain, measure: measures.Measure) -> Task:
 
 def _walks(chain: Chain, measure: measures.Measure, design: Design) -> Walks:
     walks, product = steered(chain, measure, design), design.estimator == "product"
-    if design.control is None:
-        legs = [Leg.of(steering, tasks, product=product) for steering, tasks in walks]
-    elif product or len(walks) > 1:
-        raise InputError(
-            "a control needs the filtered estimator, on paths that are not cut into cycles"
-        )
-    else:
-        legs = [design.control.applied(walks[0][0])]
-    return Walks(legs, design.sampling, is_ratio=sum(len(leg.tasks) for leg in legs) == 2)
+    is_ratio = sum(len(tasks) for _, tasks in walks) == 2
+    if design.control and product:
+        raise InputError("a control needs the filtered estimator")
+    rare = 0 if isinstance(measure, measures.LongRun) else len(walks) - 1
+    legs = [
+        design.control.applied(*walk, is_ratio)
+        if design.control and i == rare
+        else Leg.of(*walk, product=product)
+        for i, walk in enumerate(walks)
+    ]
+    return Walks(legs, design.sampling, is_ratio=is_ratio)

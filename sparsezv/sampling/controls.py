@@ -2,26 +2,53 @@
 
 For any function ``v`` of the state, what an edge brings less what its row brings on average,
 ``weight (reward + v(y))`` less its mean under the kernel, adds up along the path to a martingale.
-With the exact mean as ``v``, taking it away leaves no variance.
+With the exact mean as ``v``, taking it away leaves no variance. With ``v = 1`` and no reward, it is
+the likelihood ratio ``L`` less 1. Each reward times what ``L`` gains after it has mean zero too
+(section 6 of Glynn and Iglehart), and their sum is the product estimator less the filtered.
+
+Parameters are fitted by least squares on pilot paths, which are the same for all that are tried.
+Those have a seed of their own, so the parameters are constants in any run, and add no bias.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsezv.errors import whole_number
+from sparsezv.chain import Chain
+from sparsezv.errors import InputError, SamplerError, whole_number
+from sparsezv.expressions.syntax import parse
 from sparsezv.linalg.matrices import as_vector, real_array
-from sparsezv.linalg.scaled import Scaled
 from sparsezv.runtime.types import Floats
 
+from .experiment import Experiment
 from .legs import Leg, Walks
-from .running import Budget, run
+from .running import MAX_STEPS
 from .streams import Seed, key_of
+from .task import Task
 from .weighting import Builder, Steering
 
 __all__ = ["LikelihoodRatio", "Martingale"]
+
+
+class Terms(NamedTuple):
+    """The martingale of ``weight (paid * reward + v(y) + one)``, and shares of the product
+    estimator less the filtered, for each sum over a cycle."""
+
+    paid: float
+    v: Callable[[float], Floats]  # of the time left
+    one: float = 0.0
+    products: Sequence[float] = ()
+
+
+class _Family(NamedTuple):
+    terms: Callable[[Floats], Terms]
+    start: Floats  # of the parameters
+    is_linear: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,30 +58,79 @@ class Control(ABC):
     rng: Seed = 0
 
     @abstractmethod
-    def increments(self, builder: Builder) -> tuple[Floats, list[Floats]]:
-        """For each edge: a part that is always taken away, and parts whose shares are fitted."""
+    def _family(self, chain: Chain, sums: int) -> _Family:
+        """`sums` is the number of sums over a cycle that have a product estimator."""
 
-    def applied(self, steering: Steering) -> Leg:
-        task = steering.task
-        Leg.of(steering, [task], product=False)  # refuses what is biased or endless
-        builder = Builder(steering)
-        reward, weight = builder.terms(task)
-        fixed, fitted = self.increments(builder)
-        reward = reward - fixed
-        if fitted:
-            # The pilot paths have a seed of their own, so the shares are constants in any run.
-            outputs = [builder.output(each, weight) for each in (reward, *fitted)]
-            pilot = Walks([Leg(builder.walk(*outputs), (task,) * len(outputs))])
-            seed = np.random.SeedSequence([key_of(self.rng), 1])
-            tally = run(pilot, Budget(whole_number(self.paths, "paths", 2)), seed).tallies[-1]
-            shares = np.linalg.lstsq(tally.scatter[1:, 1:], tally.scatter[1:, 0], rcond=1e-12)[0]
-            reward -= Scaled.of(shares, tally.bits[0] - tally.bits[1:]).floats() @ np.array(fitted)
-        return Leg(builder.walk(builder.output(reward, weight)), (task,))
+    def fitted(self, chain: Chain, build: Callable[[Terms], Experiment], sums: int = 0) -> Terms:
+        """The terms that leave the least variance in the first output of ``build(terms)``, or in
+        its ratio to a second."""
+        terms, start, is_linear = self._family(chain, sums)
+        if not start.size:
+            return terms(start)
+        key = key_of(np.random.SeedSequence([key_of(self.rng), 1]))
+        paths = whole_number(self.paths, "paths", 2)
+
+        def residuals(parameters: Floats) -> Floats:
+            above, *below = build(terms(parameters)).draw(key, 0, paths, MAX_STEPS).values
+            lengths = below[0] if below and below[0].any() else np.ones(paths)
+            return np.asarray(above - above.sum() / lengths.sum() * lengths)
+
+        first = residuals(start)
+        if not is_linear:
+            return terms(_least_squares(residuals, start, first))
+        slopes = np.column_stack([first - residuals(unit) for unit in np.eye(start.size)])
+        scales = np.abs(slopes).max(axis=0)
+        scales[scales <= 1e-12 * np.abs(first).max()] = np.inf  # it is only rounding
+        return terms(np.linalg.lstsq(slopes / scales, first, rcond=1e-9)[0] / scales)
+
+    def applied(self, steering: Steering, tasks: Sequence[Task], is_cycle: bool) -> Leg:
+        """To the first of the tasks. A second is the denominator, from the same cycles."""
+        Leg.of(steering, tasks, product=False)  # refuses what is biased or endless
+        sums = 0
+        if is_cycle and any(task.earns_on_the_way for task in tasks):
+            with suppress(SamplerError):
+                Leg.of(steering, tasks, product=True)
+                sums = len(tasks)
+        terms = self.fitted(
+            tasks[0].chain, lambda terms: Walks([_controlled(steering, tasks, terms)]), sums
+        )
+        return _controlled(steering, tasks, terms)
 
 
-def _centred(builder: Builder, values: Floats) -> Floats:
-    means = np.bincount(builder.rows, builder.chance * values, builder.bits.size)
-    return np.asarray(values - means[builder.rows])
+def _least_squares(residuals: Callable[[Floats], Floats], start: Floats, first: Floats) -> Floats:
+    from scipy.optimize import least_squares
+
+    if not (scale := np.abs(first).max()):
+        return start
+
+    def scaled(parameters: Floats) -> Floats:
+        with suppress(InputError, SamplerError), np.errstate(all="ignore"):
+            return np.asarray(residuals(parameters) / scale)
+        return np.full(first.size, np.inf)  # the step was too long
+
+    with np.errstate(over="ignore"):
+        return np.asarray(least_squares(scaled, start, x_scale="jac", gtol=None).x)
+
+
+def _controlled(steering: Steering, tasks: Sequence[Task], terms: Terms) -> Leg:
+    builder, task = Builder(replace(steering, sizes=None) if terms.products else steering), tasks[0]
+    (reward, weight), v = builder.terms(task), terms.v(np.inf)
+    ahead = np.append(v, [0, 0]) * task.live
+    if len(tasks) > 1:  # the ratio is linearised, so values count from that of the cycle's start
+        ahead[:-2] -= (v @ task.chain.initial) * (task.chain.initial == 0)
+    brought = terms.paid * reward + weight * (ahead[builder.indices] + terms.one)
+    reward = reward - brought + np.bincount(builder.rows, builder.chance * brought)[builder.rows]
+    if not terms.products:
+        outputs = builder.output(reward, weight), *map(builder.filtered, tasks[1:])
+        return Leg(builder.walk(*outputs), tuple(tasks))
+    link = np.zeros(reward.size)
+    for share, each in zip(terms.products, tasks, strict=True):
+        product = builder.product(each)
+        reward = reward - share * (product.reward - builder.terms(each)[0])
+        link = link - share * product.link
+    others = (builder.output(*builder.terms(each), 0 * link) for each in tasks[1:])
+    own = builder.output(reward, weight, link)
+    return Leg(builder.walk(builder.likelihood_ratio(), own, *others), tuple(tasks))
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,32 +140,58 @@ class Martingale(Control):
     Parameters
     ----------
     v
-        An approximation of the value from each state. Or a matrix with a basis function in each
-        column, whose weights are fitted by least squares.
+        An approximation of the value from each state: a vector, an expression, or for a
+        time-bounded measure a function from the time that is left to a vector. Or a matrix with a
+        basis function in each column, whose weights are fitted.
+
+        Where both parts of a ratio come from the same cycles, the values of a long-run mean are the
+        relative ones, which solve Poisson's equation. Where they do not, `v` is for the rare part.
+    parameters
+        With these, `v` is a function from an array of parameters to an approximation. They are
+        fitted, starting here.
     paths, rng
-        The separate paths on which weights are fitted.
+        The separate paths on which weights or parameters are fitted.
     """
 
-    v: ArrayLike
+    v: str | ArrayLike | Callable[[Any], Any]
+    parameters: ArrayLike | None = field(default=None, kw_only=True)
 
-    def increments(self, builder: Builder) -> tuple[Floats, list[Floats]]:
-        task, given = builder.steering.task, real_array(self.v, "v")
-        reward, weight = builder.terms(task)
+    def _family(self, chain: Chain, sums: int) -> _Family:
+        v = self.v
+        if self.parameters is not None:
+            start = np.atleast_1d(real_array(self.parameters, "parameters"))
+            if not (callable(v) and start.ndim == 1 and start.size and np.isfinite(start).all()):
+                raise InputError("parameters must be a list of numbers, and v a function of them")
+            return _Family(lambda x: Terms(1.0, _in_time(chain, v(x))), start, False)
+        if callable(v) or isinstance(v, str) or (basis := real_array(v, "v")).ndim != 2:
+            return _Family(lambda _: Terms(1.0, _in_time(chain, v)), np.empty(0))
+        return _Family(
+            lambda x: Terms(x[0], _in_time(chain, basis @ x[1:])), np.zeros(1 + basis.shape[1])
+        )
 
-        def ahead(v: Floats) -> Floats:
-            on_nodes = np.append(as_vector(v, task.start, "v", signed=True), [0, 0]) * task.live
-            return _centred(builder, weight * on_nodes[builder.indices])
 
-        if given.ndim == 2:
-            return np.zeros(reward.size), [_centred(builder, reward), *map(ahead, given.T)]
-        return _centred(builder, reward) + ahead(given), []
+def _in_time(chain: Chain, v: Any) -> Callable[[float], Floats]:
+    if not callable(v):
+        given = chain.evaluate(parse(v)) if isinstance(v, str) else v
+        vector = as_vector(given, chain.n_states, "v", signed=True)
+        return lambda _: vector
+
+    def at(left: float) -> Floats:
+        if left == np.inf:
+            raise InputError(
+                "a v that depends on time needs a time-bounded measure; "
+                "for a function of parameters, give parameters="
+            )
+        return as_vector(v(left), chain.n_states, f"v({left:g})", signed=True)
+
+    return at
 
 
 @dataclass(frozen=True, eq=False)
 class LikelihoodRatio(Control):
-    """The likelihood ratio of the path, whose mean is known, with a weight fitted on `paths`
-    separate paths."""
+    """The likelihood ratio of the path, whose mean is known; and in cycles, each reward times what
+    that ratio gains after it. Their weights are fitted on `paths` separate paths."""
 
-    def increments(self, builder: Builder) -> tuple[Floats, list[Floats]]:
-        weight = builder.terms(builder.steering.task)[1]
-        return np.zeros(weight.size), [_centred(builder, weight)]
+    def _family(self, chain: Chain, sums: int) -> _Family:
+        nothing = _in_time(chain, 0.0)
+        return _Family(lambda x: Terms(0.0, nothing, x[0], x[1:].tolist()), np.zeros(1 + sums))

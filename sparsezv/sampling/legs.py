@@ -11,19 +11,17 @@ import numpy as np
 from sparsezv.errors import SamplerError
 from sparsezv.linalg.scaled import Scaled
 from sparsezv.runtime.progress import both
-from sparsezv.runtime.types import Floats, Ints
+from sparsezv.runtime.types import Floats
 
 from . import stepping
 from .experiment import Exact, Experiment, Spread, ratio_of
 from .moments import Recursion, path_length, second_moment_radius
+from .points import GROUPS, points_of
 from .streams import subkey
 from .tables import Tables, rows_of, tables_of
 from .tally import Samples
 from .task import Task
 from .weighting import Builder, Output, Steering, Walk
-
-SAMPLINGS = ("independent", "antithetic", "sobol")
-_SOBOL_POINTS, _SOBOL_STEPS = 1024, 64
 
 
 class Leg(NamedTuple):
@@ -85,7 +83,7 @@ class Walks(Experiment):
         if is_ratio:
             self.statistic = ratio_of(0, 1)
         if sampling != "independent":
-            self.group = 2 if sampling == "antithetic" else _SOBOL_POINTS
+            self.group = GROUPS[sampling]
             self.blocks = self.blocks if sampling == "antithetic" else (2, 16)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -108,10 +106,9 @@ class Walks(Experiment):
             paths = stepping.Paths(
                 own, first * self.group, count * self.group, rows_of(walk, np.array([walk.start]))
             )
-            if self._sampling == "sobol":
-                sure = bool(walk.idle_steps and walk.indptr[-2] - walk.indptr[-3] == 1)
-                points = [_sobol(subkey(own, 0, k), sure) for k in range(first, first + count)]
-                paths = paths._replace(points=np.concatenate(points))
+            if (points := points_of(self._sampling, own, first, count)).size:
+                sure = walk.idle_steps and walk.indptr[-2] - walk.indptr[-3] == 1  # the first step
+                paths = paths._replace(points=np.roll(points, int(sure), axis=1))
             values, taken = stepping.walk(
                 tables, paths._replace(mirrored=self.group == 2), max_steps
             )
@@ -157,12 +154,3 @@ class Walks(Experiment):
         return Exact(
             self._means(), spread, steps, 4 * (error + 1e-15) * math.sqrt(float(steps.mean) + 1)
         )
-
-
-def _sobol(seed: int, skip_first: bool) -> Ints:
-    """Scrambled points as the upper halves of words. A first step that is sure gets a dummy."""
-    from scipy.stats.qmc import Sobol
-
-    points = Sobol(_SOBOL_STEPS, bits=32, rng=seed).random(_SOBOL_POINTS)
-    words: Ints = (points * 2.0**32).astype(np.uint64) << np.uint64(32)
-    return np.roll(words, int(skip_first), axis=1)

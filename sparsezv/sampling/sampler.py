@@ -72,7 +72,7 @@ class Sampler:
     control
         One of `sparsezv.controls`.
     sampling
-        "independent", "antithetic" or "sobol".
+        "independent", "antithetic", "sobol" or "lattice".
 
     Raises
     ------

@@ -13,12 +13,13 @@ from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats, Ints
 
 from .experiment import SLICE, too_long
+from .points import NO_POINTS
 from .streams import GAMMA, Word, scramble, stream
 from .tables import EDGES, HALF, LOW, SIDE, SIDES, SLOT, Tables
 
 _LANES = 32
 _LEAST_WEIGHT = 1e-300  # an underflow then shows in the result, and slows nothing
-_NO_POINTS, _NO_TRACE = np.empty((0, 0), np.uint64), np.empty((0, 2), np.int64)
+_NO_TRACE = np.empty((0, 2), np.int64)
 _BUSY, _STARTED, _ROUND, _STEPS = range(4)
 
 
@@ -30,7 +31,7 @@ class Paths(NamedTuple):
     number: int
     starts: Ints
     mirrored: bool = False  # each odd path draws the complements of the path before it
-    points: Ints = _NO_POINTS  # for each path, the words of its first steps
+    points: Ints = NO_POINTS  # for each path, the words of its first steps
 
 
 class _Lanes(NamedTuple):

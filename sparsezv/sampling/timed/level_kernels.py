@@ -7,7 +7,7 @@ import numpy as np
 from sparsezv.runtime.jit import inline, kernel
 from sparsezv.runtime.types import Floats, Ints, Mask
 
-from ..streams import pick, stream, uniform
+from ..streams import invert, stream, uniform
 
 
 class Edges(NamedTuple):
@@ -36,6 +36,21 @@ class Paths(NamedTuple):
     state: Ints  # the sink, once the path has ended
     weight: Floats
     total: Floats
+    # For paths in groups; empty if they are independent:
+    used: Ints  # how many numbers each has drawn
+    clock: Floats  # one number that decides when the stage ends
+    points: Ints  # the first numbers, as words
+    mirrored: bool  # each odd path draws the complements of the path before it
+
+
+class Offsets(NamedTuple):
+    """A control at one level. From what each choice brings is taken its weight times a guess, and
+    `paid` times its reward; the `mean` of that is given back. Without a control, all are empty."""
+
+    paid: float
+    ahead: Floats  # the guess for each node, at the next level
+    ending: Floats  # if the stage ends
+    mean: Floats
 
 
 @inline
@@ -78,6 +93,18 @@ def _odds(choice: Choice, x: int) -> tuple[float, float]:
     return (choice.stops[x], choice.stays[x]) if choice.stops.size else (choice.stop, choice.stay)
 
 
+@kernel
+def centred(edges: Edges, choice: Choice, paid: float, ahead: Floats, ending: Floats) -> Offsets:
+    mean = np.zeros(ahead.size)
+    for x in range(ahead.size - 2):
+        (stop, stay), going = _odds(choice, x), paid * edges.earned[x]
+        for e in range(edges.indptr[x], edges.indptr[x + 1]):
+            if choice.chance[e] > 0.0:
+                going += edges.mass[e] * (paid * edges.reward[e] + ahead[edges.indices[e]])
+        mean[x] = (stop > 0.0) * choice.stop * ending[x] + (stay > 0.0) * choice.stay * going
+    return Offsets(paid, ahead, ending, mean)
+
+
 @inline
 def mix(
     chance: Floats, reward: Floats, weight: Floats, later: Floats, count: int, result: Floats
@@ -113,8 +140,9 @@ def mixture(chance: Floats, reward: Floats, weight: Floats, later: Floats) -> Fl
 
 @kernel
 def moments(
-    edges: Edges, choice: Choice, ahead: Floats, after: Floats, unit: float, counting: bool
-) -> Floats:
+    edges: Edges, choice: Choice, offsets: Offsets, ahead: Floats, after: Floats, unit: float,
+    counting: bool,
+) -> Floats:  # fmt: skip
     """One level back, for the value in the given unit, or if `counting` for the number of steps."""
     here, cases = np.zeros_like(ahead), 1 + np.max(edges.indptr[1:] - edges.indptr[:-1])
     chance, reward, weight = np.empty(cases), np.empty(cases), np.empty(cases)
@@ -137,6 +165,10 @@ def moments(
                 reward[count] = unit * (
                     choice.stay / stay * edges.earned[x] + weight[count] * edges.reward[e]
                 )
+            if offsets.mean.size and not counting:
+                guess = offsets.ending[x] if ending else offsets.ahead[edges.indices[e]]
+                reward[count] *= 1 - offsets.paid
+                reward[count] += unit * (offsets.mean[x] - weight[count] * guess)
             for j in range(ahead.shape[1]):
                 later[count, j] = after[x, j] if ending else ahead[edges.indices[e], j]
             count += 1
@@ -144,47 +176,68 @@ def moments(
     return here
 
 
+@inline
+def _number(paths: Paths, i: int) -> float:
+    paths.stream[i], u = uniform(paths.stream[i])
+    if paths.used.size:
+        if paths.used[i] < paths.points.shape[1]:
+            u = min(paths.points[i, paths.used[i]] * 2.0**-64 + u * 2.0**-32, 1 - 2.0**-53)
+        paths.used[i] += 1
+    return 1 - u if paths.mirrored and i % 2 else u
+
+
 @kernel
-def started(
-    key: int, first: int, count: int, states: Ints, chance: Floats, weights: Floats
-) -> Paths:
-    paths = Paths(
-        np.empty(count, np.uint64), np.empty(count, np.int64), np.empty(count), np.zeros(count)
-    )
+def start(
+    paths: Paths, key: int, first: int, states: Ints, chance: Floats, weights: Floats,
+    rewards: Floats,
+) -> None:  # fmt: skip
     cumulative = np.cumsum(chance)
-    for i in range(count):
-        paths.stream[i], u = uniform(stream(key, first + i))
-        j = min(np.searchsorted(cumulative, u * cumulative[-1]), states.size - 1)
-        paths.state[i], paths.weight[i] = states[j], weights[j]
-    return paths
+    for i in range(paths.state.size):
+        paths.stream[i], j = stream(key, (first + i) // 2 if paths.mirrored else first + i), 0
+        if states.size > 1 or not paths.used.size:
+            j = min(
+                np.searchsorted(cumulative, _number(paths, i) * cumulative[-1]), states.size - 1
+            )
+        paths.state[i], paths.weight[i], paths.total[i] = states[j], weights[j], rewards[j]
 
 
 @kernel
-def enter(paths: Paths, fixed: Floats, live: Mask) -> Ints:
+def enter(paths: Paths, fixed: Floats, live: Mask, is_random: bool) -> Ints:
     """Paths in stopping states earn their values and end. Return the others."""
     for i, x in enumerate(paths.state):
         if x < fixed.size and not live[x]:
             paths.total[i] += paths.weight[i] * fixed[x]
             paths.state[i] = live.size - 1
+        if paths.clock.size:
+            paths.clock[i] = _number(paths, i) if is_random else 0.5
     return np.flatnonzero(paths.state < fixed.size)
 
 
 @kernel
-def move(edges: Edges, choice: Choice, paths: Paths, moving: Ints) -> tuple[Ints, int]:
+def move(
+    edges: Edges, choice: Choice, offsets: Offsets, paths: Paths, moving: Ints
+) -> tuple[Ints, int]:
     """One level for the `moving` paths. Return those still in the stage, and the steps taken."""
     kept = steps = 0
     for i in moving:
-        x, (paths.stream[i], u) = paths.state[i], uniform(paths.stream[i])
+        x, u = paths.state[i], paths.clock[i] if paths.clock.size else _number(paths, i)
         stop, stay = _odds(choice, x)
+        if offsets.mean.size:
+            paths.total[i] += paths.weight[i] * offsets.mean[x]
         if u < stop or stay == 0.0:
             paths.weight[i] *= choice.stop / stop
+            if offsets.mean.size:
+                paths.total[i] -= paths.weight[i] * offsets.ending[x]
             continue
-        paths.stream[i], e = pick(
-            paths.stream[i], choice.chance, edges.indptr[x], edges.indptr[x + 1]
-        )
+        if paths.clock.size:
+            paths.clock[i] = (u - stop) / stay  # uniform again
+        e = invert(_number(paths, i), choice.chance, edges.indptr[x], edges.indptr[x + 1])
         weight = paths.weight[i] * choice.stay / stay
         paths.weight[i] = weight * edges.mass[e] / choice.chance[e]
-        paths.total[i] += weight * edges.earned[x] + paths.weight[i] * edges.reward[e]
+        brought = weight * edges.earned[x] + paths.weight[i] * edges.reward[e]
+        if offsets.mean.size:
+            brought -= offsets.paid * brought + paths.weight[i] * offsets.ahead[edges.indices[e]]
+        paths.total[i] += brought
         steps += 1
         if edges.live[edges.indices[e]]:
             paths.state[i], moving[kept] = edges.indices[e], i

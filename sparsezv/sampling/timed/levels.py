@@ -7,8 +7,9 @@ values in the order opposite to that of their recursion: they are kept at every 
 level, and made again in between.
 """
 
+import copy
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -24,12 +25,14 @@ from sparsezv.runtime import memory
 from sparsezv.runtime.progress import checkpoint, cores, in_parallel
 from sparsezv.runtime.types import Floats, Ints, Mask
 
-from ..experiment import Exact, Experiment, Spread, too_long
+from ..controls import Terms
+from ..experiment import Exact, Experiment, NoMomentsError, Spread, too_long
+from ..points import GROUPS, points_of
 from ..proposals import Approximate, Proposal, ZeroVariance
 from ..tally import Samples
 from ..weighting import Steering
 from . import level_kernels as kernels
-from .level_kernels import Choice, Edges
+from .level_kernels import Choice, Edges, Offsets
 from .stages import Stage, stage_of
 
 _LEAST_VALUE, _LEAST_FOR_FOURTH = 1e-280, 1e-140
@@ -52,6 +55,9 @@ def _guesses(stage: Stage, proposal: Proposal) -> Callable[[int], Floats]:
 
 class Levels(Experiment):
     has_moments = True
+    _control: Terms | None = None
+    _controls: Sequence[Callable[[int], Floats]] = ()  # its `v` at each level of each stage
+    _sampling = "independent"
 
     def __init__(self, plan: Plan, proposal: Proposal, mean: Scaled, size: float) -> None:
         """`size` is the exact value with all rewards taken as positive."""
@@ -200,28 +206,76 @@ class Levels(Experiment):
             )
         return states[chance > 0], chance[chance > 0], mass[chance > 0] / chance[chance > 0]
 
+    def varied(self, control: Terms | None, sampling: str = "independent") -> "Levels":
+        """The same paths with a control, or drawn in groups."""
+        other = copy.copy(self)
+        vars(other).pop("_known", None)
+        other._control, other._sampling, other.group = control, sampling, GROUPS[sampling]
+        other.has_moments = other.group == 1
+        if other.group > 1:
+            other.blocks = (min(self.blocks[0], 2**17) // other.group,) * 2
+        if control:
+            other._controls = [stage.by_level(control.v) for stage in self._stages]
+        return other
+
+    def _guessed(self, stage: int, level: int, on_entry: bool = False) -> Floats:
+        """The control's guess for each node. On entering a stage, stopping states still pay."""
+        assert self._control is not None
+        paid, _, one, _ = self._control
+        if stage == len(self._stages):
+            return np.append(paid * self._plan.terminal + one, [one, one])
+        own = self._stages[stage]
+        v = np.where(own.task.live[:-2], self._controls[stage](level), paid * own.fixed * on_entry)
+        return np.append(v + one, [one, one])
+
+    def _offsets(self, mark: _Mark, choice: Choice) -> Offsets:
+        if self._control is None:
+            return Offsets(0.0, NONE, NONE, NONE)
+        guesses = self._guessed(mark.stage, mark.level + 1), self._guessed(mark.stage + 1, 0, True)
+        return kernels.centred(self._edges[mark.stage], choice, float(self._control.paid), *guesses)
+
+    def _drawn_first(self) -> tuple[Ints, Floats, Floats, Floats]:
+        """`_first`, and what the control pays for each."""
+        states, chance, weights = self._first()
+        brought = weights * self._guessed(0, 0, True)[states] if self._control else 0 * weights
+        return states, chance, weights, chance @ brought - brought
+
     def draw(self, key: int, first: int, count: int, max_steps: int) -> Samples:
-        paths, steps = kernels.started(key, first, count, *self._first()), 0
-        longest = 0
+        number, steps, longest = count * self.group, 0, 0
+        grouped = number * (self.group > 1)
+        paths = kernels.Paths(
+            stream=np.empty(number, np.uint64),
+            state=np.empty(number, np.int64),
+            weight=np.empty(number),
+            total=np.empty(number),
+            used=np.zeros(grouped, np.int64),
+            clock=np.empty(grouped),
+            points=points_of(self._sampling, key, first, count),
+            mirrored=self.group == 2,
+        )
+        kernels.start(paths, key, first * self.group, *self._drawn_first())
         for mark, choice in self._forward():
-            checkpoint(f"step {mark.level:,} of {count:,} paths")
+            checkpoint(f"step {mark.level:,} of {number:,} paths")
+            stage, edges = self._stages[mark.stage], self._edges[mark.stage]
             if mark.level == 0:
-                moving = kernels.enter(
-                    paths, self._stages[mark.stage].fixed, self._edges[mark.stage].live
-                )
-            moving, taken = kernels.move(self._edges[mark.stage], choice, paths, moving)
-            steps, longest = steps + taken, longest + (taken > 0)
+                moving = kernels.enter(paths, stage.fixed, edges.live, stage.task.is_uniformized)
+            if moving.size:
+                offsets = self._offsets(mark, choice)
+                moving, taken = kernels.move(edges, choice, offsets, paths, moving)
+                steps, longest = steps + taken, longest + (taken > 0)
             if longest > max_steps:
                 raise too_long(max_steps)
-        final = paths.weight * np.append(self._plan.terminal, [0, 0])[paths.state]
-        return Samples((paths.total + final)[None], 0, steps)
+        values = paths.total + paths.weight * np.append(self._plan.terminal, [0, 0])[paths.state]
+        return Samples(values.reshape(1, count, -1).mean(axis=2), 0, steps)
 
     def exact_mean(self) -> Scaled:
         return self._mean
 
     def exact(self, *, thorough: bool) -> Exact:
+        if self.group > 1:
+            return super().exact(thorough=thorough)
         if thorough and 0 < self._size < _LEAST_FOR_FOURTH:
-            raise SamplerError(
+            raise NoMomentsError(
                 "the fourth moment of a time-bounded value below 1e-140 is out of range"
             )
         bits = math.frexp(self._size)[1] // 2  # midway between the mean and the rewards
@@ -238,14 +292,15 @@ class Levels(Experiment):
         after[:-2, 0] = 0 if counting else unit * self._plan.terminal
         ahead = np.zeros_like(after)
         for mark, choice in self._backward():
-            ahead = kernels.moments(self._edges[mark.stage], choice, ahead, after, unit, counting)
+            level = self._edges[mark.stage], choice, self._offsets(mark, choice)
+            ahead = kernels.moments(*level, ahead, after, unit, counting)
             if mark.level == 0:
                 after, ahead = ahead, np.zeros_like(ahead)
                 after[:-2, 0] += 0 if counting else unit * self._stages[mark.stage].fixed
-        states, chance, weights = self._first()
+        states, chance, weights, rewards = self._drawn_first()
         row = kernels.mixture(
             chance,
-            np.zeros(chance.size),
+            rewards * (0 if counting else unit),
             np.ones(chance.size) if counting else weights,
             after[states],
         )

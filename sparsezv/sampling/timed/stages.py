@@ -77,6 +77,8 @@ class Stage:
         means = (self.duration - left) * self.task.steps / (horizon or 1)
 
         def mean(k: int) -> Floats:
+            if not k:
+                return u(horizon)
             chances = np.maximum(-np.diff(scipy.special.gammainc(k, means)), 0.0)
             return np.asarray(chances / (chances.sum() or 1) @ table)
 

@@ -1,0 +1,58 @@
+"""Groups of paths whose random numbers are spread evenly (section 6 of L'Ecuyer and Tuffin).
+
+Each path alone has independent uniform numbers, so the mean over a group is unbiased. Groups are
+randomised independently, and their spread gives the interval.
+
+A lattice rule has the points ``i z / n + shift`` modulo 1, for ``i < n``. Its vector ``z`` is built
+component by component, each making the least worst-case error in a Korobov space whose weights fall
+with the step.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from sparsezv.runtime.types import Ints
+
+from .streams import subkey
+
+#: The paths in a group.
+GROUPS = {"independent": 1, "antithetic": 2, "sobol": 1024, "lattice": 1021}
+SAMPLINGS = tuple(GROUPS)
+NO_POINTS = np.empty((0, 0), np.uint64)
+_COORDINATES = 64  # later numbers of a path are independent
+
+
+def points_of(sampling: str, key: int, first: int, count: int) -> Ints:
+    """A row for each path of `count` groups, with its numbers as the upper halves of words."""
+    if GROUPS[sampling] <= 2:
+        return NO_POINTS
+    make = _sobol if sampling == "sobol" else _lattice
+    groups = [make(subkey(key, 0, k)) for k in range(first, first + count)]
+    return np.asarray(np.concatenate(groups) << np.uint64(32))
+
+
+def _sobol(seed: int) -> Ints:
+    from scipy.stats.qmc import Sobol
+
+    points = Sobol(_COORDINATES, bits=32, rng=seed).random(GROUPS["sobol"])
+    return np.asarray(points * 2.0**32, np.uint64)
+
+
+def _lattice(seed: int) -> Ints:
+    shift = np.random.default_rng(seed).integers(2**32, size=_COORDINATES)
+    return np.asarray((_unshifted(GROUPS["lattice"]) + shift) % 2**32, np.uint64)
+
+
+@cache
+def _unshifted(n: int) -> Ints:
+    """`n` is prime. As ``z`` and ``n - z`` are equally good, half of the candidates are tried."""
+    i, candidates = np.arange(n), np.arange(1, n // 2 + 1)
+    x = np.outer(candidates, i) % n / n
+    bernoulli, products, z = x * x - x + 1 / 6, np.ones(n), list[int]()
+    for step in range(_COORDINATES):
+        errors = np.round((bernoulli * products).sum(axis=1), 10)  # ties are broken alike anywhere
+        errors[np.array(z, int) - 1] = np.inf
+        z.append(int(candidates[errors.argmin()]))
+        products *= 1 + bernoulli[z[-1] - 1] * 6 / (2 + step)
+    return np.asarray(np.outer(i, z) % n * 2**32 // n)
