@@ -27,6 +27,14 @@ def pytest_runtest_setup(item):
             missing(f'the "{marker.args[0]}" extra is not installed')
 
 
+@pytest.fixture(autouse=os.environ.get("SPARSEZV_BOTH_FORMS") is not None)
+def both_forms(monkeypatch):
+    """Each call of a kernel is also interpreted, and must give the same bits."""
+    from tests.runtime.both import Comparison
+
+    return Comparison(monkeypatch)
+
+
 def missing(reason):
     """CI has every tool, so there a missing one is a failure."""
     (pytest.fail if os.environ.get("SPARSEZV_COMPLETE") else pytest.skip)(reason)

@@ -130,18 +130,17 @@ def check(
                 checks[name] = drawn[f"{heading(asked, time)}: {name}"] = found = sampler.check(
                     paths, rng=seed, client=client, **running
                 )
-                fields = {
+                fields: dict[str, Any] = {
                     "proposal": name,
                     "estimator": name_of(sampler.estimator),
                     "verdict": found.verdict,
                     "reason": found.reason,
                     "paths_needed": found.paths_needed,
                 }
-                results.append(
-                    identity(asked, time)
-                    | fields
-                    | {"exact": _figures(found.exact), "simulated": _figures(found.simulated)}
-                )
+                if json:  # an interval takes long to import
+                    fields["exact"] = _figures(found.exact)
+                    fields["simulated"] = _figures(found.simulated)
+                results.append(identity(asked, time) | fields)
             tables.append(
                 replace(side_by_side(checks), title=f"{heading(asked, time)} (seed {seed})")
             )

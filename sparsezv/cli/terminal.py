@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from sparsezv.runtime.display import Table, cell, printable
 from sparsezv.runtime.progress import reporting
 
 _QUIET_AT_FIRST, _REDRAW = 0.5, 0.1  # seconds
+_GAP = "   "
 
 
 def _clear() -> None:
@@ -31,23 +33,31 @@ def say(message: str) -> None:
 
 def show(*tables: Table) -> None:
     """Lines are never wrapped or cut, so that no number loses a digit."""
-    from rich import box, console, table, text
-
     _clear()
-    out = console.Console(width=100_000, highlight=False, markup=False, emoji=False)
     for i, each in enumerate(tables):
-        drawn = table.Table(
-            box=box.SIMPLE_HEAD, show_header=any(each.header), show_edge=False, pad_edge=False
-        )
-        for name in each.header:
-            drawn.add_column(text.Text(cell(name)))
-        for row in each.rows:
-            drawn.add_row(*(text.Text(cell(x)) for x in row))
-        with out.capture() as captured:
-            out.print(drawn)
-        lines = [line.rstrip() for line in captured.get().splitlines()] if each.rows else []
         heading = [""] * bool(i) + [cell(each.title)] * bool(each.title)
-        print(*heading, *lines, *map(cell, each.notes), sep="\n")
+        print(*heading, *_lines(each) if each.rows else [], *map(cell, each.notes), sep="\n")
+
+
+def _lines(table: Table) -> list[str]:
+    rows = [list(map(cell, row)) for row in [table.header] * any(table.header) + [*table.rows]]
+    widths = [max(map(_width, column)) for column in zip_longest(*rows, fillvalue="")]
+    lines = [
+        _GAP.join(x + " " * (n - _width(x)) for x, n in zip(row, widths, strict=False)).rstrip()
+        for row in rows
+    ]
+    if any(table.header):
+        rule = "─" if (sys.stdout.encoding or "utf").lower().startswith("utf") else "-"
+        lines.insert(1, rule * (sum(widths) + len(_GAP) * (len(widths) - 1)))
+    return lines
+
+
+def _width(text: str) -> int:
+    if text.isascii():
+        return len(text)
+    from rich.cells import cell_len
+
+    return cell_len(text)
 
 
 def show_json(document: dict[str, Any]) -> None:

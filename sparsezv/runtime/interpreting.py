@@ -23,7 +23,7 @@ import numpy as np
 from .kernels import Definition, Intrinsic
 
 _WORD = 2**64 - 1
-_DOUBLE, _UNSIGNED = struct.Struct("d"), struct.Struct("Q")
+_DOUBLE, _SIGNED, _UNSIGNED = map(struct.Struct, "dqQ")
 _BULK = 64  # entries that NumPy handles in the time of one step
 
 
@@ -45,10 +45,12 @@ class Run:
         if self.steps < 0:
             raise Unsuited("too long")
 
-    def __call__(self, kernel: Definition, arguments: tuple[Any, ...]) -> Any:
+    def __call__(self, kernel: Definition, arguments: tuple[Any, ...], in_numpy: Any = None) -> Any:
         _thread.run = self
         try:
             with np.errstate(all="ignore"):
+                if in_numpy:
+                    return in_numpy(*arguments)
                 return _outside(_callee(kernel)(*_inside(arguments, self)))
         except Exception as error:
             for array, index, value in reversed(self.overwritten):
@@ -62,7 +64,7 @@ _thread = threading.local()
 
 
 def spend(steps: int) -> None:
-    """For an intrinsic that takes longer than a step."""
+    """For work that the stand-ins do not see."""
     _thread.run.spend(steps)
 
 
@@ -77,18 +79,19 @@ class _Float(float):
     __slots__ = ()
 
     def view(self, to: Any) -> Any:
-        return _Integer(_UNSIGNED.unpack(_DOUBLE.pack(self))[0]).view(to)
+        word = _SIGNED.unpack(_DOUBLE.pack(self))[0]
+        return _Integer(word) if to is _WORDS[0] else _Integer(word).view(to)
 
 
 class _Integer(int):
     __slots__ = ()
 
     def view(self, to: Any) -> Any:
-        if to in _WORDS:
-            return to(self)
-        if to is not _CASTS[np.float64]:
+        if to is _CASTS[np.float64]:
+            return _DOUBLE.unpack(_UNSIGNED.pack(int.__and__(self, _WORD)))[0]
+        if to not in _WORDS:
             raise Unsuited("a view of another width")
-        return _DOUBLE.unpack(_UNSIGNED.pack(int.__and__(self, _WORD)))[0]
+        return to(self)
 
 
 class Unsigned(_Integer):
@@ -125,19 +128,21 @@ for _name in "add", "sub", "mul", "floordiv", "mod", "and", "or", "xor":
         setattr(Unsigned, _method, _wrapping(getattr(int, _method)))
 
 
+_CLASSES: dict[str, type] = {"i": _Integer, "u": Unsigned, "b": bool, "f": _Float, "c": complex}
+
+
 class _Cast:
     """A NumPy type, which converts a number when it is called."""
 
     def __init__(self, dtype: Any) -> None:
         self.dtype = np.dtype(dtype)
-        self._span, self._kind = 2 ** (8 * self.dtype.itemsize), self.dtype.kind
+        self._span = 2 ** (8 * self.dtype.itemsize)
+        self._least = -self._span // 2 if self.dtype.kind == "i" else 0
+        self._class = _CLASSES[self.dtype.kind]
+        self._wraps = issubclass(self._class, _Integer)
 
     def __call__(self, x: Any) -> Any:
-        if self._kind == "i":
-            return _Integer((int(x) + self._span // 2) % self._span - self._span // 2)
-        if self._kind == "u":
-            return Unsigned(int(x) % self._span)
-        return {"b": bool, "f": _Float, "c": complex}[self._kind](x)
+        return self._class((int(x) - self._least) % self._span + self._least if self._wraps else x)
 
 
 _INTEGERS = np.int8, np.int16, np.int32, np.int64, np.uint8, np.uint16, np.uint32, np.uint64
@@ -146,11 +151,12 @@ _OF_DTYPE = {x.dtype: x for x in _CASTS.values()}
 _WORDS = _CASTS[np.int64], _CASTS[np.uint64]
 
 
-def _extreme(choose: Callable[..., Any]) -> Callable[..., Any]:
+def _extreme(beats: Callable[..., Any]) -> Callable[..., Any]:
     def apply(a: Any, b: Any, *more: Any) -> Any:
-        if a != a or b != b or (more and any(x != x for x in more)):
+        if a != a or b != b:
             raise Unsuited("which of a number and a NaN wins depends on the version of Numba")
-        return choose(a, b, *more)
+        chosen = b if beats(b, a) else a
+        return apply(chosen, *more) if more else chosen
 
     return apply
 
@@ -206,18 +212,21 @@ class Array:
 
     def __setitem__(self, index: Any, value: Any) -> None:
         raw, run = self.raw, self._run
-        if type(index) is not int:
-            index = _index(index)
-        old = raw[index]
-        if type(old) is np.ndarray:
+        try:
+            is_entry = self.ndim == (len(index) if type(index) is tuple else 1)
+            old = raw.item(index) if is_entry else None
+        except TypeError:
+            old = None
+        if old is None:
+            index, value = _index(index), _outside(value)
+            old = raw[index].copy()
             run.spend(old.size // _BULK + 4)
-            old, value = old.copy(), _outside(value)
         try:
             raw[index] = value
         except OverflowError:
             raw[index] = int(self._cast(value))
         run.overwritten.append((raw, index, old))
-        run.spend(2)
+        run.steps -= 2
 
     def __eq__(self, other: object) -> bool:
         raise Unsuited("whole arrays are compared")
@@ -226,7 +235,9 @@ class Array:
         raise Unsuited("a whole array is tested")
 
     def __sub__(self, other: "Array") -> Any:
-        return _bulk(operator.sub)(self, _inside(other.raw, self._run))
+        if other.dtype != self.dtype:
+            raise Unsuited("the types would be promoted")
+        return _bulk(operator.sub)(self, other)
 
     def __lt__(self, other: Any) -> Any:
         return _bulk(operator.lt)(self, other)
@@ -315,7 +326,7 @@ def _taken(source: Any, names: str, wrap: Callable[[Any], Any] = lambda x: x) ->
 
 _LIBM = {x: _of_libm(x) for x in ("exp", "expm1", "ldexp", "log", "log1p", "log2", "sqrt")}
 _BUILTINS = {x.__name__: x for x in (abs, bool, complex, enumerate, float, int, len, zip)}
-_BUILTINS |= {"min": _extreme(min), "max": _extreme(max), "range": _range}
+_BUILTINS |= {"min": _extreme(operator.lt), "max": _extreme(operator.gt), "range": _range}
 _MATH = _taken(math, "inf nan pi ceil floor copysign frexp isfinite isinf isnan") | _LIBM
 _NUMPY = (
     _taken(np, "inf nan pi")

@@ -1,9 +1,9 @@
 """The one way to write a kernel, and the machine instructions that Numba does not expose.
 
 Compiling a kernel takes about a second, and even loading Numba takes longer than a small problem.
-So a kernel is interpreted until it has taken `_PATIENCE` steps, and compiled from then on. Both
-forms give the same bits, so the choice shows in nothing but the time. ``SPARSEZV_KERNELS=compiled``
-in the environment compiles each at its first call.
+So a kernel is interpreted until that has cost about as much as compiling it, or as loading it if it
+is cached. Both forms give the same bits, so the choice shows in nothing but the time.
+``SPARSEZV_KERNELS=compiled`` in the environment compiles each at its first call.
 
 Kernels avoid ``:=``, which Numba fails to type in some positions.
 """
@@ -12,7 +12,8 @@ import inspect
 import math
 import os
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -25,8 +26,10 @@ from .progress import is_one_run
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# In steps of the interpreter, which takes some three million a second.
-_PATIENCE = 600_000  # of each kernel; and of all together, before cached code is looked for
+# In steps of the interpreter, which takes two or three million a second.
+_BEFORE_LOADING = 500_000  # of all the kernels that are cached
+_BEFORE_COMPILING = 2_500_000  # of all kernels
+_OWN, _PER_HELPER = 80_000, 20_000  # of each kernel, where Numba is needed anyway
 _CALL = 100
 # In transitions. A program may solve a chain many times, and a command does so once.
 _LARGE, _LARGE_FOR_ONE_RUN = 5_000, 200_000
@@ -34,7 +37,8 @@ _LARGE, _LARGE_FOR_ONE_RUN = 5_000, 200_000
 
 class _Process:
     def __init__(self) -> None:
-        self.steps = 0.0
+        self.before_loading: float = _BEFORE_LOADING
+        self.before_compiling: float = _BEFORE_COMPILING
         self.interpreted: dict[tuple[Kernel, Any], None] = {}  # each with the kind of its arguments
 
     @cached_property
@@ -48,11 +52,19 @@ class _Process:
 _process = _Process()
 
 
+@cache
+def _cached_names(folder: Path) -> set[str]:
+    """Of the kernels that Numba has cached for the modules in `folder`, in some version."""
+    own = os.environ.get("NUMBA_CACHE_DIR")
+    files = Path(own).glob(f"{folder.name}_*/*.nbi") if own else folder.glob("__pycache__/*.nbi")
+    return {file.name.rpartition("_")[0] for file in files}
+
+
 class Kernel(Definition):
-    def __init__(self, function: Any, **options: bool) -> None:
+    def __init__(self, function: Any, in_numpy: Any = None, **options: bool) -> None:
         super().__init__(function, **options)
-        self._steps_left: float = _PATIENCE
-        self._looked_for = False
+        self.in_numpy: Callable[..., Any] | None = in_numpy
+        self._steps = 0.0
         self._compiled: dict[tuple[type, ...], Callable[..., Any]] = {}
 
     def __reduce__(self) -> str:
@@ -64,31 +76,45 @@ class Kernel(Definition):
         classes = tuple(map(type, arguments))
         if classes not in self._compiled:
             kind = kind_of(arguments)
-            if self._is_interpreted(kind):
+            while (steps := self._allowance(kind)) > 0:
+                run = Run(steps)
                 try:
-                    return self._interpret(arguments, kind)
+                    result = run(self, arguments, self.in_numpy)
                 except Unsuited:
-                    self._steps_left = 0
-            _process.steps = math.inf  # Numba is loaded, so cached code is cheap now
+                    self._charge(steps + 1 if run.steps < 0 else math.inf)
+                else:
+                    self._charge(steps - run.steps + _CALL)
+                    _process.interpreted[self, kind] = None
+                    return result
+            _process.before_loading = _process.before_compiling = 0
             self._compiled[classes] = self._entry(kind).call
         return self._compiled[classes](*arguments)
 
-    def _is_interpreted(self, kind: Any) -> bool:
-        if _process.compiles or self._steps_left <= 0:
-            return False
-        if _process.steps > _PATIENCE and not self._looked_for:
-            self._looked_for = True
-            if self._entry(kind).is_cached():
-                self._steps_left = 0
-        return self._steps_left > 0
+    @cached_property
+    def _may_be_cached(self) -> bool:
+        """As far as can be told without Numba, which looks elsewhere if it cannot write here."""
+        file = Path(self.py_func.__code__.co_filename)
+        is_listed = f"{file.stem}.{self.py_func.__name__}" in _cached_names(file.parent)
+        return is_listed or not os.access(file.parent, os.W_OK)
 
-    def _interpret(self, arguments: tuple[Any, ...], kind: Any) -> Any:
-        run = Run(allowed := self._steps_left)
-        result = run(self, arguments)
-        self._steps_left -= (taken := allowed - run.steps + _CALL)
-        _process.steps += taken
-        _process.interpreted[self, kind] = None
-        return result
+    def _allowance(self, kind: Any) -> float:
+        if _process.compiles or self._steps == math.inf:
+            return 0
+        if self._may_be_cached:
+            if _process.before_loading > 0:
+                return _process.before_loading
+            if self._entry(kind).is_cached():
+                return 0
+            self._may_be_cached = False
+        if _process.before_compiling > 0:
+            return _process.before_compiling
+        return _OWN + _PER_HELPER * len(self.helpers) - self._steps
+
+    def _charge(self, steps: float) -> None:
+        self._steps += steps
+        _process.before_compiling -= steps
+        if self._may_be_cached:
+            _process.before_loading -= steps
 
     def _entry(self, kind: Any) -> Any:
         from .compiling import entry
@@ -109,6 +135,19 @@ def expect(transitions: int) -> None:
 def kernel(function: F) -> F:
     """With strict IEEE arithmetic, which the proofs of the error bounds rely on."""
     return cast(F, Kernel(function))
+
+
+def kernel_like(in_numpy: Callable[..., Any]) -> Callable[[F], F]:
+    """Like `kernel`, where small problems need more steps than the interpreter is allowed.
+
+    `in_numpy` runs in its place, and gives the same bits. It counts its work with `spend`, and
+    writes only what the kernel would overwrite until it is sure to finish.
+    """
+
+    def decorate(function: F) -> F:
+        return cast(F, Kernel(function, in_numpy))
+
+    return decorate
 
 
 def inline(function: F) -> F:
@@ -145,13 +184,18 @@ def _fma(typing_context: Any, a: Any, b: Any, c: Any) -> Any:
 
 def _plain_fma(a: float, b: float, c: float) -> float:
     """Python rounds a quotient of integers correctly."""
-    if not (a and b and math.isfinite(a) and math.isfinite(b)):
+    if not (a and b):
         return float(a) * b + c
-    if not math.isfinite(c):
-        return c
     spend(4)
-    (p, q), (r, s), (t, u) = (float(x).as_integer_ratio() for x in (a, b, c))
-    return (p * r * u + t * q * s) / (q * s * u)
+    try:
+        (p, q), (r, s), (t, u) = a.as_integer_ratio(), b.as_integer_ratio(), c.as_integer_ratio()
+    except (OverflowError, ValueError):  # one is not finite
+        return c if math.isfinite(a) and math.isfinite(b) else a * b + c
+    top = p * r * u + t * q * s
+    try:
+        return top / (q * s * u)
+    except OverflowError:
+        return math.inf if top > 0 else -math.inf
 
 
 def _prefetch(typing_context: Any, array: Any, index: Any) -> Any:

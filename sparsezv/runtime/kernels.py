@@ -49,6 +49,17 @@ class Definition:
         """It changes with the code, and with any helper, constant or class, however far away."""
         return digest_of(self.inline, self.reorders, _code_of(self.py_func), self._references)
 
+    @cached_property
+    def helpers(self) -> "set[Definition]":
+        """All that are compiled with it."""
+        found, waiting = set(), list(self._references.values())
+        while waiting:
+            if isinstance(value := waiting.pop(), _Members):
+                waiting += value.used.values()
+            elif isinstance(value, Definition):
+                found |= {value, *value.helpers}
+        return found
+
     def rebound(self, translate: Callable[[Any], Any], **more: Any) -> FunctionType:
         """A copy of the function, which sees ``translate(x)`` wherever it refers to ``x``."""
 

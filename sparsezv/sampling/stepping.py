@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsezv.runtime.jit import inline, int64, kernel, multiply_high, prefetch
+from sparsezv.runtime.interpreting import Unsuited, spend
+from sparsezv.runtime.jit import inline, int64, kernel, kernel_like, multiply_high, prefetch
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats, Ints
 
 from .experiment import SLICE, too_long
 from .points import NO_POINTS
-from .streams import GAMMA, Word, scramble, stream
+from .streams import GAMMA, Word, scramble, scrambled, stream, streams
 from .tables import EDGES, HALF, LOW, SIDE, SIDES, SLOT, Tables
 
 _LANES = 32
@@ -71,7 +72,40 @@ def walk(
     return values, int(counters[_STEPS])
 
 
-@kernel
+def _abreast(
+    tables: Tables, paths: Paths, lanes: _Lanes, values: Floats, trace: Ints, limit: int
+) -> None:
+    """All of a plain walk in NumPy, with a step of each path at a time."""
+    if lanes.counters.any():
+        raise Unsuited("the walk has begun")
+    words, reals = tables.words, tables.reals
+    path: Ints = np.arange(paths.number)
+    state = streams(paths.key, (paths.first + path) >> paths.mirrored)
+    row, steps = paths.starts[path % paths.starts.size], 0
+    weight: Floats = np.ones(path.size)
+    total: Floats = np.zeros(path.size)
+    for _ in range(limit):
+        spend(200 + path.size // 5)
+        state += GAMMA
+        word, degree = scrambled(state), row & LOW
+        high = ((word >> HALF) * degree + ((word & LOW) * degree >> HALF)) >> HALF
+        slot = SLOT * ((row >> HALF) + high).view(np.int64)
+        side = slot + SIDES + SIDE * (word * degree >= words[slot])
+        total += weight * reals[side + 2]
+        weight = np.maximum(weight * reals[side + 1], _LEAST_WEIGHT)
+        if np.isnan(weight).any():
+            raise Unsuited("a weight is not a number")
+        row, steps, values[0, path] = words[side], steps + path.size, total
+        if not row.all():
+            on = np.flatnonzero(row)
+            path, state, row, weight, total = path[on], state[on], row[on], weight[on], total[on]
+        if not path.size:
+            lanes.counters[[_STARTED, _STEPS]] = paths.number, steps
+            return
+    raise Unsuited("a path is near the limit")
+
+
+@kernel_like(_abreast)
 def _advance_plain(
     tables: Tables, paths: Paths, lanes: _Lanes, values: Floats, trace: Ints, limit: int
 ) -> None:

@@ -4,6 +4,7 @@ That makes a result independent of threads, workers and the order of work. A str
 (Steele, Lea and Flood): a counter, scrambled.
 """
 
+import inspect
 import math
 from typing import Any, TypeAlias
 
@@ -48,6 +49,16 @@ def scramble(z: Word) -> Word:
 @inline
 def stream(key: int, path: int) -> Word:
     return scramble(np.uint64(key) + scramble(np.uint64(path + 1) * GAMMA))
+
+
+#: `scramble` for an array of words.
+scrambled = inspect.unwrap(scramble)
+
+
+def streams(key: int, paths: Ints) -> Ints:
+    """`stream` for an array of paths."""
+    states: Ints = scrambled(np.uint64(key) + scrambled((paths + 1).astype(np.uint64) * GAMMA))
+    return states
 
 
 @inline

@@ -7,7 +7,8 @@ import numpy as np
 
 from sparsezv.errors import SamplerError
 from sparsezv.linalg.scaled import Scaled
-from sparsezv.runtime.jit import reordering_kernel
+from sparsezv.runtime.interpreting import spend
+from sparsezv.runtime.jit import kernel_like
 from sparsezv.runtime.types import Floats, Ints
 
 _KEPT = 300  # of the greatest terms
@@ -41,9 +42,10 @@ class Tally:
             raise SamplerError("the value of a path is not finite; its weight has overflowed")
         hits, own = np.count_nonzero(values, axis=1), np.maximum(np.frexp(top)[1], -1000)
         bits = np.where(top > 0, own + np.asarray(samples.bits, np.int64), -(2**40))
-        scales, greatest = np.ldexp(1.0, -own), np.zeros((len(values), _KEPT))
-        size = _sizes(values, scales, greatest)
-        mean, scatter = _centre(values, scales)
+        values *= np.ldexp(1.0, -own)[:, None]
+        greatest = np.zeros((len(values), _KEPT))
+        size = _sizes(values, greatest) / values.shape[1]
+        mean, scatter = _centre(values)
         faint, greatest = hits * (top < 1e-280), -np.sort(-greatest)
         return cls(values.shape[1], samples.steps, hits, bits, mean, scatter, faint, size, greatest)
 
@@ -73,14 +75,22 @@ class Tally:
         return Scaled.of(max(float(c @ self.scatter @ c), 0.0) / max(self.count - 1, 1), 2 * top)
 
 
-@reordering_kernel
-def _sizes(values: Floats, scales: Floats, heaps: Floats) -> Floats:
-    """The mean size in each row. The greatest sizes are left in a heap with its least first."""
-    means = np.zeros(len(values))
-    for i, heap in enumerate(heaps):
+def _sorted_sizes(values: Floats, greatest: Floats) -> Floats:
+    spend(values.size // 16)
+    sizes = np.abs(values)
+    greatest[:] = np.sort(np.hstack([greatest, sizes]))[:, -greatest.shape[1] :]
+    return np.cumsum(sizes, axis=1)[:, -1]
+
+
+@kernel_like(_sorted_sizes)
+def _sizes(values: Floats, greatest: Floats) -> Floats:
+    """The sum of the sizes in each row. The greatest are left in a heap with its least first."""
+    sums = np.zeros(len(values))
+    for i, heap in enumerate(greatest):
+        total = 0.0
         for value in values[i]:
-            size, place = abs(value) * scales[i], 0
-            means[i] += size / values.shape[1]
+            size, place = abs(value), 0
+            total += size
             if size > heap[0]:
                 while 2 * place + 1 < heap.size:
                     child = 2 * place + 1
@@ -89,25 +99,14 @@ def _sizes(values: Floats, scales: Floats, heaps: Floats) -> Floats:
                         break
                     heap[place], place = heap[child], child
                 heap[place] = size
-    return means
+        sums[i] = total
+    return sums
 
 
-@reordering_kernel
-def _centre(values: Floats, scales: Floats) -> tuple[Floats, Floats]:
+def _centre(values: Floats) -> tuple[Floats, Floats]:
     """Overwrites `values`. Measured from the first sample, equal samples have no scatter at all."""
-    outputs, count = values.shape
-    mean, scatter = np.empty(outputs), np.empty((outputs, outputs))
-    for i in range(outputs):
-        first, total = values[i, 0] * scales[i], 0.0
-        for k in range(count):
-            values[i, k] = values[i, k] * scales[i] - first
-            total += values[i, k]
-        mean[i] = first + total / count
-        for k in range(count):
-            values[i, k] -= total / count
-        for j in range(i + 1):
-            product = 0.0
-            for k in range(count):
-                product += values[i, k] * values[j, k]
-            scatter[i, j] = scatter[j, i] = product
-    return mean, scatter
+    first = values[:, 0].copy()
+    values -= first[:, None]
+    shift = values.mean(axis=1)
+    values -= shift[:, None]
+    return first + shift, np.einsum("ik,jk->ij", values, values)  # BLAS would sum by its threads
