@@ -55,6 +55,7 @@ $(BIN)/python:
 
 $(VENV)/.has-sparsezv: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m compileall -q sparsezv
 	@touch $@
 
 $(VENV)/.has-dev $(filter-out $(VENV)/.has-dev,$(sort $(TOOLS) $(VENV)/.has-dev-storm)): $(VENV)/.has-sparsezv

@@ -9,6 +9,7 @@ from .side_by_side import (
     methods,
     sampling,
     scale,
+    startup,
     suite,
     trees,
     unbuilt,
@@ -16,6 +17,7 @@ from .side_by_side import (
 
 TABLES = {
     "suite": suite.table,
+    "startup": startup.table,
     "methods": methods.table,
     "bandwidth": scale.bandwidth,
     "sampling": sampling.table,

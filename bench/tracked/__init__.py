@@ -1,4 +1,7 @@
-"""The asv suite. With ``SPARSEZV_BENCH_SMALL`` set, each benchmark has only its smallest size."""
+"""The asv suite. With ``SPARSEZV_BENCH_SMALL`` set, each benchmark has only its smallest size.
+
+asv takes a rise for a regression, so each figure is a cost: never a speed, nor a ratio of times.
+"""
 
 import os
 import sys

@@ -3,7 +3,9 @@ import warnings
 from pathlib import Path
 
 import sparsezv as zv
-from bench.side_by_side.scale import racks
+from bench import systems
+from bench.side_by_side.scale import racks, racks_in_prism
+from sparsezv.io import prism
 
 from . import Benchmark, sizes
 
@@ -19,6 +21,30 @@ class Building(Benchmark):
 
     def peakmem_build(self, types):
         self.time_build(types)
+
+
+class BuildingFromText(Benchmark):
+    """With the reading, and the model's own compiling."""
+
+    param_names, params = ("types",), sizes(3, 6)
+
+    def setup(self, types):
+        self.time_prism(2)
+
+    def time_prism(self, types):
+        prism.read(racks_in_prism(types, 9), {}).chain()
+
+
+class LikelyPart(Benchmark):
+    """Bounds for ten thousand million states."""
+
+    param_names, params = ("rtol",), sizes(0.5, 0.005)
+
+    def setup(self, rtol):
+        self.time_mean_time(0.5)
+
+    def time_mean_time(self, rtol):
+        zv.solve(systems.twelve_types(), 'T=? [ F "down" ]', rtol=rtol)
 
 
 class Loading(Benchmark):

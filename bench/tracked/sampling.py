@@ -4,7 +4,6 @@ import sparsezv as zv
 from bench import gallery
 from bench.side_by_side.sampling import steps_per_second, weighted_sampler
 from bench.side_by_side.scale import racks
-from bench.side_by_side.timing import timed
 
 from . import Benchmark, sizes
 
@@ -13,25 +12,23 @@ class Walks(Benchmark):
     param_names = "states", "threads"
     params = sizes(1000, 10**6), [1, 2]
 
-    def track_steps(self, states, threads):
-        return steps_per_second(
+    def track_step(self, states, threads):
+        return 1 / steps_per_second(
             weighted_sampler(states)[1], sizes(2000, 50_000)[-1], threads=threads
         )
 
-    track_steps.unit = "steps per second"
+    track_step.unit = "seconds"
 
 
 class ExactVariance(Benchmark):
     param_names, params = ("types",), sizes(3, 6)
 
-    def track_cost(self, types):
-        chain, text = gallery.priority_repair(types, 9), 'P=? [ X (!"new" U "down") ]'
-        samplers = [zv.Sampler(chain, text, zv.proposals.Sweeps()) for _ in range(2)]
-        return (
-            min(timed(x.moments)[0] for x in samplers) / timed(lambda: zv.solve(chain, text), 2)[0]
-        )
+    def setup(self, types):
+        self.chain = gallery.priority_repair(types, 9)
+        self.time_moments(types)
 
-    track_cost.unit = "solves for the mean"
+    def time_moments(self, types):
+        zv.Sampler(self.chain, 'P=? [ X (!"new" U "down") ]', zv.proposals.Sweeps()).moments()
 
 
 def _diffusion():
@@ -60,7 +57,7 @@ OTHERS = {
 class OtherModels(Benchmark):
     param_names, params = ("model",), list(OTHERS)
 
-    def track_steps(self, model):
-        return steps_per_second(OTHERS[model](), sizes(500, 20_000)[-1])
+    def track_step(self, model):
+        return 1 / steps_per_second(OTHERS[model](), sizes(500, 20_000)[-1])
 
-    track_steps.unit = "steps per second"
+    track_step.unit = "seconds"

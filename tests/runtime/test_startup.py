@@ -70,12 +70,12 @@ def test_a_seeded_command_says_the_same_without_compiling(capsys):
 def test_help_repeats_the_names_and_defaults_of_the_library():
     from sparsezv.cli import options, sampling
     from sparsezv.linalg.strategy import METHODS
-    from sparsezv.sampling import legs, running
+    from sparsezv.sampling import points, running
 
     assert list(METHODS) == options.METHODS
     assert list(sampling._NAMES) == options.PROPOSALS
     assert list(zv.estimators.NAMED) == options.ESTIMATORS
-    assert list(legs.SAMPLINGS) == options.SAMPLINGS
+    assert list(points.SAMPLINGS) == options.SAMPLINGS
     assert (running.DEFAULT_PATHS, running.MAX_STEPS) == (options.DEFAULT_PATHS, options.MAX_STEPS)
 
 
