@@ -22,7 +22,7 @@ COMMANDS = {
     "check storage.toml": ["check", _STORAGE, 'P=? [ X (!"new" U "down") ]', "--seed", "1"],
     "solve a fault tree": ["solve", _ROOT / "data" / "cooling.dft", "--times", "100"],
     "solve a small PRISM model": ["solve", _ROOT / "io" / "pump.prism", _MEAN_TIME],
-    "solve a small JANI model": ["solve", _ROOT / "io" / "pump.jani", _MEAN_TIME],
+    "solve a small JANI model": ["solve", _ROOT / "io" / "pump.jani", "T=? [ F failed=2 ]"],
     "solve explicit files": ["solve", _ROOT / "io" / "pump.tra", _MEAN_TIME],
     "solve PRISM, 100,000 states": ["solve", "racks.prism", _MEAN_TIME],
 }

@@ -52,9 +52,11 @@ class Run:
                 if in_numpy:
                     return in_numpy(*arguments)
                 return _outside(_callee(kernel)(*_inside(arguments, self)))
-        except Exception as error:
+        except BaseException as error:
             for array, index, value in reversed(self.overwritten):
                 array[index] = value
+            if not isinstance(error, Exception):  # Ctrl-C, which never parts a compiled call
+                raise
             raise Unsuited(repr(error)) from error
         finally:
             self.overwritten.clear()
@@ -227,6 +229,8 @@ class Array:
             raw[index] = int(self._cast(value))
         run.overwritten.append((raw, index, old))
         run.steps -= 2
+        if run.steps < 0:
+            raise Unsuited("too long")
 
     def __eq__(self, other: object) -> bool:
         raise Unsuited("whole arrays are compared")
