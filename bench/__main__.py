@@ -29,6 +29,8 @@ TABLES = {
     "trees": trees.table,
     "files": files.table,
     "bias": continuous.bias,
+    "diffusion-coverage": continuous.coverage,
+    "walks": continuous.speed,
     "exit": continuous.rare_exit,
 }
 

@@ -101,7 +101,7 @@ def brownian_examples():
         return Diffusion(-1, 1, box=(0, 20), start=1, boundaries=walls, running=running)
 
     d = (math.log(1 / 1.5) + 0.05 + 0.2**2 / 2) / 0.2
-    call = {"terminal": lambda x: np.maximum(x - 1.5, 0), "discount": 0.05, "horizon": 1}
+    call = {"terminal": "max(x - 1.5, 0)", "discount": 0.05, "horizon": 1}
     return {
         "12: overflow": (
             Diffusion(-1, 1, box=(0, 5), start=1, terminal=lambda x: x >= 5),
@@ -109,13 +109,13 @@ def brownian_examples():
         ),
         "13: time to empty": (cost(1), 1),
         "14: time above 3": (
-            cost(lambda x: (1 + np.sign(x - 3)) / 2),
+            cost("((x > 3) + (x >= 3)) / 2"),
             math.exp(-6) * math.expm1(2) / 2,
         ),
-        "15: quadratic cost": (cost(np.square), (12 + 12 + 8) / 24),
-        "16: exponential cost": (cost(lambda x: np.exp(0.5 * x)), math.expm1(0.5) / (0.75 * 0.5)),
+        "15: quadratic cost": (cost("x * x"), (12 + 12 + 8) / 24),
+        "16: exponential cost": (cost("exp(x / 2)"), math.expm1(0.5) / (0.75 * 0.5)),
         "19: call option": (
-            Diffusion(lambda x: 0.05 * x, lambda x: 0.2 * x, box=(0, 4), start=1, **call),
+            Diffusion("0.05 * x", "0.2 * x", box=(0, 4), start=1, **call),
             ndtr(d) - 1.5 * math.exp(-0.05) * ndtr(d - 0.2),
         ),
     }

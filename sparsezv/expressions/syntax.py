@@ -98,6 +98,7 @@ _COMPARISONS = OWN.binding["="], OWN.binding["<"]
 OF_COMPONENTS = ("failed", "working", "uncovered")
 FUNCTIONS = {  # the least and greatest number of arguments
     **dict.fromkeys(["abs", "ceil", "exp", "floor", "round", "sqrt", *OF_COMPONENTS], (1, 1)),
+    **dict.fromkeys(["cos", "sin"], (1, 1)),
     **dict.fromkeys(["log", "mod", "pow"], (2, 2)),
     **dict.fromkeys(["max", "min"], (1, 10_000)),
 }

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from sparsezv.errors import positive_number
 from sparsezv.runtime.types import Floats
 
 from .laws import Law, inverted, quantile_tables
@@ -26,7 +27,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 class Tiltable(Law):
     def __init__(self, law: Any, name: str) -> None:
         super().__init__(law, name)
-        self.mean = float(law.mean()) if self.frozen else self.low
+        self.mean = float(law.mean()) if self.frozen else positive_number(law, name)
         self.variance = float(law.var()) if self.frozen else 0.0
 
     @cached_property

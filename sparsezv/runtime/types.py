@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[Any]  # any width, signed or not
 Mask: TypeAlias = NDArray[np.bool_]
+Records: TypeAlias = NDArray[Any]  # of a structured type
 Wides: TypeAlias = NDArray[np.complex128]  # see linalg.wide
 Sparse: TypeAlias = Any  # scipy.sparse.csr_array
 MatrixLike: TypeAlias = Any  # any scipy sparse or dense array

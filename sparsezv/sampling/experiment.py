@@ -2,22 +2,20 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from sparsezv.errors import SamplerError
 from sparsezv.linalg.scaled import Scaled
 from sparsezv.runtime.progress import checkpoint
-from sparsezv.runtime.types import Floats, Mask
 
 from .estimators import Estimator
 from .tally import Samples, Tally
 
 SLICE = 2_000_000  # steps between checkpoints
-_MAX_ROUNDS = 10**6  # of vectorised steps, which take far longer than compiled ones
 
 #: From the means of the outputs, the estimate and its derivatives with respect to them.
 Statistic: TypeAlias = Callable[[Scaled], tuple[Scaled, Scaled]]
@@ -131,36 +129,6 @@ class Experiment(ABC):
 
     def spectral_radius(self) -> float:
         raise SamplerError("only an untimed sampler on a built chain has a second-moment kernel")
-
-
-class Vectorised(Experiment):
-    """Paths that take their steps together, in NumPy, as they call the user's functions. A block
-    has one generator, set by its place, so a seed still gives one result."""
-
-    blocks = 4096, 16_384
-    #: The values are in units of ``2**bits``.
-    bits = 0
-
-    @abstractmethod
-    def simulate(self, rng: np.random.Generator, count: int, max_steps: int) -> tuple[Floats, int]:
-        """A row of values for each output, and the steps."""
-
-    def draw(self, key: int, first: int, count: int, max_steps: int) -> Samples:
-        values, steps = self.simulate(np.random.default_rng([key, first]), count, max_steps)
-        return Samples(values, self.bits, steps)
-
-    @staticmethod
-    def rounds(max_steps: int) -> Iterator[int]:
-        """Count the steps; the caller stops when no path is left."""
-        for step in range((limit := min(max_steps, _MAX_ROUNDS)) + 1):
-            checkpoint(f"step {step:,} of a block of paths")
-            yield step
-        raise too_long(limit, can_be_raised=limit < _MAX_ROUNDS)
-
-    @staticmethod
-    def kept(goes_on: Mask, *arrays: Any) -> list[Any]:
-        """The paths that go on, from arrays whose last axis is over the paths."""
-        return list(arrays) if goes_on.all() else [array[..., goes_on] for array in arrays]
 
 
 def in_slices(advance: Callable[[int, int], tuple[int, int]], count: int, max_steps: int) -> int:

@@ -20,9 +20,8 @@ def test_the_examples_of_awad_glynn_and_rubinstein(name):
         abs(found.value - truth) <= found.grid_error + 1e-9 * truth
         and found.grid_error < 0.02 * truth
     )
-    # The slack is above the bias at these steps, which docs/performance.md lists.
     sampler = diffusions.sampler(diffusion, found, step=min(0.01, diffusion.horizon / 500))
-    assert_covers(sampler.run(4000, rng=1), truth, slack=0.003, most=0.02)
+    assert_covers(sampler.run(4000, rng=1), truth, most=0.02)
 
 
 def test_the_variance_falls_with_grid_and_step():
@@ -43,7 +42,6 @@ def test_a_rare_exit_in_two_dimensions():
     assert_covers(
         diffusions.sampler(diffusion, found, step=0.01).run(2000, rng=1),
         truth,
-        slack=0.005,
         most=0.02,
     )
 
@@ -67,7 +65,6 @@ def test_correlated_noise_and_a_discount_in_three_dimensions():
     assert_covers(
         diffusions.sampler(diffusion, exact, step=5e-4).run(2000, rng=1),
         math.exp(0.5),
-        slack=1e-3,
         most=1e-3,
     )
 
@@ -89,9 +86,7 @@ def test_the_second_moment_and_theorem_6():
     fine = diffusions.solve(diffusion, 2001)
     assert diffusions.second_moment(diffusion, fine, 2001, lift=1).variance < 1e-6
 
-    def u(x):
-        return 2 + x
-
+    u = "2 + x"
     guided = diffusions.second_moment(diffusion, u, 2001)
     assert diffusions.sampler(diffusion, u, step=0.005, lift=0).run(10_000, rng=1).variance == near(
         guided.variance, 0.1

@@ -75,6 +75,7 @@ CASES = {
     "one cycle": lambda: spares('P=? [ X (!"new" U "down") ]', 3, 1e-4),
     "a short mission": lambda: spares('P=? [ F<=5 "down" ]', 2, 1e-4),
     "a long mission": lambda: spares('P=? [ F<=20000 "down" ]', 2, 1e-4),
+    "a hundred cycles": lambda: spares('P=? [ F<=1000000 "down" ]', 3, 1e-4),
     "wear": lambda: of_chain(MTTF, ["failure", "wear"], 7, WEAR, labels={"down": [6]}),
     "a shock": lambda: of_chain(MTTF, ["failure", "shock"], 3, SHOCK, labels={"down": [2]}),
     "a shock left as it is": lambda: of_chain(MTTF, ["failure"], 3, SHOCK, labels={"down": [2]}),
@@ -146,16 +147,29 @@ def test_long_plain_paths_are_cut_into_cycles_and_short_ones_are_not():
     assert found.interval() == (-math.inf, math.inf)
 
 
-def test_without_renewals_decayed_weights_are_refused():
+def wearing_pair(scale):
     """Two units wear at once, so one always has an old clock."""
-    life = stats.weibull_min(2, scale=1e4)
+    life = stats.weibull_min(2, scale=scale)
     events = {
         "a fails": Event(life, {0: 1, 2: 3}),
         "b fails": Event(life, {0: 2, 1: 3}),
         "repair": Event(1.0, {1: 0, 2: 0}),
     }
-    process, hurried = Process(4, events, labels={"down": [3]}), stats.weibull_min(2, scale=2)
-    with pytest.raises(zv.SamplerError, match="misses most"):
-        process.sampler(MTTF, laws={"a fails": hurried, "b fails": hurried}).run(20_000, rng=1)
+    return Process(4, events, labels={"down": [3]})
+
+
+def test_without_renewals_a_proposal_is_diluted_or_refused():
+    laws = dict.fromkeys(["a fails", "b fails"], stats.weibull_min(2, scale=2))
+    plain = wearing_pair(200).sampler(MTTF).run(20_000, rng=1)
+    assert_covers(wearing_pair(200).sampler(MTTF, laws=laws).run(5000, rng=2), plain.mean, 0.02)
+    with pytest.raises(zv.SamplerError, match="without a renewal"):
+        wearing_pair(1e8).sampler(MTTF, laws=laws)
     with pytest.raises(zv.InputError, match="cycles need"):
-        process.sampler(MTTF, regenerative=True)
+        wearing_pair(200).sampler(MTTF, regenerative=True)
+
+
+def test_decayed_weights_are_an_error():
+    """Each ratio is mild, but a path has thousands."""
+    laws = {"a fails": stats.weibull_min(2, scale=1500)}
+    with pytest.raises(zv.SamplerError, match="misses most"):
+        wearing_pair(2000).sampler(MTTF, laws=laws).run(1000, rng=1)

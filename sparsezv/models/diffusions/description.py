@@ -3,18 +3,20 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsezv.errors import InputError, positive_number, unknown
+from sparsezv.errors import InputError, located, positive_number, unknown
+from sparsezv.expressions.evaluate import evaluate
+from sparsezv.expressions.syntax import Expression, parse
 from sparsezv.linalg.matrices import real_array
 from sparsezv.runtime.types import Floats, Mask
 
-#: A constant, or a function that takes an array for each coordinate.
-Field: TypeAlias = Callable[..., Any] | ArrayLike
+#: A constant, an expression, or a function that takes an array for each coordinate.
+Field: TypeAlias = Callable[..., Any] | str | ArrayLike | Sequence[Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +26,8 @@ class Diffusion:
         integral until T of running(X) D dt  +  terminal(X(T)) D(T)
 
     where ``D`` discounts at the rate ``discount(X)``, and ``T`` is the time of absorption or the
-    horizon. Each coefficient is a constant, or a function of one array for each coordinate.
+    horizon. Each coefficient is a constant, an expression in ``x``, ``y`` and ``z``, or a function
+    of one array for each coordinate. Paths are simulated fastest without such functions.
 
     Parameters
     ----------
@@ -51,7 +54,7 @@ class Diffusion:
     running: Field = 0.0
     terminal: Field = 0.0
     discount: Field = 0.0
-    stop: Callable[..., Any] | None = None
+    stop: Callable[..., Any] | str | None = None
     horizon: float = math.inf
 
     def __post_init__(self) -> None:
@@ -105,8 +108,10 @@ class Diffusion:
 
     def stopped(self, x: Floats) -> Mask:
         faces = (x[:, None] - self.sides[:, :, None]) * np.array([1, -1])[:, None] <= 0
-        inside = nonnegative(self.stop, "stop", x) > 0 if self.stop else False
-        return np.asarray(faces[self.absorbing].any(axis=0) | inside)
+        return np.asarray(faces[self.absorbing].any(axis=0) | self.in_stop(x))
+
+    def in_stop(self, x: Floats) -> Mask:
+        return nonnegative(self.stop or 0, "stop", x) > 0
 
     def drifts(self, x: Floats) -> Floats:
         values = _evaluated(self.drift, "drift", x)
@@ -122,16 +127,33 @@ class Diffusion:
         return values if values.ndim == 3 else np.eye(d)[:, :, None] * values[..., None, :]
 
 
-def is_given(field: Field) -> bool:
-    return callable(field) or bool(np.any(field))
+def varies(field: Any) -> bool:
+    if callable(field) or isinstance(field, str):
+        return True
+    return np.iterable(field) and any(map(varies, field))
+
+
+def is_given(field: Any) -> bool:
+    return varies(field) or bool(np.any(field))
+
+
+@lru_cache(256)
+def parsed(text: str) -> Expression:
+    return parse(text)
+
+
+def names_of(x: Any, time_left: Any = None) -> dict[str, Any]:
+    """What an expression may use."""
+    names = dict(zip("xyz", x, strict=False)) | {"e": math.e, "pi": math.pi}
+    return names if time_left is None else names | {"t": time_left}
 
 
 def place(x: Floats, i: int) -> str:
     return f"({', '.join(f'{value:.6g}' for value in x[:, i])})"
 
 
-def nonnegative(field: Field, name: str, x: Floats) -> Floats:
-    values = _evaluated(field, name, x)
+def nonnegative(field: Field, name: str, x: Floats, time_left: float = math.inf) -> Floats:
+    values = _evaluated(field, name, x, time_left)
     if values.ndim != 1:
         raise InputError(f"{name} must give one number for each point")
     if (negative := values < 0).any():
@@ -139,17 +161,24 @@ def nonnegative(field: Field, name: str, x: Floats) -> Floats:
     return np.broadcast_to(values, x.shape[1])
 
 
-def _evaluated(field: Field, name: str, x: Floats) -> Floats:
+def _evaluated(field: Field, name: str, x: Floats, time_left: float = math.inf) -> Floats:
     """The last axis is over the points, and has length 1 for a constant."""
+    time = [time_left] * (time_left < math.inf)
+
+    def entries(value: Any) -> Any:
+        if isinstance(value, str):
+            with located(name):
+                return evaluate(parsed(value), names_of(x, *time))
+        return [entries(entry) for entry in value] if np.iterable(value) else value
 
     def stacked(value: Any) -> Floats:
         if isinstance(value, list | tuple):
             return np.array(np.broadcast_arrays(*map(stacked, value)))
         return np.atleast_1d(np.asarray(value, float))
 
-    given = field(*x) if callable(field) else field
+    given = field(*time, *x) if callable(field) else entries(field)
     try:
-        values = stacked(given if callable(field) else np.asarray(given).tolist())
+        values = stacked(given)
         np.broadcast_shapes(values.shape[-1:], x.shape[1:])
     except (TypeError, ValueError):
         raise InputError(f"{name} must give numbers, or arrays with one for each point") from None

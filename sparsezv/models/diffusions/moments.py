@@ -84,8 +84,8 @@ def lyapunov(
     u: Approximation,
     points: ArrayLike,
     *,
-    v1: Callable[..., Any],
-    v2: Callable[..., Any],
+    v1: Callable[..., Any] | str,
+    v2: Callable[..., Any] | str,
 ) -> Lyapunov:
     """Check, on the grid, functions that are to bound the value and the second moment under `u`."""
     grid, H, diagonal = _system(diffusion, u, points, 0.0)

@@ -10,6 +10,8 @@ shows it. So a wild law is not used as it is:
 - Elsewhere a share ``a`` of the draws comes from the true law. The ratio is then
   ``f / (a f + (1 - a) g)``, which is at most ``1 / a``. The share is large in a *quiet* state,
   whose true stay outlasts the proposed clocks.
+
+Over many draws even those weights decay. A *dilution* divides the rate of proposed draws.
 """
 
 from collections.abc import Sequence
@@ -20,16 +22,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsezv.linalg import matrices
-from sparsezv.runtime.types import Floats, Ints, Mask, Sparse
+from sparsezv.runtime.types import Floats, Ints, Mask, Records, Sparse
 
 from ..laws import LEAST, Law
 from ..tabulated import Tables, tabulate
-from .walk import IMPOSSIBLE, SLOT, UNWEIGHED, Net, Records
+from .walk import IMPOSSIBLE, SLOT, UNWEIGHED, Net
 
 _WILD = 4.0  # the second moment of one ratio
 _QUIET = 10.0  # the ratio of the survivals to the median stay
 _IN_A_RACE, _IF_QUIET = 0.2, 0.8  # the chance that all clocks drawn in a state are true
-_JUMPS = 0.8, 0.1, 0.1  # the shares of the proposed, the true and an even choice of event
+_JUMPS = 0.8, 0.1  # the shares of the proposed and of an even choice of event
 _FACTS = np.dtype([("is_wild", bool), ("median", float), ("rate", float), ("proposed_rate", float)])
 _NEVER = -21.0  # log(g / f), below which g is as good as zero
 _EDGES = np.append(2.0 ** -np.arange(54, 8, -0.25), np.linspace(2.0**-8, 0.5, 256))  # of a tail
@@ -78,26 +80,34 @@ def _log_ratios(own: Law, proposed: Law) -> tuple[Tables, bool]:
     return tables, bool((np.exp(-tables.at(1, times)) @ np.diff(_EDGES)).sum() > _WILD)
 
 
-def net_of(clocks: Sequence[Clock], horizon: float) -> Net:
-    n = clocks[0].speed.size
-    own, proposed = (sp.vstack([clock[i] for clock in clocks], format="csr") for i in (2, 3))
-    rows = np.flatnonzero(np.diff(own.indptr))
-    rows = rows[np.argsort(rows % n, kind="stable")]
-    (events, x), (tables, kinds, facts) = np.divmod(rows, n), _by_event(clocks)
-    slots, facts, factors = kinds[events], facts[events], np.ones(own.shape[0])
-    slots["route"], slots["routes"] = proposed.indptr[rows], np.diff(proposed.indptr)[rows]
-    slots["speed"] = np.concatenate([clock.speed for clock in clocks])[rows]
-    if facts["is_wild"].any():
-        _mix(slots, facts, x, tables, horizon)
-        if horizon == np.inf:
-            factors[rows] = _choose_jumps(slots, facts, x)
-    with np.errstate(divide="ignore"):
-        slots["pace"] = 1 / slots["speed"]
-    ratios = matrices.values_on(proposed, own) / proposed.data
-    ratios *= factors[matrices.entry_rows(proposed)]
-    indptr = np.append(0, np.bincount(x, minlength=n).cumsum())
-    targets = proposed.indices.astype(np.int64)
-    return Net(tables, len(clocks), indptr, slots, targets, proposed.data, ratios)
+class Nets:
+    """The events in the form for kernels, with the wild laws diluted to any degree."""
+
+    def __init__(self, clocks: Sequence[Clock], horizon: float) -> None:
+        self._clocks, self._horizon = clocks, horizon
+        self._tables, self._slots, self._facts = _by_event(clocks)
+        self.is_wild = bool(self._facts["is_wild"].any())
+
+    def diluted(self, dilution: float = 1.0) -> Net:
+        clocks, n = self._clocks, self._clocks[0].speed.size
+        own, proposed = (sp.vstack([clock[i] for clock in clocks], format="csr") for i in (2, 3))
+        rows = np.flatnonzero(np.diff(own.indptr))
+        rows = rows[np.argsort(rows % n, kind="stable")]
+        events, x = np.divmod(rows, n)
+        slots, facts, factors = self._slots[events], self._facts[events], np.ones(own.shape[0])
+        slots["route"], slots["routes"] = proposed.indptr[rows], np.diff(proposed.indptr)[rows]
+        slots["speed"] = np.concatenate([clock.speed for clock in clocks])[rows]
+        if facts["is_wild"].any():
+            _mix(slots, facts, x, self._tables, self._horizon, dilution)
+            if self._horizon == np.inf:
+                factors[rows] = _choose_jumps(slots, facts, x, dilution)
+        with np.errstate(divide="ignore"):
+            slots["pace"] = 1 / slots["speed"]
+        ratios = matrices.values_on(proposed, own) / proposed.data
+        ratios *= factors[matrices.entry_rows(proposed)]
+        indptr = np.append(0, np.bincount(x, minlength=n).cumsum())
+        targets = proposed.indices.astype(np.int64)
+        return Net(self._tables, len(clocks), indptr, slots, targets, proposed.data, ratios)
 
 
 def _by_event(clocks: Sequence[Clock]) -> tuple[Tables, Records, Records]:
@@ -129,7 +139,9 @@ def _over_state(x: Ints, values: Floats | Mask) -> Floats:
     return np.asarray(np.bincount(x, values)[x], float)
 
 
-def _mix(slots: Records, facts: Records, x: Ints, tables: Tables, horizon: float) -> None:
+def _mix(
+    slots: Records, facts: Records, x: Ints, tables: Tables, horizon: float, dilution: float
+) -> None:
     """Set the share of true draws for each wild slot."""
     wild, speed, runs = facts["is_wild"], slots["speed"], slots["speed"] > 0
     stay, outlasts = np.full(x.max() + 1, horizon), np.zeros(x.size)
@@ -138,10 +150,10 @@ def _mix(slots: Records, facts: Records, x: Ints, tables: Tables, horizon: float
         chosen = wild & runs & (slots["ratios"] == k)
         outlasts[chosen] = -tables.at(int(k), stay[x[chosen]] * speed[chosen])
     all_true = np.where(_over_state(x, outlasts) > np.log(_QUIET), _IF_QUIET, _IN_A_RACE)
-    slots["share"][wild] = all_true[wild] ** (1 / _over_state(x, wild)[wild])
+    slots["share"][wild] = all_true[wild] ** (1 / (dilution * _over_state(x, wild)[wild]))
 
 
-def _choose_jumps(slots: Records, facts: Records, x: Ints) -> Floats:
+def _choose_jumps(slots: Records, facts: Records, x: Ints, dilution: float) -> Floats:
     """In the states of exponential clocks, set speeds that keep the true total rate. Return the
     likelihood ratio of each slot's firing."""
     runs, ratios = slots["speed"] > 0, np.ones(x.size)
@@ -149,8 +161,9 @@ def _choose_jumps(slots: Records, facts: Records, x: Ints) -> Floats:
     chosen = runs & (_over_state(x, ages) == 0) & (_over_state(x, runs & facts["is_wild"]) > 0)
     x, facts, speed = x[chosen], facts[chosen], slots["speed"][chosen]
     true = facts["rate"] * speed
-    kernels = facts["proposed_rate"] * speed, true, np.ones(x.size)
-    chances = np.dot(_JUMPS, [rates / _over_state(x, rates) for rates in kernels])
+    kernels = facts["proposed_rate"] * speed, np.ones(x.size), true
+    shares = np.divide(_JUMPS, dilution)
+    chances = np.dot([*shares, 1 - shares.sum()], [k / _over_state(x, k) for k in kernels])
     rates = chances * _over_state(x, true)
     slots["speed"][chosen], slots["share"][chosen] = rates / facts["proposed_rate"], UNWEIGHED
     ratios[chosen] = true / rates

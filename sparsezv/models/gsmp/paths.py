@@ -30,8 +30,8 @@ from sparsezv.sampling.streams import key_of, subkey
 from sparsezv.sampling.tally import Samples, Tally
 from sparsezv.sampling.task import LONG_PATH, task_of
 
-from . import homes
-from .clocks import Clock, net_of
+from . import trials
+from .clocks import Clock, Nets
 from .walk import HOME, LENGTH, RATIO, REWARD, Goal, walk
 
 _LONG_IF_WEIGHTED = 100  # steps
@@ -88,7 +88,7 @@ class Paths(Experiment):
     ) -> None:
         """`graph` has a transition wherever an event can make one."""
         self._goal = goal = _goal_of(graph, measure, product)
-        self._net, start = net_of(clocks, goal.horizon), int(graph.initial.argmax())
+        start = int(graph.initial.argmax())
         self._is_long_run = isinstance(measure, measures.LongRun)
         self._adds_time = self._is_long_run or (goal.horizon == math.inf and goal.rate.any())
         if isinstance(measure, measures.LongRun):
@@ -96,7 +96,7 @@ class Paths(Experiment):
                 raise InputError("a long-run mean can be simulated only in cycles")
             chosen = start if measure.regenerate_at is None else measure.regenerate_at
             start = home_of(problem_of(graph, measure), chosen)
-            homes.require_renewal(clocks, start)
+            trials.require_renewal(clocks, start)
             self._homes, self.statistic = [start], ratio_of(0, 1)
         else:
             self._homes = self._homes_for(clocks, graph, start, regenerative)
@@ -104,6 +104,7 @@ class Paths(Experiment):
                 self.statistic = partial(_through_homes, len({start, *self._homes}))
         self._starts = [start] * (start not in self._homes) + self._homes
         goal.homes[self._homes] = np.arange(len(self._starts))[start not in self._homes :]
+        self._net = trials.covering(Nets(clocks, goal.horizon), goal, self._starts)
         self.is_void = not (goal.goes_on[start] or goal.after_step or goal.final[start])
 
         legs = len(self._starts)
@@ -121,11 +122,11 @@ class Paths(Experiment):
         """None, if paths are simply walked to their end."""
         goal, found = self._goal, list[int]()
         if regenerative is not False and goal.horizon == math.inf:
-            true = net_of([clock.unchanged() for clock in clocks], math.inf)
+            true = Nets([clock.unchanged() for clock in clocks], math.inf).diluted()
             weighted = any(c.is_changed or (c.routing != c.proposed_routing).nnz for c in clocks)
             long = _LONG_IF_WEIGHTED * (not self._adds_time) if weighted else int(LONG_PATH)
-            if regenerative or homes.outlasts(true, goal, start, long):
-                found = homes.chosen(true, goal, graph.matrix, start)
+            if regenerative or trials.outlasts(true, goal, start, long):
+                found = trials.homes(true, goal, graph.matrix, start)
         if regenerative and not found:
             raise InputError(
                 "cycles need a measure without a time bound, and a state before its target that "
@@ -193,9 +194,8 @@ def _through_homes(legs: int, outputs: Scaled) -> tuple[Scaled, Scaled]:
     u, arrivals, slopes = np.zeros(legs), np.eye(legs)[0], []
     with np.errstate(all="ignore"):
         for h, mean in reversed(list(enumerate(means))):
-            u[h] = (mean[REWARD] + mean[HOME:] @ np.where(mean[HOME:], u[h + 1 :], 0)) / mean[
-                LENGTH
-            ]
+            earned = mean[REWARD] + mean[HOME:] @ np.where(mean[HOME:], u[h + 1 :], 0)
+            u[h] = earned and earned / mean[LENGTH]
         for h, mean in enumerate(means):
             visits = arrivals[h] / mean[LENGTH] if arrivals[h] else 0.0
             arrivals[h + 1 :] += visits * mean[HOME:]

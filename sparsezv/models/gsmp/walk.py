@@ -8,20 +8,17 @@ every clock new or exponential, so that it forgets its past.
 """
 
 import math
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from sparsezv.runtime.jit import inline, kernel
-from sparsezv.runtime.types import Floats, Ints, Mask
+from sparsezv.runtime.types import Floats, Ints, Mask, Records
 from sparsezv.sampling.experiment import SLICE
 from sparsezv.sampling.streams import Word, pick, stream, uniform
 
 from ..laws import draw
 from ..tabulated import Tables, value
-
-Records: TypeAlias = NDArray[Any]  # of a structured type
 
 IMPOSSIBLE = 650.0  # the logarithm of an inverse ratio that stands for infinity
 UNWEIGHED = -1.0

@@ -1,10 +1,12 @@
-"""Where the cycles of a process start.
+"""Short trial runs, which choose where cycles start and how far a proposal is diluted.
 
 Any state would do for the mean, but cycles are short only at one where paths often renew. The graph
-cannot show which those are, so short runs under the true laws count them.
+cannot show which those are, so runs under the true laws count them.
 """
 
+import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from scipy.sparse import csgraph
@@ -13,11 +15,14 @@ from sparsezv.errors import SamplerError
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Sparse
 
-from .clocks import Clock
-from .walk import Goal, Net, walk
+from .clocks import Clock, Nets
+from .walk import RATIO, Goal, Net, walk
 
 _TRIALS, _STEPS = 16, 2000  # paths in a run, and the most steps of each
 _MOST_HOMES = 12
+_WEIGHED = 256  # paths that try a dilution
+_EFFECTIVE, _IF_OPEN_ENDED = 0.05, 0.8  # the share of them that must carry their weight
+_LONGEST = 10**6  # steps of one of those
 
 
 def outlasts(net: Net, goal: Goal, start: int, steps: int) -> bool:
@@ -26,7 +31,7 @@ def outlasts(net: Net, goal: Goal, start: int, steps: int) -> bool:
     return sum(walk(net, goal, start, 0, i, out, 0, steps)[0] < 0 for i in range(_TRIALS)) > 4
 
 
-def chosen(net: Net, goal: Goal, graph: Sparse, start: int) -> list[int]:
+def homes(net: Net, goal: Goal, graph: Sparse, start: int) -> list[int]:
     """A home for each set of states that reach each other. No home leads to an earlier one."""
     leaves = goal.goes_on | (np.arange(goal.goes_on.size) == start)
     near = csgraph.breadth_first_order((graph * leaves[:, None]) > 0, start)[0]
@@ -47,6 +52,35 @@ def chosen(net: Net, goal: Goal, graph: Sparse, start: int) -> list[int]:
             break
     found.sort(key=lambda h: -csgraph.breadth_first_order(inner, h)[0].size)
     return [int(near[h]) for h in found]
+
+
+def covering(nets: Nets, goal: Goal, starts: Sequence[int]) -> Net:
+    """The least diluted proposal that still draws the typical paths of the true laws."""
+
+    def covers(net: Net, share: float, start: int) -> bool:
+        out, done = np.empty((4, _WEIGHED)), 0
+        while 0 <= done < _WEIGHED:
+            checkpoint("trying the proposal")
+            done = walk(net, goal, start, 0, 0, out, done, _LONGEST)[0]
+        if done < 0:
+            raise SamplerError(
+                f"paths take over {_LONGEST:,} steps without a renewal that ends them, and the "
+                "weights of these proposed laws would decay to nothing on the way"
+            )
+        ratios = out[RATIO]
+        return bool(ratios.mean() > 0.5 and ratios.mean() ** 2 > share * (ratios**2).mean())
+
+    def covers_all(share: float, dilution: float) -> bool:
+        return all(map(partial(covers, nets.diluted(dilution), share), starts))
+
+    # Weights grow geometrically with the length of a path, whose tail only a horizon cuts off.
+    strict = _EFFECTIVE if goal.horizon < math.inf else _IF_OPEN_ENDED
+    at_first = strict if goal.rate.any() and goal.homes.max() < 0 else _EFFECTIVE
+    # If it does not cover without its wild laws either, they are not to blame.
+    if not nets.is_wild or covers_all(at_first, 1) or not covers_all(_EFFECTIVE, math.inf):
+        return nets.diluted()
+    dilutions = filter(partial(covers_all, strict), 2.0 ** np.arange(1, 24))
+    return nets.diluted(next(dilutions, math.inf))
 
 
 def require_renewal(clocks: Sequence[Clock], home: int) -> None:
