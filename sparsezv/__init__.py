@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from sparsezv.models.trees.tree import FaultTree
     from sparsezv.sampling import adaptive, controls, diagnostics, estimators, proposals
     from sparsezv.sampling.sampler import Sampler
+    from sparsezv.sampling.timed.varying import Varying
 
 __all__ = [
     "BasicEvent",
@@ -58,6 +59,7 @@ __all__ = [
     "SparseZVWarning",
     "System",
     "Team",
+    "Varying",
     "adaptive",
     "controls",
     "curve",
@@ -111,6 +113,7 @@ export(
         "models.trees.elements": ["BasicEvent", "Gate"],
         "models.trees.tree": ["FaultTree"],
         "sampling.sampler": ["Sampler"],
+        "sampling.timed.varying": ["Varying"],
     },
     modules={
         "measures": "measures",

@@ -19,6 +19,7 @@ from sparsezv.errors import (
 )
 from sparsezv.models.solving import at_time
 from sparsezv.properties import Property
+from sparsezv.properties.formulas import Formula
 from sparsezv.runtime.display import Table, cell
 from sparsezv.sampling import adaptive
 from sparsezv.sampling.diagnostics import ranking
@@ -202,6 +203,8 @@ def _remark(found: Estimate, sampler: Sampler) -> list[str]:
 def _sampler(inputs: Inputs, asked: Property, proposal: Proposal | None, **design: Any) -> Sampler:
     """Unbuilt where the proposal needs that, or the model is of components or too large. With no
     proposal, unbuilt unless only the chain will do."""
+    if isinstance(asked.measure, Formula):  # a bound on a reward, or one that is refused
+        return Sampler(inputs.chain, asked, proposal, **design)
     if isinstance(model := inputs.model, Unbuilt):
         needed = (
             isinstance(proposal, LikelyPart | Approximate) or design["estimator"] == "splitting"

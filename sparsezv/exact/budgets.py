@@ -36,9 +36,12 @@ def without_budgets(
         name: Rewards(None, np.ones(chain.n_transitions)) if name is None else chain.reward(name)
         for name, *_ in budgets
     }
-    for name, parts in rewards.items():
+    for name, parts in rewards.items() if chain.kind == "ctmc" or reach.horizon == math.inf else ():
         if any(part is not None and part.min(initial=0) < 0 for part in parts):
-            raise InputError(f'reward "{name}" is negative somewhere, so it cannot bound a path')
+            raise InputError(
+                f'reward "{name}" is negative somewhere, so it can bound a path only within a '
+                "number of steps"
+            )
     clocks = [f for f, _ in rewards.values() if f is not None and f.any()]
     if chain.kind == "dtmc" or not clocks:
         return _with_counters(chain, reach, budgets, rewards)
@@ -76,24 +79,33 @@ def _with_counters(
     sources = entry_rows(W)
     rows, columns, data = sources.astype(np.int64), W.indices.astype(np.int64), W.data
     target, avoid, n = np.asarray(reach.target), np.asarray(reach.avoid), chain.n_states
+    earned = np.zeros(n)
     for name, (f, g) in rewards.items():
         steps, unit = _in_units(
             [x for x in (f if f is None else f[sources], g) if x is not None], W.nnz
         )
         least, most = _window([budget for budget in budgets if budget.reward == name], unit)
-        layers = 1 + (least if most is None else max(most + 1, 0))  # the last holds all beyond
+        low, high = 0, max(least if most == math.inf else most + 1, 0)  # that holds all beyond
+        if is_signed := steps.min(initial=0) < 0:  # then no sum is beyond return
+            span = int(reach.horizon) + reach.after_step
+            low, high = span * int(steps.min()), span * int(steps.max(initial=0))
+        layers = int(1 + high - low)
         memory.require(
             60.0 * layers * (data.size + n), f"counting a reward up to {layers:.3g} units"
         )
-        level = np.arange(layers)[:, None]
-        reached = np.minimum(level + np.resize(steps, data.size), layers - 1)
-        rows, columns = (rows + n * level).ravel(), (columns + n * reached).ravel()
-        spent = level > (math.inf if most is None else most)
-        target, avoid = (target & (level >= least) & ~spent).ravel(), (avoid | spent).ravel()
+        layer = np.arange(layers)[:, None]
+        reached, level = layer + np.resize(steps, data.size), np.roll(layer + low, low)
+        reached = reached % layers if is_signed else np.minimum(reached, layers - 1)
+        rows, columns = (rows + n * layer).ravel(), (columns + n * reached).ravel()
+        spent = (level > most) & (not is_signed)
+        target = (target & (level >= least) & (level <= most)).ravel()
+        avoid = (avoid | spent).ravel()
+        earned = np.repeat(level * float(unit), n) if name is not None else np.tile(earned, layers)
         data, n = np.tile(data, layers), n * layers
     matrix = canonical(sp.csr_array((data, (rows, columns)), shape=(n, n)))
     initial = np.pad(chain.initial, (0, n - chain.n_states))
-    return Chain(chain.kind, matrix, initial), replace(reach, target=target, avoid=avoid)
+    larger = Chain(chain.kind, matrix, initial, variables={"earned": earned})
+    return larger, replace(reach, target=target, avoid=avoid)
 
 
 def _in_units(parts: Sequence[Floats], size: int) -> tuple[Ints, Fraction]:
@@ -107,13 +119,15 @@ def _in_units(parts: Sequence[Floats], size: int) -> tuple[Ints, Fraction]:
     )
     unit, steps = Fraction(above or 1, below), np.zeros(size, np.int64)
     for values, (_, which) in zip(decimals, found, strict=True):
-        steps += np.array([min(int(x / unit), 2**60) for x in values], np.int64)[which]
+        steps += np.array([max(min(int(x / unit), 2**60), -(2**60)) for x in values], np.int64)[
+            which
+        ]
     return steps, unit
 
 
-def _window(budgets: Sequence[Budget], unit: Fraction) -> tuple[int, int | None]:
+def _window(budgets: Sequence[Budget], unit: Fraction) -> tuple[float, float]:
     """The least and the greatest count of units that meet the bounds."""
-    lows, highs = [0], []
+    lows, highs = [-math.inf], [math.inf]
     for _, relation, bound in budgets:
         if relation[0] == ">":
             lows.append(
@@ -123,4 +137,4 @@ def _window(budgets: Sequence[Budget], unit: Fraction) -> tuple[int, int | None]
             highs.append(
                 math.ceil(bound / unit) - 1 if relation == "<" else math.floor(bound / unit)
             )
-    return max(lows), min(highs, default=None)
+    return max(lows), min(highs)

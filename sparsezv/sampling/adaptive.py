@@ -1,4 +1,4 @@
-"""Proposals that are learnt by simulation, for measures without a time bound.
+"""Proposals that are learnt: from exact variances, or without a time bound by simulation.
 
 A learnt guess is kept positive wherever the value is, and a learnt kernel keeps every transition.
 So each result is unbiased, and its paths end.
@@ -6,11 +6,12 @@ So each result is unbiased, and its paths end.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsezv.chain import Chain
+from sparsezv.chain import Chain, Mission
 from sparsezv.errors import InputError, SamplerError, positive_number, whole_number
 from sparsezv.linalg import matrices
 from sparsezv.linalg.scaled import Scaled, row_sums
@@ -20,18 +21,21 @@ from sparsezv.runtime.jit import int64, kernel
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats, Ints, Mask
 
-from . import stepping
+from . import stepping, tuning
 from .assembly import rare_task
+from .estimators import Estimator
 from .experiment import SLICE
 from .legs import Leg, Walks
 from .proposals import Approximate, Kernel, MostProbablePath, Proposal
 from .running import MAX_STEPS, Budget, run
+from .sampler import Sampler
 from .streams import Seed, generator, key_of, stream, uniform
 from .tables import rows_of, tables_of
 from .task import Task
+from .timed.varying import Varying
 from .weighting import Steering, Walk
 
-__all__ = ["cross_entropy", "monte_carlo", "stochastic_approximation"]
+__all__ = ["best_parameters", "cross_entropy", "monte_carlo", "stochastic_approximation"]
 
 _GREATEST_FALL = 1e-2  # of a guess in one round
 _OPENED = 0.5  # the share of its own chance that a transition gets if the start lacks it
@@ -41,11 +45,13 @@ _KEPT = 1e-2  # a learnt chance stays above this, or above the chain's own if th
 @dataclass(frozen=True, eq=False)
 class Learned(Shown):
     """A proposal and its learning curve: the `means` and `relative_stds` of one path, from a run
-    before the first round and after each. For a ratio they are those of its rare part."""
+    before the first round and after each. For a ratio they are those of its rare part. From
+    `best_parameters` they are exact and of the whole, and there are the `parameters` too."""
 
     proposal: Proposal
     means: Floats
     relative_stds: Floats
+    parameters: Floats | None = None
 
     def _table(self) -> Table:
         rows = zip(
@@ -81,6 +87,53 @@ def _learn(
         curve.append((estimate.mean, estimate.relative_std if estimate.hits else np.inf))
         proposal = improve(steering, leg.walk) if left else proposal
     return Learned(proposal, *np.array(curve).T)
+
+
+def best_parameters(
+    model: Chain | Mission | Varying,
+    measure: Question,
+    proposal_at: Callable[[Any], Proposal],
+    start: ArrayLike,
+    *,
+    bounds: ArrayLike | None = None,
+    estimator: Estimator = "auto",
+) -> Learned:
+    """The proposal of a family that has the least exact variance times steps, with no run.
+
+    The search is local, and follows the gradient. It steps back from members that are refused or
+    have an infinite variance.
+
+    Parameters
+    ----------
+    proposal_at
+        A function from the parameters, a number or an array as `start` is, to a proposal.
+    start
+        Where the variance must be finite.
+    bounds
+        The least and the greatest value, for all parameters or for each.
+    estimator
+        As for `Sampler`. "auto" is decided at the start.
+    """
+    first = matrices.real_array(start, "start")
+    if first.ndim > 1 or not first.size or not np.isfinite(first).all():
+        raise InputError("start must be a finite number, or a list of them")
+    limits = matrices.real_array([-np.inf, np.inf] if bounds is None else bounds, "bounds")
+    if limits.shape not in ((2,), (first.size, 2)):
+        raise InputError("bounds must be a least and a greatest value, or such a pair for each")
+    limits = np.broadcast_to(limits, (first.size, 2))
+    if not ((limits[:, 0] <= first) & (first <= limits[:, 1])).all():
+        raise InputError("start is outside the bounds")
+
+    def member(x: Floats) -> Proposal:
+        return proposal_at(x.copy() if first.ndim else float(x[0]))
+
+    def sampler(x: Floats) -> Sampler:
+        return Sampler(model, measure, member(x), estimator=estimator)
+
+    estimator = sampler(first.ravel()).estimator
+    steps = tuning.descent(lambda x: sampler(x)._experiment, first.ravel(), limits)
+    means, stds = np.array([(x.mean, x.relative_std) for _, x in steps]).T
+    return Learned(member(steps[-1][0]), means, stds, steps[-1][0])
 
 
 def _first_guess(task: Task, guess: ArrayLike | None) -> Scaled:

@@ -72,9 +72,7 @@ def _is_flat(experiment: Experiment) -> bool:
 
 
 def _log_work(experiment: Experiment) -> float:
-    """A variance that is only rounding counts as that of the resolution."""
-    value, _, resolution, _ = experiment.remembered(thorough=False)[1:]
-    variance = value.second + value.mean * value.mean * resolution**2
+    variance = experiment.remembered(thorough=False).variance
     return float(variance.log()[0]) + math.log(experiment.cost())
 
 

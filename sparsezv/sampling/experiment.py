@@ -71,6 +71,11 @@ class Exact(NamedTuple):
     resolution: float  # of the standard deviation, relative to the mean
     is_bound: bool = False  # whether the fourth moment is only bounded from above
 
+    @property
+    def variance(self) -> Scaled:
+        """For comparisons: one that is only rounding counts as that of the resolution."""
+        return self.value.second + self.value.mean * self.value.mean * self.resolution**2
+
 
 class NoMomentsError(SamplerError):
     """The sampler is sound, but its variance cannot be computed."""

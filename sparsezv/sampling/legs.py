@@ -16,7 +16,7 @@ from sparsezv.runtime.types import Floats
 from . import stepping
 from .experiment import Exact, Experiment, Spread, ratio_of
 from .moments import Recursion, path_length, second_moment_radius
-from .points import GROUPS, points_of
+from .points import GROUPS, means_of, points_of
 from .streams import subkey
 from .tables import Tables, rows_of, tables_of
 from .tally import Samples
@@ -50,8 +50,9 @@ class Leg(NamedTuple):
             builder.walk(builder.likelihood_ratio(), *map(builder.product, tasks)), tuple(tasks)
         )
 
-    def spread(self, coefficients: Scaled, *, thorough: bool) -> Spread:
-        """Of a combination of the outputs. They share their weights, so it is a recursion too."""
+    def combined(self, coefficients: Scaled) -> tuple[Output, Scaled, Scaled]:
+        """A combination of the outputs, which is one too, as they share their weights; its means in
+        the walk's units; and a factor that is taken out of both."""
         walk, outputs = self.walk, self.walk.outputs[-len(self.tasks) :]
         scale = coefficients[coefficients.bits.argmax()]
         output, mean = outputs[0], self.tasks[0].solution()[0]
@@ -63,7 +64,11 @@ class Leg(NamedTuple):
 
             output = Output(combined(0), output.weight, combined(2))
             mean = mean * shares[0] + self.tasks[1].solution()[0] * shares[1]
-        recursion = Recursion(walk, output, mean.shifted(-walk.bits), Scaled.of(walk.live))
+        return output, mean.shifted(-walk.bits), scale
+
+    def spread(self, coefficients: Scaled, *, thorough: bool) -> Spread:
+        walk, (output, mean, scale) = self.walk, self.combined(coefficients)
+        recursion = Recursion(walk, output, mean, Scaled.of(walk.live))
         return recursion.spread(thorough=thorough).times(scale.shifted(walk.bits[walk.start]))
 
 
@@ -112,8 +117,7 @@ class Walks(Experiment):
             values, taken = stepping.walk(
                 tables, paths._replace(mirrored=self.group == 2), max_steps
             )
-            values = values[-shown:]
-            rows.append(values.reshape(shown, count, -1).mean(axis=2) if self.group > 1 else values)
+            rows.append(means_of(values[-shown:], self._sampling, own, first))
             bits += [walk.bits[walk.start]] * shown
             steps += taken - walk.idle_steps * paths.number
         return Samples(np.concatenate(rows) if len(rows) > 1 else rows[0], np.array(bits), steps)

@@ -6,13 +6,17 @@ randomised independently, and their spread gives the interval.
 A lattice rule has the points ``i z / n + shift`` modulo 1, for ``i < n``. Its vector ``z`` is built
 component by component, each making the least worst-case error in a Korobov space whose weights fall
 with the step.
+
+Even points can be too even to show their error. If a path has two outcomes, so has the mean of a
+group, and one of those may be too rare to be seen. So each mean is blurred by a term of mean zero,
+as large as the change that one path can make.
 """
 
 from functools import cache
 
 import numpy as np
 
-from sparsezv.runtime.types import Ints
+from sparsezv.runtime.types import Floats, Ints
 
 from .streams import subkey
 
@@ -30,6 +34,19 @@ def points_of(sampling: str, key: int, first: int, count: int) -> Ints:
     make = _sobol if sampling == "sobol" else _lattice
     groups = [make(subkey(key, 0, k)) for k in range(first, first + count)]
     return np.asarray(np.concatenate(groups) << np.uint64(32))
+
+
+def means_of(values: Floats, sampling: str, key: int, first: int) -> Floats:
+    """From a column for each path, one for each group."""
+    if (size := GROUPS[sampling]) == 1:
+        return values
+    grouped = values.reshape(len(values), -1, size)
+    means, k = np.asarray(grouped.mean(axis=2)), np.arange(grouped.shape[1])
+    if size > 2:
+        reach = grouped[:, k, grouped[0].argmax(axis=1)] - grouped[:, k, grouped[0].argmin(axis=1)]
+        blur = np.array([subkey(key, 1, first + i) for i in k.tolist()]) * 2.0**-61 - 1
+        means += blur * reach / size
+    return means
 
 
 def _sobol(seed: int) -> Ints:

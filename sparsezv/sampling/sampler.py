@@ -9,9 +9,9 @@ from typing import Any
 
 from sparsezv import measures
 from sparsezv.chain import Chain, Mission
-from sparsezv.errors import SparseZVError, SparseZVWarning
+from sparsezv.errors import InputError, SparseZVError, SparseZVWarning
 from sparsezv.exact.solve import value_of
-from sparsezv.properties import Question, first_chain, measure_of
+from sparsezv.properties import Question, asked_in, context_of, first_chain
 from sparsezv.runtime.progress import time_limit
 
 from . import checking, choice, estimators, running
@@ -19,10 +19,12 @@ from .assembly import Design, experiment_of
 from .controls import Control
 from .doubts import Known
 from .experiment import Experiment, NoMomentsError
+from .histories import markovian
 from .proposals import Crude, LikelyPart, Proposal
 from .results import Check, Estimate, Moments
 from .running import MAX_STEPS, Budget
 from .streams import Seed
+from .timed.varying import Varying, VaryingPaths
 from .walkable import Walkable
 
 _SMALL, _PATIENCE = 100_000, 60  # transitions, and seconds
@@ -34,11 +36,16 @@ def _in_passing(model: Chain | Mission, measure: measures.Measure, experiment: E
     if first_chain(model).n_transitions <= _SMALL:
         with suppress(SparseZVError), time_limit(_PATIENCE):
             found = value_of(model, measure, 1e-6)
-            known = Known(found.lower, found.upper)
-            if experiment.has_moments and experiment.effort <= choice.CHEAP:
-                exact = checking.moments_of(experiment.remembered(thorough=False))
-                spread = exact.relative_std if exact.relative_std > 10 * exact.resolution else 0.0
-                known = known._replace(relative_std=spread if abs(exact.mean) > 0 else 0.0)
+            known = _with_spread(Known(found.lower, found.upper), experiment)
+    return known
+
+
+def _with_spread(known: Known, experiment: Experiment) -> Known:
+    if experiment.has_moments and experiment.effort <= choice.CHEAP:
+        with suppress(SparseZVError):
+            exact = checking.moments_of(experiment.remembered(thorough=False))
+            if exact.relative_std > 10 * exact.resolution and abs(exact.mean) > 0:
+                return known._replace(relative_std=exact.relative_std)
     return known
 
 
@@ -48,10 +55,11 @@ class Sampler:
     Parameters
     ----------
     model
-        A `Chain` or a `Mission`; or a `System` or a model from `load_model`, which is walked
-        without being built.
+        A `Chain`, a `Mission` or a `Varying`; or a `System` or a model from `load_model`, which is
+        walked without being built.
     measure
-        A property string, or an object from `sparsezv.measures`.
+        A property string, or an object from `sparsezv.measures`. A bound on a reward adds the
+        running sum to the state, as the variable ``earned``.
     proposal
         One of `sparsezv.proposals`. By default `Crude`, and for a model that is not built,
         `LikelyPart`.
@@ -82,7 +90,7 @@ class Sampler:
 
     def __init__(
         self,
-        model: Chain | Mission | Walkable,
+        model: Chain | Mission | Varying | Walkable,
         measure: Question,
         proposal: Proposal | None = None,
         *,
@@ -94,16 +102,23 @@ class Sampler:
     ) -> None:
         if proposal is None:
             proposal = LikelyPart() if isinstance(model, Walkable) else Crude()
-        estimator, asked = estimators.resolved(estimator), measure_of(model, measure)
+        estimator, asked = estimators.resolved(estimator), asked_in(context_of(model), measure)
         design = Design(proposal, estimator, denominator, regenerative, control, sampling)
         if isinstance(model, Walkable):
             design.require_unbuilt()
-            experiment = model._experiment(asked, proposal, estimator == "splitting")
+            experiment = model._experiment(asked.plain(), proposal, estimator == "splitting")
             experiment.estimator = "filtered" if estimator == "auto" else estimator
-            self._adopt(experiment, proposal, partial(model._rough_bounds, asked))
+            self._adopt(experiment, proposal, partial(model._rough_bounds, asked.plain()))
+        elif isinstance(model, Varying):
+            design.require_plain("rates that vary with time")
+            if estimator not in ("auto", "path"):
+                raise InputError('rates that vary with time have only the estimator "path"')
+            experiment = VaryingPaths(model, asked.plain(), proposal)
+            self._adopt(experiment, proposal, partial(_with_spread, Known(), experiment))
         else:
-            experiment = experiment_of(model, asked, design)
-            self._adopt(experiment, proposal, partial(_in_passing, model, asked, experiment))
+            model, plain, design = markovian(model, asked, design)
+            experiment = experiment_of(model, plain, design)
+            self._adopt(experiment, proposal, partial(_in_passing, model, plain, experiment))
 
     def _adopt(
         self, experiment: Experiment, proposal: object = "", prove: Callable[[], Known] = Known

@@ -143,6 +143,17 @@ def test_the_intervals_of_lattice_rules_cover(case):
     assert sum(low <= truth.value <= high for low, high in intervals) >= 180
 
 
+@pytest.mark.parametrize(("sampling", "size"), [("lattice", 1021), ("sobol", 1024)])
+def test_points_that_are_too_even_to_show_their_error(sampling, size):
+    """In 49 groups of 50, exactly 300 paths reach the goal."""
+    p = 300.02 / size
+    chain = zv.Chain.from_probabilities([[0, p, 1 - p], [0, 1, 0], [0, 0, 1]])
+    sampler = zv.Sampler(chain, measures.Reach([1]), sampling=sampling)
+    runs = [sampler.run(8000, rng=seed, threads=1) for seed in range(20)]
+    assert sum(abs(x.mean - p) < 2.4 * x.stderr for x in runs) >= 17
+    assert max(x.stderr for x in runs) < 0.1 * (p * (1 - p) / 8000) ** 0.5
+
+
 def test_a_lattice_rule_is_exact_for_short_fourier_series():
     x = points.points_of("lattice", 5, 0, 1) / 2.0**64
     for h in itertools.product(range(-2, 3), repeat=4):

@@ -17,6 +17,7 @@ from ..estimators import Estimator, name_of, resolved
 from ..proposals import Proposal
 from ..results import Moments
 from ..sampler import Sampler
+from ..timed.varying import Varying
 
 #: The proposals that need no arguments, by their names on the command line.
 STANDARD: dict[str, Proposal] = {
@@ -90,7 +91,7 @@ class Ranking(Shown):
 
 
 def compare(
-    model: Chain | Mission,
+    model: Chain | Mission | Varying,
     measure: Question,
     proposals: Mapping[str, Proposal] | None = None,
     *,

@@ -1,9 +1,9 @@
 """Proposals that are given outright: the chain itself, a kernel, or a guess of the values."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -160,13 +160,43 @@ class Kernel(Proposal):
 
     Within a time bound, a continuous-time chain is uniformized. If `K` has a diagonal it is the
     matrix of that chain; if not, the null jumps keep their chances.
+
+    Parameters
+    ----------
+    memory, start
+        For a kernel that depends on the history. Each path or cycle begins with the memory `start`,
+        and a jump from ``x`` to ``y`` changes a memory ``m`` to ``memory(m, x, y)``. `K` is then a
+        function from a memory to a matrix on the chain's own transitions. A memory is any hashable
+        value, and paths must reach finitely many.
     """
 
-    K: MatrixLike
+    K: MatrixLike | Callable[[Any], MatrixLike]
+    _: KW_ONLY
+    memory: Callable[[Any, int, int], Hashable] | None = None
+    start: Hashable = None
     _serves_both = True
 
+    def __post_init__(self) -> None:
+        if (callable(self.K), callable(self.memory)) != (self.memory is not None,) * 2:
+            raise InputError("for a kernel that depends on the history, K and memory are functions")
+
+    def _remembering(self, memory: Hashable) -> "Kernel":
+        assert callable(self.K)
+        return type(self)(self.K(memory))
+
+    def _given(self) -> MatrixLike:
+        if callable(self.K):
+            raise InputError("a kernel with a memory can only be a Sampler's own proposal")
+        return self.K
+
+    def _matrix(self, n: int) -> Sparse:
+        K = matrices.as_nonnegative(self._given(), "the kernel")
+        if K.shape[0] != n:
+            raise InputError(f"the kernel has shape {K.shape}, but the chain has {n} states")
+        return K
+
     def _jumps(self, task: Task) -> Sparse:
-        return square_like(task, self.K, "the kernel")
+        return self._matrix(task.start)
 
     def _steer(self, task: Task) -> Steering:
         K = self._jumps(task)
@@ -201,13 +231,6 @@ def redirected(task: Task, jumps: Floats, moving: Mask) -> Steering:
     )
 
 
-def square_like(task: Task, matrix: MatrixLike, name: str) -> Sparse:
-    result = matrices.as_nonnegative(matrix, name)
-    if result.shape[0] != task.start:
-        raise InputError(f"{name} has shape {result.shape}, but the chain has {task.start} states")
-    return result
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Rates(Kernel):
     """Another generator, given by its rates `K`.
@@ -215,8 +238,10 @@ class Rates(Kernel):
     The "path" estimator simulates it, holding times and all. The others take its jump matrix.
     """
 
-    def _rates(self, n: int) -> Sparse:
-        R = transition_matrix("ctmc", matrices.as_square(self.K, "the proposal's rate matrix"))
+    def _matrix(self, n: int) -> Sparse:
+        R = transition_matrix(
+            "ctmc", matrices.as_square(self._given(), "the proposal's rate matrix")
+        )
         if R.shape[0] != n:
             raise InputError(
                 f"the proposal's rates have shape {R.shape}, but the chain has {n} states"
@@ -224,7 +249,7 @@ class Rates(Kernel):
         return R
 
     def _jumps(self, task: Task) -> Sparse:
-        R = self._rates(task.start)
+        R = self._matrix(task.start)
         return matrices.with_data(R, R.data / matrices.row_totals(R)[matrices.entry_rows(R)])
 
 

@@ -27,6 +27,7 @@ from ..estimators import WITH_STAYS, Estimator
 from ..proposals import Approximate, Proposal, Rates
 from ..proposals.basic import Guided
 from ..streams import Word, pick, stream
+from ..tally import Samples
 from ..task import Task, task_of
 from . import weights
 from .stages import bounded
@@ -46,6 +47,7 @@ class Stretch(NamedTuple):
     proposed_q: Floats
     discount: float
     duration: float
+    entries: Ints  # of the chain's matrix
 
 
 class Paths(NamedTuple):
@@ -159,11 +161,12 @@ def _stretch(
         steering.require_an_end()
     q = proposed = chain.exit_rates()
     if isinstance(proposal, Rates) and timed_stays:
-        proposed = matrices.row_totals(proposal._rates(chain.n_states))
+        proposed = matrices.row_totals(proposal._matrix(chain.n_states))
     with np.errstate(divide="ignore", invalid="ignore"):
         ratio = np.where(steering.chance > 0, task.mass / steering.chance, 0.0)
     edges = task.indptr, task.indices, steering.chance, ratio, task.reward
-    return Stretch(*edges, task.live, f, q, proposed, float(problem.discount), float(duration))
+    times = float(problem.discount), float(duration)
+    return Stretch(*edges, task.live, f, q, proposed, *times, task.entries)
 
 
 @inline
@@ -182,6 +185,12 @@ def started(phase: Stretch, key: int, first: int, count: int) -> Paths:
         paths.stream[i], e, paths.state[i] = jump(phase, phase.q.size, stream(key, first + i))
         paths.weight[i], paths.total[i] = phase.ratio[e], phase.ratio[e] * phase.reward[e]
     return paths
+
+
+def finished(paths: Paths, terminal: Floats, steps: int) -> Samples:
+    """Paths that have outlasted all phases earn the terminal reward."""
+    final = paths.weight * terminal[paths.state] * (paths.state >= 0)
+    return Samples((paths.total + final)[None], 0, steps)
 
 
 def enter(phase: Stretch, paths: Paths) -> None:

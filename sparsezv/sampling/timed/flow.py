@@ -38,6 +38,7 @@ class Variation(NamedTuple):
     G: Floats = np.empty(0)  # weights the reward rates
     factors: Floats = np.empty((0, 0))  # on the chain's rates: a row for each kind of edge
     kinds: Ints = np.empty(0, np.int64)
+    rates: Floats = np.empty(0)  # the chain's, on each edge
     followed: bool = False  # whether the proposal's rates have these factors too
 
     @property
@@ -70,7 +71,7 @@ def moments(
     """The mean and the central moments of a whole path, with all rewards times `unit`."""
 
     def through(halvings: int, i: int, phase: Stretch, table: Floats) -> Floats:
-        steps = _steps(phases[i], variations[i]) << halvings
+        steps = _steps(phases[i], variations[i]) << halvings if phase.duration else 0
         stride, left = 1 + SLICE // (16 * (phase.indices.size + phase.q.size)), steps
         for length, parts in _GRADES:
             end = max(left - length * 2**halvings, 0)
@@ -149,7 +150,7 @@ def _slope(
             if factors.size and variation.followed:
                 r *= factors[variation.kinds[e]]
             elif factors.size:
-                d += r * w * (factors[variation.kinds[e]] - 1)
+                d += variation.rates[e] * (factors[variation.kinds[e]] - 1)
                 w *= factors[variation.kinds[e]]
             D, v = w * (phase.reward[e] + m[y, 0]) - m[x, 0], w * (w * m[y, 1])
             drift, second = drift + r * D, second + r * D * D + r * (v - m[x, 1])

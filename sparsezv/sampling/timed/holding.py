@@ -40,8 +40,7 @@ class Held(Experiment):
         for phase in self._phases:
             course.enter(phase, paths)
             steps += in_slices(partial(_hold, phase, self._route.G, paths), count, max_steps)
-        final = paths.weight * self._route.terminal[paths.state] * (paths.state >= 0)
-        return Samples((paths.total + final)[None], 0, steps)
+        return course.finished(paths, self._route.terminal, steps)
 
     def exact_mean(self) -> Scaled:
         return self._route.mean

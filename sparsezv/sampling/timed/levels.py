@@ -27,7 +27,7 @@ from sparsezv.runtime.types import Floats, Ints, Mask
 
 from ..controls import Terms
 from ..experiment import Exact, Experiment, NoMomentsError, Spread, too_long
-from ..points import GROUPS, points_of
+from ..points import GROUPS, means_of, points_of
 from ..proposals import Approximate, Proposal, ZeroVariance
 from ..tally import Samples
 from ..weighting import Steering
@@ -266,7 +266,7 @@ class Levels(Experiment):
             if longest > max_steps:
                 raise too_long(max_steps)
         values = paths.total + paths.weight * np.append(self._plan.terminal, [0, 0])[paths.state]
-        return Samples(values.reshape(1, count, -1).mean(axis=2), 0, steps)
+        return Samples(means_of(values[None], self._sampling, key, first), 0, steps)
 
     def exact_mean(self) -> Scaled:
         return self._mean

@@ -1,0 +1,146 @@
+"""The best member of a family of proposals (section 7 of Glynn and Iglehart).
+
+The logarithm of the exact variance times steps is minimised. For a filtered walk its gradient is
+exact. Let a parameter change the chance ``c`` of each edge at the relative rate ``s``. With ``u``
+the means, ``v`` the variances, ``n`` the steps, ``w`` the weights and ``D`` the deviations of
+`moments`, the derivatives are the minimal solutions of::
+
+    v' = -sum of c s (D (D + 2 (u - earned)) + w**2 v(y)) + (c w**2) v'
+    n' =  sum of c s n(y)                                 +  c n'
+
+Only ``s`` is a difference quotient. For other estimators, the exact work itself is differenced.
+"""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TypeAlias
+
+import numpy as np
+
+from sparsezv.errors import InputError, OutOfTimeError, SamplerError, SparseZVError
+from sparsezv.linalg.equations import NONE
+from sparsezv.linalg.scaled import Scaled
+from sparsezv.runtime.types import Floats
+
+from .checking import moments_of
+from .experiment import Experiment
+from .legs import Leg, Walks
+from .moments import minimal
+from .results import Moments
+
+Family: TypeAlias = Callable[[Floats], Experiment]
+
+_STEP, _TOL, _ROUNDS = 1e-5, 1e-8, 200
+_INFINITE = 1e3  # above the logarithm at the start: it stands for an infinite or refused work
+
+
+def _steps(experiment: Experiment) -> float:
+    return float(experiment.remembered(thorough=False).steps.mean) or 1.0
+
+
+def log_work(experiment: Experiment) -> float:
+    return float(experiment.remembered(thorough=False).variance.log()[0]) + math.log(
+        _steps(experiment)
+    )
+
+
+def gradient(family: Family, x: Floats, bounds: Floats, here: Experiment) -> Floats:
+    """Of `log_work` at `x`, whose member is `here`."""
+    slopes = np.zeros(x.size)
+    for i in range(x.size):
+        sides = []
+        for side in -1, 1:
+            moved, found = x.copy(), (x[i], here)
+            moved[i] = np.clip(x[i] + side * _STEP * (abs(x[i]) or 1), *bounds[i])
+            with suppress(InputError, SamplerError):
+                found = moved[i], family(moved)
+            sides.append(found)
+        (low, below), (high, above) = sides
+        if high > low:
+            slopes[i] = _change(here, below, above) / (high - low)
+    return slopes
+
+
+def _change(here: Experiment, below: Experiment, above: Experiment) -> float:
+    """Of `log_work` between two neighbours."""
+    if not (
+        isinstance(here, Walks)
+        and isinstance(below, Walks)
+        and isinstance(above, Walks)
+        and all(map(_are_alike, here.legs, below.legs, above.legs))
+    ):
+        return log_work(above) - log_work(below)
+    exact = here.remembered(thorough=False)
+    slopes = here.statistic(exact.means)[1]
+    total, done = 0.0, 0
+    for leg, low, high in zip(here.legs, below.legs, above.legs, strict=True):
+        s = (high.walk.chance - low.walk.chance) / leg.walk.chance
+        variance, steps = _derivatives(leg, slopes[done : done + len(leg.tasks)], s)
+        total += float(variance / exact.variance) + steps / _steps(here)
+        done += len(leg.tasks)
+    return total
+
+
+def _are_alike(*legs: Leg) -> bool:
+    """Filtered walks on the same edges."""
+    first = legs[0].walk
+    return not any(x.link.size for x in first.outputs) and all(
+        np.array_equal(first.indices, leg.walk.indices) for leg in legs
+    )
+
+
+def _derivatives(leg: Leg, coefficients: Scaled, s: Floats) -> tuple[Scaled, float]:
+    """Of the variance of a combination of the outputs, and of the steps."""
+    (reward, w, *_), u, scale = leg.combined(coefficients)
+    walk, x, y = leg.walk, leg.walk.rows, leg.walk.indices
+    shares = (coefficients / scale).floats()
+    earned = Scaled.of(shares @ np.array([task.earned for task in leg.tasks]), -walk.bits)
+    D = Scaled.of(reward) + u[y] * w - u[x]
+    v = minimal(walk, w * w, walk.averaged(D * D), _TOL)
+    source = walk.averaged((D * (D + (u - earned)[x] * 2) + v[y] * (w * w)) * -s)
+    n = minimal(walk, NONE, Scaled.of(walk.live), _TOL)
+    unit = scale.shifted(walk.bits[walk.start])
+    return (
+        minimal(walk, w * w, source, _TOL)[walk.start] * unit * unit,
+        float(minimal(walk, NONE, walk.averaged(n[y] * s), _TOL)[walk.start]),
+    )
+
+
+def descent(family: Family, start: Floats, bounds: Floats) -> list[tuple[Floats, Moments]]:
+    """Parameters of ever less work, from `start`, with their moments."""
+    from scipy.optimize import minimize
+
+    members = {start.tobytes(): family(start)}
+    if (first := log_work(members[start.tobytes()])) == math.inf:
+        raise SamplerError(
+            "the variance is infinite at the start; begin nearer to the chain itself"
+        )
+    improving, least = list[tuple[Floats, Moments]](), math.inf
+
+    def objective(x: Floats) -> float:
+        nonlocal members, least
+        try:
+            members = {x.tobytes(): members.get(x.tobytes()) or family(x)}
+            found = log_work(members[x.tobytes()])
+        except OutOfTimeError:
+            raise
+        except SparseZVError:
+            found = math.inf
+        if found < least:
+            least = found
+            improving.append(
+                (x.copy(), moments_of(members[x.tobytes()].remembered(thorough=False)))
+            )
+        return min(found - first, _INFINITE)
+
+    def slopes(x: Floats) -> Floats:
+        if objective(x) == _INFINITE:
+            return np.zeros(x.size)
+        return np.nan_to_num(gradient(family, x, bounds, members[x.tobytes()]), posinf=1, neginf=-1)
+
+    objective(start)
+    if first > -math.inf:
+        options = {"ftol": 1e-10, "maxiter": _ROUNDS}
+        minimize(objective, start, jac=slopes, bounds=bounds, method="SLSQP", options=options)
+    return improving
