@@ -1,6 +1,6 @@
 """The numbers and closed forms of the five papers, beside what sparsezv computes.
 
-Where an example has free parameters, the quantity names those chosen, and "theirs" is their formula.
+Where an example has free parameters, the quantity names ours, and "theirs" is their formula.
 """
 
 import math

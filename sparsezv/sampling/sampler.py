@@ -32,17 +32,18 @@ _SMALL, _PATIENCE = 100_000, 60  # transitions, and seconds
 
 def _in_passing(model: Chain | Mission, measure: measures.Measure, experiment: Experiment) -> Known:
     """What is cheap to work out for a small chain."""
+    if first_chain(model).n_transitions > _SMALL:
+        return Known()
     known = Known()
-    if first_chain(model).n_transitions <= _SMALL:
-        with suppress(SparseZVError), time_limit(_PATIENCE):
-            found = value_of(model, measure, 1e-6)
-            known = _with_spread(Known(found.lower, found.upper), experiment)
-    return known
+    with suppress(SparseZVError), time_limit(_PATIENCE):
+        found = value_of(model, measure, 1e-6)
+        known = Known(found.lower, found.upper)
+    return _with_spread(known, experiment)
 
 
 def _with_spread(known: Known, experiment: Experiment) -> Known:
     if experiment.has_moments and experiment.effort <= choice.CHEAP:
-        with suppress(SparseZVError):
+        with suppress(SparseZVError), time_limit(_PATIENCE):
             exact = checking.moments_of(experiment.remembered(thorough=False))
             if exact.relative_std > 10 * exact.resolution and abs(exact.mean) > 0:
                 return known._replace(relative_std=exact.relative_std)

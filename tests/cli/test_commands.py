@@ -121,6 +121,26 @@ def test_check_simulate_and_compare(run, tmp_path):
     )
 
 
+def test_estimators_are_compared_checked_and_named(run):
+    asked = SAMPLES / "pump.prism", "P=? [ F<=50 failed=1 ]", "--proposal", "crude", "--json"
+    rows = run("compare", *asked, "--estimator", "path", "--estimator", "uniformized")["results"]
+    variances = {row["estimator"]: row["variance"] for row in rows}
+    assert variances["path"] == near(rows[0]["mean"] * (1 - rows[0]["mean"]), 1e-8)
+    assert variances["uniformized"] < variances["path"]
+    (found,) = run("check", *asked, "--estimator", "path", "--seed", 1)["results"]
+    assert (found["verdict"], found["exact"]["variance"]) == (
+        "agrees",
+        near(variances["path"], 1e-8),
+    )
+
+
+def test_a_bound_on_steps_is_simulated_with_lattice_points(run):
+    asked = SAMPLES / "pump.prism", "P=? [ F^{steps>=3, time<=2000} failed=1 ]", "--json"
+    (found,) = run("simulate", *asked, "--sampling", "lattice", "--seed", 1)["results"]
+    assert abs(found["mean"] - run("solve", *asked)["results"][0]["value"]) < 4 * found["stderr"]
+    assert 0 < found["rel_error"] < 0.01
+
+
 def test_info_and_convert(run, tmp_path):
     assert run("info", DATA / "shards.toml", "--json")["estimated_states"] == 7.0**30
     run("convert", STORAGE, tmp_path / "m.umb.gz")

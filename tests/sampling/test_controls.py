@@ -122,7 +122,9 @@ GROUPED = {
 }
 
 
-@pytest.mark.parametrize("sampling", ["antithetic", "sobol", "lattice"])
+@pytest.mark.parametrize(
+    "sampling", ["antithetic", pytest.param("sobol", marks=pytest.mark.long), "lattice"]
+)
 @pytest.mark.parametrize("case", GROUPED)
 def test_groups_are_unbiased_and_points_cut_the_variance(case, sampling):
     model, asked, options = GROUPED[case]
@@ -143,7 +145,9 @@ def test_the_intervals_of_lattice_rules_cover(case):
     assert sum(low <= truth.value <= high for low, high in intervals) >= 180
 
 
-@pytest.mark.parametrize(("sampling", "size"), [("lattice", 1021), ("sobol", 1024)])
+@pytest.mark.parametrize(
+    ("sampling", "size"), [("lattice", 1021), pytest.param("sobol", 1024, marks=pytest.mark.long)]
+)
 def test_points_that_are_too_even_to_show_their_error(sampling, size):
     """In 49 groups of 50, exactly 300 paths reach the goal."""
     p = 300.02 / size

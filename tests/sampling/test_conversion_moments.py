@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -134,6 +135,7 @@ def test_against_enumerated_paths():
     assert found == near(shared + (single - shared) / 5, 1e-9)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("estimator", TIMED, ids=str)
 def test_runs_agree_within_a_time_bound(estimator):
     for model, measure, proposal in (
@@ -191,7 +193,7 @@ def random_case(seed):
 
 
 def seeds():
-    return [pytest.param(x, marks=[pytest.mark.long] * (x > 1)) for x in range(100)]
+    return [pytest.param(x, marks=[pytest.mark.long] * (x > 0)) for x in range(100)]
 
 
 @pytest.mark.parametrize("seed", seeds())
@@ -231,6 +233,10 @@ def test_auto_takes_the_least_work():
     assert variance(STIFF, measure, "filtered") == near(10, 0.01)
     assert variance(STIFF, measure, "stratified") == near(0.007, 0.1)
     assert variance(STIFF, measure, "auto") < 1e-20  # the jump chain leaves nothing to chance
+
+
+@pytest.mark.long
+def test_auto_beats_the_filtered_estimator_where_null_jumps_abound():
     for chain, measure in (
         (STIFF, measures.Cumulative([1, 0], 2000)),
         (gallery.birth_death(30, 1e-3, 1, initial=0), measures.Cumulative(np.arange(30) < 1, 10)),
@@ -241,6 +247,22 @@ def test_auto_takes_the_least_work():
             for x in ("auto", "filtered", "path", "jump-count", "stratified")
         }
         assert work["auto"] <= 1.5 * min(work.values()) and work["auto"] < work["filtered"] / 3
+
+
+@pytest.mark.long
+def test_the_intervals_of_auto_cover_on_stiff_chains():
+    covered = silent = 0
+    for seed in range(200):
+        rng = np.random.default_rng([19, seed])
+        R = 10 ** rng.uniform(-5, 0.5, (4, 4)) * (1 - np.eye(4))
+        chain, T = zv.Chain.from_rates(R), rng.uniform(1, 10)
+        measure = (measures.Cumulative if seed % 2 else measures.Instant)(rng.random(4), T)
+        with warnings.catch_warnings(action="ignore"):
+            found = zv.Sampler(chain, measure).run(10_000, rng=seed, threads=1)
+        (low, high), truth = found.interval(), zv.solve(chain, measure).value
+        silent += not found.warnings
+        covered += not found.warnings and low <= truth <= high
+    assert covered >= 0.9 * silent > 100
 
 
 def test_auto_keeps_a_kernel_that_changes_with_time():

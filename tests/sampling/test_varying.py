@@ -34,6 +34,7 @@ def forward(times, stop=False):
     return solve_ivp(slope, (0, times[-1]), start, "DOP853", times, rtol=1e-11, atol=1e-22).y.T
 
 
+@pytest.mark.long
 def test_rates_that_vary_with_time():
     rare, length = forward([3], stop=True)[0, -2], forward([3])[0, -1]
     pushed = proposals.Rates(4.5 * UP + 0.5 * DOWN)
