@@ -100,6 +100,12 @@ def _exact_parts(plan: Plan) -> list[Enclosure]:
     return [bracket.kept for bracket in found]
 
 
+def needs_levels(proposal: Proposal) -> bool:
+    """Whether, within a time bound, it steers the uniformized chain and has no jump matrix."""
+    is_fixed = isinstance(proposal, Approximate) and not callable(proposal.u)
+    return isinstance(proposal, Guided) and not is_fixed
+
+
 def of(
     model: Chain | Mission, measure: measures.Measure, proposal: Proposal, estimator: Estimator
 ) -> Course:
@@ -115,9 +121,7 @@ def of(
             Phase(task.problem, math.inf), task.live[: task.start], proposal, estimator
         )
         return Course([phase], zeros, NONE, partial(_untimed_values, task), task)
-    if isinstance(proposal, Guided) and (
-        not isinstance(proposal, Approximate) or callable(proposal.u)
-    ):
+    if needs_levels(proposal):
         raise InputError(f'within a time bound, {proposal!r} needs the "filtered" estimator')
     if isinstance(measure, measures.Weighted) and isinstance(model, Chain):
         active, (f, g) = ~states_or_none(chain, measure.stop), rewards_of(chain, measure.reward)

@@ -20,7 +20,6 @@ from numpy.typing import ArrayLike
 from sparsezv import measures
 from sparsezv.chain import Chain, require_chain
 from sparsezv.errors import InputError, located, positive_number, whole_number
-from sparsezv.exact.phases import plan_of
 from sparsezv.linalg.matrices import real_array
 from sparsezv.linalg.scaled import Scaled, row_sums
 from sparsezv.properties import Described, context_of
@@ -173,7 +172,10 @@ class VaryingPaths(Experiment):
     def __init__(self, model: Varying, measure: measures.Measure, proposal: Proposal) -> None:
         if not getattr(measure, "horizon", math.inf) < math.inf:
             raise InputError("rates that vary with time need a measure with a time bound")
-        plan_of(model.base, measure)  # refuses a weight function
+        if isinstance(measure, measures.Weighted):
+            raise InputError("rates that vary with time take no weight function")
+        if course.needs_levels(proposal):
+            raise InputError(f"rates that vary with time do not take {proposal!r}; use Rates")
         route, own = (course.of(model.base, measure, x, "path") for x in (proposal, Crude()))
         self._phases, self._own, self._terminal = route.phases, own.phases, route.terminal
         starts = list(accumulate((phase.duration for phase in route.phases), initial=0.0))
