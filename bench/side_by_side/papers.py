@@ -182,6 +182,7 @@ PAPERS = {
 def chain_rows():
     for paper, rows in PAPERS.items():
         for place, quantity, *figures in rows():
+            place = f"Section {place}" if place[0].isdigit() else place
             yield (
                 paper,
                 place,
@@ -192,5 +193,5 @@ def chain_rows():
 
 def table():
     yield "Paper", "Place", "Quantity", "Theirs", "Ours"
-    yield from chain_rows()
-    yield from continuous.paper_rows()
+    rows = [*chain_rows(), *continuous.paper_rows()]
+    yield from sorted(rows, key=lambda row: list(PAPERS).index(row[0]))
