@@ -12,6 +12,7 @@ from .side_by_side import (
     scale,
     startup,
     suite,
+    sweeps,
     trees,
     unbuilt,
 )
@@ -27,6 +28,7 @@ TABLES = {
     "huge": unbuilt.huge,
     "coverage": unbuilt.coverage,
     "public-coverage": unbuilt.public_coverage,
+    "sweep": sweeps.table,
     "trees": trees.table,
     "files": files.table,
     "papers": papers.table,

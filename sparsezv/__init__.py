@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING
 from sparsezv.runtime.lazy import export
 
 if TYPE_CHECKING:
-    from sparsezv import measures
+    from sparsezv import measures, studies
     from sparsezv.chain import Chain, Mission
     from sparsezv.display.plots import plot
+    from sparsezv.display.report import report
     from sparsezv.errors import InputError, SamplerError, SolveError, SparseZVError, SparseZVWarning
     from sparsezv.exact.curves import distribution
     from sparsezv.exact.gradient import gradient
@@ -79,9 +80,11 @@ __all__ = [
     "plot",
     "proposals",
     "queues",
+    "report",
     "save",
     "solve",
     "stationary",
+    "studies",
 ]
 
 # Each is imported when it is first used.
@@ -90,6 +93,7 @@ export(
     names={
         "chain": ["Chain", "Mission"],
         "display.plots": ["plot"],
+        "display.report": ["report"],
         "errors": ["InputError", "SamplerError", "SolveError", "SparseZVError", "SparseZVWarning"],
         "exact.curves": ["distribution"],
         "exact.gradient": ["gradient"],
@@ -117,6 +121,7 @@ export(
     },
     modules={
         "measures": "measures",
+        "studies": "studies",
         "diffusions": "models.diffusions",
         "gsmp": "models.gsmp",
         "queues": "models.queues",

@@ -22,7 +22,11 @@ from .options import (
     ESTIMATORS,
     METHODS,
     as_json,
+    at_many_points,
+    dependability,
+    down,
     max_states,
+    new_seed,
     proposals,
     results_file,
     running,
@@ -51,16 +55,19 @@ def group() -> None:
     metavar="FILE",
     help="Write the value from each state (.csv or .npy).",
 )
-@click.option(
-    "--sensitivity", is_flag=True, help="For a component model, show which rates matter most."
-)
+@dependability
+@down
+@click.option("--sensitivity", is_flag=True, help="Show which parameters matter most.")
 @click.option(
     "--cut-sets",
     type=click.IntRange(1),
     metavar="N",
     help="For a fault tree, show the N likeliest minimal cut sets.",
 )
-@click.option("--importance", is_flag=True, help="For a fault tree, rank its events.")
+@click.option("--importance", is_flag=True, help="Rank the units, events or labels.")
+@click.option(
+    "--sequences", type=click.IntRange(1), metavar="N", help="Show the N likeliest ways to fail."
+)
 @as_json
 @to_plot
 def solve(inputs: "Inputs", **given: Any) -> None:
@@ -106,14 +113,52 @@ def convert(inputs: "Inputs", **given: Any) -> None:
 @group.command()
 @takes_model(properties=True)
 @solving
+@down
 @click.option("-o", "--output", type=Path, default="report.html", show_default=True, metavar="FILE")
 @click.option("--seed", type=click.IntRange(0), default=1, show_default=True)
-def report(inputs: "Inputs", output: Path, seed: int, **given: Any) -> None:
-    """Write one HTML page of certified measures and plots."""
-    from .report import write
+def report(inputs: "Inputs", output: Path, **given: Any) -> None:
+    """Write a whole study as one HTML page."""
+    from .studying import report
 
-    write(inputs, output, shlex.join(["sparsezv", *click.get_current_context().obj]), seed, given)
+    report(inputs, output, shlex.join(["sparsezv", *click.get_current_context().obj]), **given)
     terminal.say(f"wrote {output}")
+
+
+@group.command()
+@takes_model(properties=True)
+@solving
+@at_many_points
+def sweep(inputs: "Inputs", **given: Any) -> None:
+    """Solve at all combinations of the ranges in --const.
+
+    A range may also be FIRST:xFACTOR:LAST. Its name is that of a constant, or of a parameter as
+    solve --sensitivity shows it. Where only rates change, the states are explored once.
+    """
+    from .studying import sweep
+
+    sweep(inputs, **given)
+
+
+@group.command()
+@takes_model(properties=True)
+@click.option(
+    "--uncertain",
+    "laws",
+    multiple=True,
+    required=True,
+    metavar="NAME=LAW",
+    help="lognormal(MEDIAN,ERROR_FACTOR), uniform(LOW,HIGH) or gamma(SHAPE,SCALE).",
+)
+@click.option("-n", "--draws", type=float, default=1000, show_default=True)
+@click.option("--quantiles", default="0.05,0.5,0.95", show_default=True, metavar="LEVELS")
+@new_seed
+@solving
+@at_many_points
+def uncertainty(inputs: "Inputs", **given: Any) -> None:
+    """Give quantiles of values, where constants or parameters are uncertain."""
+    from .studying import uncertainty
+
+    uncertainty(inputs, **given)
 
 
 @group.command()

@@ -25,29 +25,28 @@ from sparsezv.properties import Property, asked_in, context_of
 from sparsezv.properties.formulas import Formula
 from sparsezv.properties.syntax import Context
 from sparsezv.runtime.progress import time_limit
+from sparsezv.studies import usual
 from sparsezv.unbuilt.model import Unbuilt
 
 from .kinds import is_system, is_tree
-from .options import ENGINEERING
-from .trees import usual_properties
 
 if TYPE_CHECKING:
     from sparsezv.models.components.proof_tests import Safety
     from sparsezv.models.components.system import System
+    from sparsezv.studies.answers import Asked
 
-_OF_TESTS = {name: ENGINEERING[name] for name in ("unavailability", "unreliability")}
 _MAX_RANGE = 100_000
 _NUMBERS = re.compile(r"\d+(-\d+)?([,\s]+\d+(-\d+)?)*")
 
 
-def _pair(text: str, option: str) -> tuple[str, str]:
+def pair_of(text: str, option: str) -> tuple[str, str]:
     name, equals, value = (part.strip() for part in text.partition("="))
     if not (name and equals and value):
         raise InputError(f"{option} takes NAME=VALUE, not {text!r}")
     return name.strip('"'), value
 
 
-def _number(text: str) -> float:
+def number_of(text: str) -> float:
     if text.lower() in ("true", "false"):
         return text.lower() == "true"
     if re.fullmatch(r"[-+]?[0-9]{1,18}", text):
@@ -61,7 +60,7 @@ def _number(text: str) -> float:
 
 def _times(text: str) -> list[float]:
     """One time, or a range FIRST:STEP:LAST."""
-    numbers = [float(_number(x)) for x in text.split(":")]
+    numbers = [float(number_of(x)) for x in text.split(":")]
     for number in numbers:
         measures.check_time(number)
     if len(numbers) not in (1, 3):
@@ -70,13 +69,27 @@ def _times(text: str) -> list[float]:
 
 
 def _values(text: str) -> list[float]:
-    """One value, or a range FIRST:LAST or FIRST:STEP:LAST."""
+    """One value, or a range FIRST:LAST, FIRST:STEP:LAST or FIRST:xFACTOR:LAST."""
     if "?" in text or ":" not in text:
-        return [_number(text)]
-    numbers = [_number(x) for x in text.split(":")]
+        return [number_of(text)]
+    if found := re.fullmatch(r"([^:]+):\s*[xX*]([^:]+):([^:]+)", text):
+        return _geometric(text, *(number_of(x.strip()) for x in found.groups()))
+    numbers = [number_of(x) for x in text.split(":")]
     if len(numbers) > 3 or not all(map(math.isfinite, numbers)):
         raise InputError(f"{text} is no range FIRST:STEP:LAST")
     return _range(text, *([numbers[0], 1, numbers[1]] if len(numbers) == 2 else numbers))
+
+
+def _geometric(text: str, first: float, factor: float, last: float) -> list[float]:
+    is_rising = 0 < first <= last < math.inf and 1 < factor < math.inf
+    if not (
+        is_rising and (count := (math.log(last) - math.log(first)) / math.log(factor)) < _MAX_RANGE
+    ):
+        raise InputError(
+            f"{text} is no rising range FIRST:xFACTOR:LAST of up to {_MAX_RANGE:,} values above 0"
+        )
+    values = (first * factor**k for k in range(int(count + 1e-9) + 1))
+    return [x if isinstance(x, int) else float(f"{x:.15g}") for x in values]
 
 
 def _range(text: str, first: float, step: float, last: float) -> list[float]:
@@ -104,11 +117,12 @@ class Inputs:
     times_text: str | None = None
     asks: bool = True  # whether the command takes properties
     point: Mapping[str, float] = field(default_factory=dict)  # the value taken from each range
+    overrides: bool = False  # whether constants replace those that a PRISM or JANI file defines
 
     @cached_property
     def _ranges(self) -> dict[str, list[float]]:
         ranges = {}
-        pairs = [_pair(x, "--const") for group in self.constants for x in group.split(",")]
+        pairs = [pair_of(x, "--const") for group in self.constants for x in group.split(",")]
         for name, text in pairs:
             with located(f"--const {name}"):
                 ranges[name] = _values(text)
@@ -127,7 +141,7 @@ class Inputs:
         for name, values in self._ranges.items():
             if len(values) > 1 and name not in self.point:
                 raise InputError(f"--const {name}: this takes one value, not a range")
-        return {name: self.point.get(name, values[0]) for name, values in self._ranges.items()}
+        return {name: values[0] for name, values in self._ranges.items()} | dict(self.point)
 
     @cached_property
     def times(self) -> list[float]:
@@ -139,7 +153,11 @@ class Inputs:
 
     @cached_property
     def _loaded(self) -> Chain | Unbuilt:
-        return formats.read(self.path, self._values, self.kind)
+        if not (self.overrides or any(":" in name for name in self._values)):
+            return formats.read(self.path, self._values, self.kind)
+        from sparsezv.studies.sweeps import read
+
+        return read(self.path, self._values, self.kind)
 
     @cached_property
     def _file(self) -> property_file.PropertyFile | None:
@@ -150,7 +168,7 @@ class Inputs:
     @cached_property
     def model(self) -> Chain | Unbuilt:
         """It stays unbuilt, unless an option names its states."""
-        file, labels = self._file, dict(_pair(text, "--label") for text in self.labels)
+        file, labels = self._file, dict(pair_of(text, "--label") for text in self.labels)
         model: Any = self._loaded
         if file:
             model = replace(model, constants={**file.constants, **model.constants})
@@ -180,7 +198,7 @@ class Inputs:
         used = " ".join(
             [*self.texts, *self.labels, *(read_text(x) for x in (self.path, self.props) if x)]
         )
-        for name in self._values.keys() - set(re.findall(r"\w+", used)):
+        for name in {x for x in self._values if ":" not in x} - set(re.findall(r"\w+", used)):
             raise unknown("constant", name, set(system.constants) - set(self._values))
 
     @cached_property
@@ -224,19 +242,49 @@ class Inputs:
         elif self._asks_the_model:
             asked += self._from_the_model(context, time)
         if is_system(self._loaded):
-            asks = _OF_TESTS if self._loaded._state.tests else ENGINEERING
-            otherwise = {x: text for x, text in asks.items() if self.times or "<=T" not in text}
+            otherwise = usual.of_a_system(self._loaded, bool(self.times))
         if is_tree(self._loaded):
-            otherwise = usual_properties(self._loaded, bool(self.times))
-        if not (asked or otherwise):
+            otherwise = usual.of_a_tree(self._loaded, bool(self.times))
+        if not asked and otherwise is None:
             raise InputError(
                 """give a property, such as 'P=? [ F "down" ]', or a file of them with --props"""
             )
-        usual = context._replace(defaults=frozenset("T"))
+        timed = context._replace(defaults=frozenset("T"))
         asked = asked or [
-            replace(asked_in(usual, y, time), name=x) for x, y in (otherwise or {}).items()
+            replace(asked_in(timed, y, time), name=x) for x, y in (otherwise or {}).items()
         ]
         return [replace(each, point=self.point) for x in asked for each in _ends(x)]
+
+    @property
+    def is_specific(self) -> bool:
+        """Whether the command or the model says what to ask."""
+        return bool(self.texts or self.props or self.names or self._own)
+
+    def questions(
+        self, dependability: bool, down: str | None, otherwise: dict[str, str] | None = None
+    ) -> list[tuple["Asked", list[float]]]:
+        """The properties, each with the times that it is asked at; and then the figures, which may
+        be named in the place of a property."""
+        names = [x for x in self.texts if "[" not in x and x not in self._own]
+        if not (names or dependability):
+            every = self.properties(otherwise)
+            varied = self.varied(every) if every else []
+            return [(x, self.times * (x in varied)) for x in every]
+        from sparsezv.studies.figures import LONG_RUN, NAMES, OF_A_MISSION, figures, spelt
+
+        names = [x for x in names if spelt(x) in NAMES]
+        rest = replace(self, texts=[x for x in self.texts if x not in names])
+        vars(rest).update(_loaded=self._loaded, model=self.model)
+        every = rest.properties({}) if rest.texts or self.props or not names else []
+        if dependability:
+            taken = {x.name for x in every if down is None} | set(map(spelt, names))
+            names += [x for x in (NAMES if self.times else LONG_RUN) if x not in taken]
+        has_mission = any(spelt(x) in OF_A_MISSION for x in names)
+        varied = self.varied([x for x in every if x.at] or every * (not has_mission), has_mission)
+        properties: list[tuple[Asked, list[float]]] = [
+            (x, self.times * (x in varied)) for x in every
+        ]
+        return properties + [(x, []) for x in figures(names, self.times, down, self.point)]
 
     def _from_the_model(self, context: Context, time: float | None) -> Iterator[Property]:
         """One that cannot be asked does not cost the others, unless it was named."""
@@ -259,12 +307,12 @@ class Inputs:
         with time_limit(timeout):
             return model.safety(rtol=rtol) if model._state.tests else None
 
-    def varied(self, asked: Sequence[Property]) -> list[Property]:
+    def varied(self, asked: Sequence[Property], may_be_none: bool = False) -> list[Property]:
         """Those whose time bound --times sets: all that have one, or else all that can."""
         if not self.times:
             return []
         able = [x for x in asked if x.at or isinstance(x.measure, HAS_HORIZON | measures.Reward)]
-        if not able:
+        if not (able or may_be_none):
             raise InputError("--times needs a property that can have a time bound")
         timed = [x for x in able if x.at or measures.is_timed(x.plain())]
         for text in (x.text for x in timed if not x.at):

@@ -12,6 +12,8 @@ from typing import Any
 
 import click
 
+from sparsezv.studies.usual import ENGINEERING
+
 METHODS = [
     "auto", "gauss-seidel", "krylov", "amg", "newton", "elimination", "cholmod", "regeneration",
 ]  # fmt: skip
@@ -27,13 +29,6 @@ ESTIMATORS = [
 ]  # fmt: skip
 SAMPLINGS = ["independent", "antithetic", "sobol", "lattice"]
 DEFAULT_PATHS, MAX_STEPS = 100_000, 100_000_000
-#: What an engineer asks of a component model.
-ENGINEERING = {
-    "mean time to failure": 'T=? [ F "down" ]',
-    "unavailability": 'S=? [ "down" ]',
-    "failure before return": 'P=? [ X (!"new" U "down") ]',
-    "unreliability": 'P=? [ F<=T "down" ]',
-}
 _EXAMPLES = "\b\nA PROPERTY goes in single quotes. A time bound T is set by --times.\n" + "\n".join(
     f"  {text!r:32}{name}" for name, text in ENGINEERING.items()
 )
@@ -119,6 +114,12 @@ def results_file(text: str) -> Path:
     return checked_path(text)
 
 
+def _table_file(text: str) -> Path:
+    from sparsezv.io.results import table_path
+
+    return table_path(text)
+
+
 def _new_seed() -> int:
     import secrets
 
@@ -132,18 +133,38 @@ to_plot = click.option(
 max_states = click.option(
     "--max-states", type=float, help="Build no more than these, the likeliest, of an unbuilt model."
 )
-_seed = click.option(
+new_seed = click.option(
     "--seed",
     type=click.IntRange(0),
     default=_new_seed,
     help="By default a new one, which is shown.",
 )
+_workers = options(
+    click.option("--threads", type=int, help="By default all cores."),
+    click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."),
+)
+down = click.option(
+    "--down", metavar="CONDITION", help='When it is down; by default the label "down" or "failed".'
+)
+dependability = click.option(
+    "--dependability",
+    is_flag=True,
+    help="Add the failure frequency, the mean up and down times and the downtime per year; and for "
+    "each of --times the expected failures, the downtime and the interval availability.",
+)
+at_many_points = options(
+    dependability,
+    down,
+    _workers,
+    click.option("--csv", type=_table_file, metavar="FILE", help="Write a row for each point."),
+    as_json,
+    to_plot,
+)
 running = options(
     click.option("--estimator", default="auto", help=f"One of {', '.join(ESTIMATORS)}."),
     click.option("--sampling", default=SAMPLINGS[0], help=f"One of {', '.join(SAMPLINGS)}."),
-    _seed,
-    click.option("--threads", type=int, help="By default all cores."),
-    click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."),
+    new_seed,
+    _workers,
     click.option("--max-steps", type=float, default=MAX_STEPS, help="A longer path is an error."),
     as_json,
     to_plot,

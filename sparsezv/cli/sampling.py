@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,6 @@ from sparsezv.errors import (
     SamplerError,
     SparseZVWarning,
     located,
-    missing_extra,
     unknown,
 )
 from sparsezv.models.solving import at_time
@@ -28,11 +26,12 @@ from sparsezv.sampling.points import SAMPLINGS
 from sparsezv.sampling.proposals import Approximate, Crude, LikelyPart, Proposal, ZeroVariance
 from sparsezv.sampling.results import Estimate, Moments, side_by_side
 from sparsezv.sampling.sampler import Sampler
+from sparsezv.studies.answers import heading, identity
 from sparsezv.unbuilt.goal import NeedsChainError
 from sparsezv.unbuilt.model import Unbuilt
 
 from . import terminal
-from .answers import heading, identity
+from .cluster import client_at
 from .inputs import Inputs
 from .kinds import is_system
 
@@ -84,23 +83,6 @@ def _questions_at(inputs: Inputs) -> Iterator[tuple[Property, float | None]]:
             yield asked, None
 
 
-@contextmanager
-def _client(address: str | None) -> Iterator[Any]:
-    if address is None:
-        yield None
-        return
-    try:
-        from distributed import Client
-    except ImportError:
-        raise missing_extra("dask", "--scheduler") from None
-    try:
-        client = Client(address, timeout=10)
-    except (OSError, ValueError, RuntimeError) as error:
-        raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from None
-    with client:
-        yield client
-
-
 def _figures(found: Moments | Estimate) -> dict[str, Any]:
     names = ["mean", "variance", "relative_std", "steps", "log_mean"]
     if isinstance(found, Moments):
@@ -118,7 +100,7 @@ def check(
 ) -> None:  # fmt: skip
     usual = ["crude", "zero-variance"] if estimator in ("auto", "filtered") else ["crude"]
     tables, results, drawn = [], [], {}
-    with _client(scheduler) as client:
+    with client_at(scheduler) as client:
         for inputs, asked, time in _questions(given):
             checks = {}
             for name in named or usual:
@@ -157,7 +139,7 @@ def simulate(
     **running: Any,
 ) -> None:  # fmt: skip
     rows, results, drawn, notes = [], [], {}, [f"Seed {seed}."]
-    with _client(scheduler) as client:
+    with client_at(scheduler) as client:
         for inputs, asked, time in _questions(given):
             with located(heading(asked)):
                 proposal = None if named is None else _proposal(inputs, asked, named, seed)

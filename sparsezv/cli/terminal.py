@@ -92,13 +92,14 @@ def session() -> Iterator[None]:
             due, width = time.monotonic() + _REDRAW, shutil.get_terminal_size().columns - 1
             print(f"\r\x1b[K{printable(message)[:width]}", end="", file=sys.stderr, flush=True)
 
-    @cache  # so each is said once
+    once = cache(say)
+
     def announce(message: str) -> None:
-        say(f"sparsezv: {message}")
+        once(f"sparsezv: {message}")
 
     with reporting(progress, announce), warnings.catch_warnings():
         warnings.simplefilter("always", SparseZVWarning)
-        warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+        warnings.showwarning = lambda message, *_, **__: once(f"warning: {message}")
         try:
             yield
         finally:

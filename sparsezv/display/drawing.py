@@ -1,4 +1,5 @@
-"""A fault tree as SVG. It grows to the right, so that each name has a line to itself.
+"""A fault tree, or the rule of a system, as SVG. It grows to the right, so that each name has a
+line to itself.
 
 An element is written out where it first appears. Dependencies, restrictions and inspections that
 are no gate's input follow below the tree.
@@ -8,6 +9,10 @@ from collections import deque
 from dataclasses import dataclass, field
 from html import escape
 
+from sparsezv.expressions.evaluate import COMPARISONS
+from sparsezv.expressions.syntax import OF_COMPONENTS, Expression
+from sparsezv.models.components.rule_syntax import COUNTS
+from sparsezv.models.components.system import System
 from sparsezv.models.trees.elements import ATTRIBUTES, BasicEvent, Element, Gate
 from sparsezv.models.trees.tree import FaultTree
 from sparsezv.runtime.display import printable
@@ -81,7 +86,43 @@ def _unfolded(tree: FaultTree) -> list[_Shown]:
     return roots
 
 
-def svg(tree: FaultTree) -> bytes:
+def _of_a_rule(system: System, node: Expression, depth: int) -> _Shown:
+    def gate(
+        name: str, shape: str, inputs: tuple[Expression, ...], style: str = "static"
+    ) -> _Shown:
+        shown = [_of_a_rule(system, x, depth + 1) for x in inputs[:_LONGEST]]
+        note = f"(+{len(inputs) - len(shown)} not shown)" * (len(inputs) > len(shown))
+        return _Shown(name, note, shape, style, depth, shown)
+
+    if node.op in ("label", "name") and node.value in system.labels:
+        return gate(printable(node.value), _BOX, (system.conditions[node.value],))
+    if node.op in ("&", "|"):
+        return gate(*(("and", _AND) if node.op == "&" else ("or", _OR)), _terms(node, node.op))
+    if node.op == "!":
+        return gate("not", _BOX, node.args)
+    if node.args and (count := node.args[0]).op in COUNTS:
+        names = {x.args[0].value for x in count.nodes() if x.op in OF_COMPONENTS}
+        groups = [x for x in system._state.groups if names & set(x.components)]
+        among = f" of {groups[0].count} x {printable(groups[0].name)}" if len(groups) == 1 else ""
+        least = "any" if node.args[1].value == 1 else f"at least {node.args[1]}"
+        return gate(("all" if node.op == "<" else least) + among, _BOX, count.args, "dynamic")
+    named = {x.args[0].value.partition(".")[0] for x in node.nodes() if x.op in OF_COMPONENTS}
+    units = [x.units for x in system.components if {x.name} == named and x.units > 1]
+    text = printable(str(node)[1:-1] if node.op in COMPARISONS else str(node))
+    text = text if len(text) <= 2 * _LONGEST else text[: 2 * _LONGEST - 3] + "..."
+    return _Shown(text, "".join(f"({x} units)" for x in units), _CIRCLE, "event", depth)
+
+
+def _terms(node: Expression, op: str) -> tuple[Expression, ...]:
+    return tuple(y for x in node.args for y in _terms(x, op)) if node.op == op else (node,)
+
+
+def svg(model: FaultTree | System) -> bytes:
+    if isinstance(model, System):
+        rule = _of_a_rule(model, model.conditions["down"], 1)
+        roots = [_Shown("down", "", _BOX, "event", 0, [rule])]
+    else:
+        roots = _unfolded(model)
     parts, rows, right = list[str](), 0.0, 0.0
 
     def place(shown: _Shown, x: float) -> float:
@@ -99,9 +140,10 @@ def svg(tree: FaultTree) -> bytes:
         )
         return y
 
-    for root in _unfolded(tree):
+    for root in roots:
         place(root, 4)
         rows += 0.4
-    size = f'width="{right + 8:.0f}" height="{_ROW * rows:.0f}"'
+    width, height = f"{right + 8:.0f}", f"{_ROW * rows:.0f}"
+    size = f'width="{width}" height="{height}" viewBox="0 0 {width} {height}"'
     head = f'<svg xmlns="http://www.w3.org/2000/svg" {size}><style>{_STYLE}</style>'
     return f"{head}{''.join(parts)}</svg>".encode()

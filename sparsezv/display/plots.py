@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from sparsezv.errors import InputError
 from sparsezv.exact.curves import Curve
 from sparsezv.io.files import PathLike, replacing
-from sparsezv.models.components.system import Sensitivities
+from sparsezv.models.sensitivity import Sensitivities
 from sparsezv.runtime.display import printable
 from sparsezv.sampling.adaptive import Learned
 from sparsezv.sampling.diagnostics.derivatives import Surface
@@ -21,6 +21,8 @@ from sparsezv.sampling.diagnostics.growth import Growth
 from sparsezv.sampling.diagnostics.ranking import Ranking
 from sparsezv.sampling.diagnostics.rarity import Robustness
 from sparsezv.sampling.results import Check, Estimate
+from sparsezv.studies.sweeps import Sweep
+from sparsezv.studies.uncertain import Uncertainty
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,8 +40,8 @@ def checked_path(path: PathLike) -> Path:
 
 def plot(result: Any, path: PathLike | None = None, *, ax: "Axes | None" = None) -> "Figure":
     """Draw a curve, an estimate, a check, a ranking, a variance growth, a learning curve,
-    sensitivities, a robustness study or a response surface. Several, in a dictionary by title,
-    get a panel each.
+    sensitivities, a sweep, an uncertainty, a robustness study or a response surface. Several, in a
+    dictionary by title, get a panel each, as do the measures of a sweep or an uncertainty.
 
     The figure is returned, and written to `path` (.png, .svg or .pdf) if one is given. `ax` takes
     one result into a figure of your own.
@@ -47,6 +49,7 @@ def plot(result: Any, path: PathLike | None = None, *, ax: "Axes | None" = None)
     from matplotlib.figure import Figure
 
     titled = dict(result) if isinstance(result, Mapping) else {getattr(result, "title", ""): result}
+    titled = dict(panel for each in titled.items() for panel in _panels(*each))
     if not 0 < len(titled) <= (1 if ax else _MOST_PANELS):
         raise InputError(
             f"a picture holds 1 to {1 if ax else _MOST_PANELS} results, not {len(titled)}"
@@ -70,6 +73,13 @@ def plot(result: Any, path: PathLike | None = None, *, ax: "Axes | None" = None)
     return result_figure
 
 
+def _panels(title: str, result: Any) -> list[tuple[str, Any]]:
+    if isinstance(result, Sweep | Uncertainty):
+        names = result.values if isinstance(result, Sweep) else result.mean
+        return [(f"{title}: " * bool(title) + name, (result, name)) for name in names]
+    return [(title, result)]
+
+
 def rendered(figure: "Figure", kind: str) -> bytes:
     figure.savefig(stream := io.BytesIO(), format=kind, dpi=150)
     return stream.getvalue()
@@ -89,10 +99,21 @@ def _scale(values: ArrayLike) -> str:
     )
 
 
-def _line(ax: "Axes", x: Any, y: Any, labels: tuple[str, str], **style: Any) -> None:
-    x, y = np.asarray(x, float), np.asarray(y, float)
+def _scales(x: Any, y: Any) -> tuple[str, str]:
     even = x.size > 2 and np.ptp(np.diff(x)) <= 1e-9 * np.ptp(x)
-    scales = "linear" if even else _scale(x), _scale(y)
+    return "linear" if even else _scale(x), _scale(y)
+
+
+def _line(
+    ax: "Axes",
+    x: Any,
+    y: Any,
+    labels: tuple[str, str],
+    scales: tuple[str, str] | None = None,
+    **style: Any,
+) -> None:
+    x, y = np.asarray(x, float), np.asarray(y, float)
+    scales = scales or _scales(x, y)
     shown = np.isfinite(y) & ((x > 0) | (scales[0] != "log")) & ((y > 0) | (scales[1] != "log"))
     ax.plot(x[shown], y[shown], **{"color": _BLUE, "marker": "." if x.size < 40 else "", **style})
     ax.set(xscale=scales[0], yscale=scales[1], xlabel=labels[0], ylabel=labels[1])
@@ -105,8 +126,40 @@ def _draw(result: object, ax: "Axes") -> None:
 
 @_draw.register(Curve)
 def _curve(result: Curve, ax: "Axes") -> None:
-    order = np.argsort(result.times)
+    order = np.argsort(result.times, kind="stable")
     _line(ax, result.times[order], result.values[order], ("time", "value"))
+
+
+@_draw.register(tuple)
+def _measure(panel: tuple[Any, ...], ax: "Axes") -> None:
+    if not (len(panel) == 2 and isinstance(panel[0], Sweep | Uncertainty)):
+        raise InputError("there is no picture of a tuple")
+    (_sweep if isinstance(panel[0], Sweep) else _uncertainty)(*panel, ax)
+
+
+def _sweep(result: Any, name: str, ax: "Axes") -> None:
+    """Against the constant with the most values; a line for each combination of the others."""
+    others = dict(result.varied)
+    along = max(others, key=lambda x: np.unique(others[x]).size)
+    x, y, lines = others.pop(along), result.values[name], dict[str, list[int]]()
+    for i in np.argsort(x, kind="stable").tolist():
+        lines.setdefault(", ".join(f"{a}={b[i]:g}" for a, b in others.items()), []).append(i)
+    scales = _scales(np.unique(x).astype(float), y)
+    for k, (label, points) in enumerate(lines.items()):
+        style = {"color": f"C{k}" if others else _BLUE, "label": _text(label)}
+        _line(ax, x[points], y[points], (_text(along), "value"), scales, **style)
+    if others and len(lines) <= _MOST_BARS:
+        ax.legend(frameon=False)
+
+
+def _uncertainty(result: Any, name: str, ax: "Axes") -> None:
+    values = np.sort(result.samples.values[name])
+    shares = np.arange(1, values.size + 1) / values.size
+    scales = _scale(values), "linear"
+    _line(ax, values, shares, ("value", "share of the draws up to it"), scales, marker="")
+    ax.plot(result.quantiles[name], result.levels, "o", color=_ORANGE)
+    for x, level in zip(result.quantiles[name], result.levels, strict=True):
+        ax.annotate(f"{100 * level:g}%: {x:.3g}", (x, level), (7, -11), textcoords="offset points")
 
 
 @_draw.register(Estimate)
@@ -181,7 +234,9 @@ def _sensitivities(result: Sensitivities, ax: "Axes") -> None:
     )
     ax.set_yticks(range(len(rows)), [_text(row.parameter) for row in rows])
     ax.axvline(0, color=_GREY, lw=1)
-    ax.set(ylim=(len(rows) - 0.4, -0.6), xlabel="% change of the value for 1% more of the rate")
+    ax.set(
+        ylim=(len(rows) - 0.4, -0.6), xlabel="% change of the value for 1% more of the parameter"
+    )
 
 
 @_draw.register(Growth)

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsezv.errors import InputError
+from sparsezv.errors import InputError, SolveError
 from sparsezv.linalg import wide
 from sparsezv.linalg.enclosure import Enclosure
-from sparsezv.linalg.rounding import TINY
+from sparsezv.linalg.rounding import TINY, UNIT
 from sparsezv.linalg.solver import Log
 from sparsezv.runtime.display import Shown, Table
 from sparsezv.runtime.types import Floats
@@ -79,6 +79,62 @@ class Solution(Shown):
             plain = number.is_finite() and -4 <= number.adjusted() < min(count, 9)
             texts.append(format(number, "f" if plain else "e").replace("Infinity", "inf"))
         return texts[0], texts[1], texts[2]
+
+
+def between(lower: float, upper: float, method: str) -> Solution:
+    """From bounds that were put together from those of other solves."""
+    lower, upper = float(lower), float(upper)
+    value = lower + (upper - lower) / 2 if upper - lower < math.inf else lower
+    least, most = sorted(map(abs, (lower, upper)))
+    sizes = abs(value), least * (lower > 0 or upper < 0), most
+    logs = [math.log(x) if x else -math.inf for x in sizes]
+    return Solution(value, lower, upper, *_widened(logs, max(map(_finite_size, logs))), method)
+
+
+def quotient(above: Solution, below: Solution | float) -> Solution:
+    """Of values that are not negative, nor both zero. It is formed from their logarithms, so they
+    may lie beyond the range of a double. A number may be off by its own rounding."""
+    if not isinstance(below, Solution):
+        below = between(below, below, "")
+    top = above.log_value, above.log_lower, above.log_upper
+    bottom = below.log_value, below.log_upper, below.log_lower
+    size = 1 + max(map(_finite_size, top)) + max(map(_finite_size, bottom))
+    logs = _widened([x - y for x, y in zip(top, bottom, strict=True)], size)
+    with np.errstate(over="ignore"):
+        value, lower, upper = np.exp(logs).tolist()
+    if math.isfinite(logs[0]):
+        lower, upper = math.nextafter(lower, 0), math.nextafter(upper, math.inf)
+    if all(TINY < x < math.inf for x in (above.value, below.value, value)):
+        value = min(max(above.value / below.value, lower), upper)
+    methods = dict.fromkeys(x for each in (above, below) for x in each.method.split(" + ") if x)
+    return Solution(value, lower, upper, *logs, " + ".join(methods))
+
+
+def complement(chance: Solution) -> Solution:
+    """One minus it. That keeps the relative tolerance of a chance up to a half."""
+    if chance.log_upper == -math.inf:
+        return between(1, 1, chance.method)
+    lower, upper = math.nextafter(1 - chance.upper, 0), math.nextafter(1 - chance.lower, 1)
+    return between(max(lower, 0.0), upper, chance.method)
+
+
+def certified(found: Solution, rtol: float, remedy: str = "") -> Solution:
+    """Raise unless it meets `rtol`."""
+    is_close = found.upper - found.lower <= rtol * abs(found.value) < math.inf
+    if is_close or found.lower == found.upper or found.log_upper - found.log_lower <= rtol / 2:
+        return found
+    raise SolveError(
+        f"the bounds {found.lower:.6g} and {found.upper:.6g} do not meet rtol; loosen it{remedy}"
+    ).within(found.lower, found.upper)
+
+
+def _finite_size(log: float) -> float:
+    return abs(log) if math.isfinite(log) else 0.0
+
+
+def _widened(logs: Sequence[float], size: float) -> tuple[float, float, float]:
+    """Those of a value and its bounds, which were rounded at the given size."""
+    return logs[0], logs[1] - 4 * UNIT * size, logs[2] + 4 * UNIT * size
 
 
 class Signed(NamedTuple):

@@ -8,6 +8,10 @@ from sparsezv.expressions import typed
 from sparsezv.expressions.syntax import Expression
 
 
+class Overrides(dict[str, Any]):
+    """Given values that may also replace those in the file, as a study's do."""
+
+
 def given_value(name: str, type: str, value: Any) -> Expression:
     if (type == typed.BOOL) != isinstance(value, bool) or (type == typed.INT and value % 1):
         kind = {typed.BOOL: "true or false", typed.INT: "a whole number"}.get(type, "a number")
@@ -17,7 +21,7 @@ def given_value(name: str, type: str, value: Any) -> Expression:
 
 
 def refuse_given(defined: Collection[str], given: Mapping[str, Any]) -> None:
-    for name in sorted(given.keys() & defined):
+    for name in () if isinstance(given, Overrides) else sorted(given.keys() & defined):
         raise InputError(f"constant {name} already has a value in the file")
 
 

@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from importlib import import_module
 from numbers import Real
 from pathlib import Path
@@ -15,8 +16,9 @@ from numpy.typing import ArrayLike
 
 from sparsezv.chain import Chain, Kind, States, as_distribution, require_chain
 from sparsezv.errors import InputError, SparseZVWarning, located, unknown
-from sparsezv.unbuilt.model import Unbuilt
+from sparsezv.unbuilt.model import Model, Unbuilt
 
+from .constants import Overrides
 from .draft import KINDS, Draft
 from .files import PathLike, as_utf8, is_tar, read_bytes, suffix, tar_members
 
@@ -128,7 +130,8 @@ def read(path: PathLike, constants: Mapping[str, Any] | None, kind: Kind | None)
     path = Path(path)
     if not isinstance(constants, Mapping | None):
         raise InputError(f'constants must be a dict such as {{"N": 4}}, not {constants!r:.60}')
-    constants = {name: _constant(name, x) for name, x in (constants or {}).items()}
+    table = Overrides if isinstance(constants, Overrides) else dict
+    constants = table({name: _constant(name, x) for name, x in (constants or {}).items()})
     if kind is not None and (kind := KINDS.get(given := str(kind).lower())) is None:
         raise unknown("kind", given, KINDS)
     data = read_bytes(path)
@@ -169,7 +172,13 @@ def _read_model(name: str, path: Path, text: str, constants: Mapping[str, Any]) 
         return cast(Unbuilt, _function("component_file.read")(text, constants, folder=path.parent))
     model: Unbuilt = _function(_LANGUAGES[name])(text, constants)
     object.__setattr__(model, "_path", str(path))  # it is new, and need not be checked again
+    if isinstance(model, Model):
+        object.__setattr__(model, "_reader", partial(_read_again, name, path, text, constants))
     return model
+
+
+def _read_again(name: str, path: Path, text: str, given: Any, more: Any) -> Unbuilt:
+    return _read_model(name, path, text, Overrides({**given, **more}))
 
 
 def _read_text(name: str, path: Path, data: bytes) -> Draft:

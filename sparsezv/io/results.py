@@ -1,9 +1,10 @@
-"""The value from each state, as a table or an array."""
+"""Results as files: the value from each state, and any table."""
 
 import csv
 import io
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,19 @@ def checked_path(path: PathLike) -> Path:
     if suffix(path := Path(path)) not in (".csv", ".npy"):
         raise InputError(f"cannot write {path}: the suffix must be .csv or .npy")
     return path
+
+
+def table_path(path: PathLike) -> Path:
+    if suffix(path := Path(path)) != ".csv":
+        raise InputError(f"cannot write {path}: the suffix must be .csv")
+    return path
+
+
+def write_table(header: Sequence[str], rows: Iterable[Sequence[Any]], path: PathLike) -> None:
+    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
+    writer.writerows([list(map(as_text, header)), *rows])
+    with replacing(table_path(path)) as stream:
+        stream.write(text.getvalue().encode())
 
 
 def write(chain: Chain, solutions: Sequence[tuple[str, Solution]], path: Path) -> None:

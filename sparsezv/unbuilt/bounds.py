@@ -61,6 +61,7 @@ class Bounds(NamedTuple):
     method: str
     is_whole: bool  # the part has no rim
     guess: float  # of the value, for judging how far the bounds have to go
+    part: Part  # it grows on with the next round
 
 
 Solver: TypeAlias = Callable[[Chain, measures.Measure], Solution]
@@ -100,7 +101,8 @@ def narrowing(
         )
         guessed += round_.found
         methods = " + ".join(round_.methods)
-        yield Bounds(lower, upper, len(part), part.entries, methods, not rim.any(), gap / guessed)
+        size_of_part = len(part), part.entries
+        yield Bounds(lower, upper, *size_of_part, methods, not rim.any(), gap / guessed, part)
         if len(part) >= most or not rim.any():
             return
         history.append((len(part), (upper - lower) / lower if lower > 0 else math.inf))

@@ -5,10 +5,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
 from sparsezv.errors import OutOfMemoryError, OutOfTimeError, SolveError
-from sparsezv.exact.solution import Solution
+from sparsezv.exact.solution import Solution, between
 from sparsezv.exact.thresholds import verdicts
 from sparsezv.expressions.intervals import Interval, operated
 from sparsezv.properties.formulas import Threshold
@@ -59,7 +57,7 @@ def _in_every_start(run: Callable[[Ints], Solution], starts: Ints, goal: Goal) -
     holds = all(x.holds for x in decided)
     if holds and undecided:
         raise undecided.within(lower, upper)
-    return replace(_solution(lower, upper, f"{decided[-1].method}, from each start"), holds=holds)
+    return replace(between(lower, upper, f"{decided[-1].method}, from each start"), holds=holds)
 
 
 def _widest(goal: Goal) -> tuple[float, float]:
@@ -85,7 +83,7 @@ def _from_starts(
         ):
             lower, upper = max(lower, bounds.lower), min(upper, bounds.upper)
             rounds.append(bounds)
-            found = _solution(lower, upper, _method(bounds, beyond))
+            found = between(lower, upper, _method(bounds, beyond))
             if threshold and (holds := verdicts(found, threshold)).low == holds.high:
                 return replace(found, holds=bool(holds.low))
             if not threshold and (
@@ -112,19 +110,6 @@ def _method(bounds: Bounds, beyond: Beyond) -> str:
     is_trusted = beyond.is_claimed and not bounds.is_whole
     claim = ", beyond which the drift is taken on trust" * is_trusted
     return f"likely part ({bounds.states:,} states{claim}) + {bounds.method}"
-
-
-def _solution(lower: float, upper: float, method: str) -> Solution:
-    value = lower + (upper - lower) / 2 if upper - lower < math.inf else lower
-    sizes = [
-        abs(value),
-        min(abs(lower), abs(upper)) * (lower > 0 or upper < 0),
-        max(abs(lower), abs(upper)),
-    ]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        logs = np.log(sizes)
-        logs += np.where(np.isfinite(logs), np.array([0, -4e-16, 4e-16]) * abs(logs), 0.0)
-    return Solution(value, lower, upper, float(logs[0]), float(logs[1]), float(logs[2]), method)
 
 
 def _is_hopeless(rounds: list[Bounds], rtol: float, room: float) -> bool:

@@ -2,7 +2,7 @@
 
 import warnings
 from abc import abstractmethod
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from functools import cached_property, partial
@@ -341,6 +341,7 @@ class Model(Unbuilt):
     _undefined: Collection[str] = ()
     _refused: Mapping[str, str] = field(default_factory=dict)  # properties, with the reasons
     _path: str = ""
+    _reader: Callable[[Mapping[str, Any]], "Model"] | None = None  # with other constants
 
     @property
     def _program(self) -> Program:

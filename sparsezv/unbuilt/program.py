@@ -148,10 +148,10 @@ def synchronised(parts: Sequence[Part]) -> Action:
     if math.prod(sizes) > sum(sizes) and sum(map(len, written)) == len(set().union(*written)):
         return parts
     require_few(math.prod(sizes))
-    return [[reduce(_together, commands) for commands in product(*parts)]]
+    return [[reduce(together, commands) for commands in product(*parts)]]
 
 
-def _together(a: Command, b: Command) -> Command:
+def together(a: Command, b: Command) -> Command:
     def both(x: Branch, y: Branch) -> Branch:
         weight = typed.apply("*", x.weight, y.weight)
         for name in sorted(x.updates.keys() & y.updates.keys()):

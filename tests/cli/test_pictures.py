@@ -31,6 +31,13 @@ RESULTS = {
     ),
     "learning": (lambda: zv.adaptive.monte_carlo(repair(), TEXT, rng=1), "log"),
     "sensitivities": (lambda: zv.load_system(DATA / "storage.toml").sensitivities(TEXT), "linear"),
+    "sweep": (lambda: zv.studies.sweep(repair, TEXT, {"scale": [1e-3, 0.01, 0.1]}), "log"),
+    "uncertainty": (
+        lambda: zv.studies.uncertainty(
+            repair, TEXT, {"scale": zv.studies.Uniform(0.1, 1)}, 9, rng=1
+        ),
+        "linear",
+    ),
     "robustness": (lambda: zv.diagnostics.robustness(repair, TEXT, zv.proposals.Crude()), "log"),
     "surface": (
         lambda: zv.diagnostics.response_surface(repair(), TEXT, repair, [0.01, 0.02], rng=1),
@@ -63,7 +70,7 @@ def test_the_report_renders_in_a_browser(tmp_path):
     page = tmp_path / "report.html"
     assert status_of(["report", str(model), "-o", str(page)]) == 0
     html = page.read_text()
-    assert not re.search(r'<\w[^<>]*(src|href)="(?!data:)', html) and "<script" not in html
+    assert not re.search(r'<\w[^<>]*(src|href)="(?!data:|#)', html) and "<script" not in html
     probe = """<script>onload = () => document.title +=
         [...document.images].map(x => ' ' + (x.naturalWidth > 300)).join('')</script>"""
     page.write_text(html + probe)
@@ -78,7 +85,11 @@ def test_the_report_renders_in_a_browser(tmp_path):
         page.as_uri(),
     ]
     shown = subprocess.run(command, capture_output=True, text=True, check=True, timeout=120).stdout
-    assert "<title>m.toml true true true true</title>" in shown
+    assert f"<title>m.toml{' true' * 6}</title>" in shown
+    assert re.findall("<h2>(.*?)</h2>", shown) == [
+        *("Answers", "The system", "Curves", "Importance", "Sequences"),
+        *("To repeat the study", "Appendix: samplers"),
+    ]
     assert (
         zv.solve(zv.load(model), 'T=? [ F "down" ]').digits()[0] in shown
         and "sparsezv report" in shown

@@ -289,18 +289,18 @@ CAUSE = [zv.CommonCause(rate=0.1, fails="b")]
         (
             "atleast(2, failed(b) > 0, failed(d) > 0)",
             {"components": [A, B, replace(A, name="d")]},
-            "yn",
+            "yy",
         ),
         (
             "any(failed(b) > 0) and failed(d) > 0",
             {"components": [A, B, replace(A, name="d")]},
-            "yn",
+            "yy",
         ),
         ("any(failed(b) > 0)", {"components": [replace(A, coverage=0.5), B]}, "yy"),
         (
             "all(failed(b) > 0) or failed(d) == 2",
             {"components": [A, replace(B, failure_factor="1 + failed(d)"), D]},
-            "nn",
+            "yy",
         ),
         (
             "all(failed(b) > 0) or failed(d) == 2",

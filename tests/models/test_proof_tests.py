@@ -106,7 +106,7 @@ def test_safety_without_tests():
 
 
 def test_what_cannot_be_answered_is_refused():
-    for attempt in PAIR.chain, lambda: zv.Sampler(PAIR, DOWN), lambda: PAIR.sensitivities(DOWN):
+    for attempt in PAIR.chain, lambda: zv.Sampler(PAIR, DOWN):
         with pytest.raises(zv.InputError, match="no Markov chain"):
             attempt()
     with pytest.raises(zv.InputError, match="the measures are"):
@@ -122,3 +122,29 @@ def test_the_command_line_gives_the_bands(tmp_path, capsys):
     assert found["pfd"]["value"] == near(mean(failed), 1e-8) and found["sil_low_demand"] == 2
     assert status_of(["report", str(path), "-o", str(page := tmp_path / "r.html")]) == 0
     assert "SIL 2 at low demand" in page.read_text()
+
+
+@pytest.mark.parametrize("rate", [1e-9, 1e-6, 1e-3])
+def test_the_mean_time_to_failure_and_thresholds(rate):
+    """Each test renews the pair, so the mean is the time up in one interval over its risk."""
+    pair = zv.System([replace(CHANNEL, count=2, failure_rate=rate)], "failed(a) == 2")
+    truth = T * mean(lambda t: 1 - failed(t, rate) ** 2) / float(failed(T, rate) ** 2)
+    assert_encloses(zv.solve(pair, 'T=? [ F "down" ]'), truth, slack=1e-13)
+    assert zv.solve(pair, 'S<1e-4 [ "down" ]').holds == (rate < 1e-3)
+
+
+def test_the_mean_time_when_tests_do_not_renew():
+    """It is the integral of the reliability, which is smooth between tests."""
+    parts = [
+        zv.Component("a", failure_rate=1, test_interval=1, mttr=0.5),
+        zv.Component("b", failure_rate=2, test_interval=1, first_test=0.5),
+    ]
+    system = zv.System(parts, "total_failed == 2")
+    Q = np.array(
+        [[-3, 1, 0, 2], [0, -2, 0, 0], [2, 0, -4, 0], [0, 0, 0, -1.0]]
+    )  # new, a, a seen, b
+    E, now, truth = expm(Q / 2), np.eye(4)[0], 0
+    for k in range(200):
+        truth += now @ np.linalg.solve(Q, (E - np.eye(4)).sum(axis=1))
+        now = now @ E @ np.eye(4)[[0, 2, 2, 3] if k % 2 else [0, 1, 2, 0]]
+    assert_encloses(zv.solve(system, 'T=? [ F "down" ]'), truth, slack=1e-13)

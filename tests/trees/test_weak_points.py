@@ -49,7 +49,10 @@ def test_a_static_tree(seed):
     rows = model.cut_sets(1000, 0).rows
     assert {frozenset(x.events): x.probability for x in rows} == near(minimal, 1e-12)
     assert [x.share * top() for x in rows] == near(sorted(minimal.values(), reverse=True), 1e-12)
-    for name, birnbaum, fussell_vesely in model.importance(0).rows:
+    for row in model.importance(0).rows:
+        name, birnbaum, fussell_vesely = row
+        assert row.risk_achievement == near(float(top(**{name: 1}) / top()), 1e-11)
+        assert 1 / row.risk_reduction == near(float(top(**{name: 0}) / top()), 1e-11)
         assert birnbaum == near(float(top(**{name: 1}) - top(**{name: 0})), 1e-11)
         assert fussell_vesely == near(float(1 - top(**{name: 0}) / top()), 1e-11)
 
@@ -89,8 +92,8 @@ def test_the_command_line(tmp_path, capfd):
     )
     assert [(x["events"], x["time"]) for x in found["cut_sets"]] == [(["A", "B"], "inf")]
     assert [x["birnbaum"] for x in found["importance"]] == near([0.25, 0.25], 1e-12)
-    assert status_of(["solve", str(SAMPLES / "pump.toml"), "--importance"]) == 2
-    assert "need a fault tree" in capfd.readouterr().err
+    assert status_of(["solve", str(SAMPLES / "pump.toml"), "--cut-sets", "1"]) == 2
+    assert "needs a fault tree" in capfd.readouterr().err
 
 
 def test_the_report_draws_every_element(tmp_path):
@@ -105,5 +108,5 @@ def test_the_report_draws_every_element(tmp_path):
     )
     shown = {x.text.strip() for x in drawn.iter("{http://www.w3.org/2000/svg}text")}
     assert shown == {x.name for x in zv.load_model(path).elements}
-    assert "fussell-vesely" in page
+    assert "Fussell-Vesely" in page
     assert "<b>" not in page

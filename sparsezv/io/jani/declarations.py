@@ -104,7 +104,7 @@ class Declarations:
 
     def _evaluated(self, name: str, node: Node) -> Value:
         type = _base(node.field("type"), node)[0]
-        if name not in self.undefined:
+        if name not in self.undefined and name not in self._given:
             value = self.reader.value(node["value"], self.names, node)
             if any(x.names() for x in entries(value)):
                 raise node.fail(f"constant {name} must not depend on the state")

@@ -56,7 +56,7 @@ class _Globals(Scope):
     def meaning(self, name: str) -> Expression:
         if not isinstance(constant := self.names[name], syntax.Constant):
             return super().meaning(name)
-        if constant.value is None:
+        if constant.value is None or name in self._given:
             if name not in self._given:
                 raise _fail(constant.name, constants.undefined(name, self.names, self._given))
             return constants.given_value(name, constant.type, self._given[name])

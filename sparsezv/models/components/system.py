@@ -2,23 +2,31 @@
 
 import math
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from sparsezv import measures
 from sparsezv.chain import Chain, Kind
-from sparsezv.errors import InputError, OutOfMemoryError, SparseZVWarning, positive_number
-from sparsezv.exact.gradient import gradient
-from sparsezv.exact.solution import Solution
+from sparsezv.errors import (
+    InputError,
+    OutOfMemoryError,
+    SolveError,
+    SparseZVWarning,
+    positive_number,
+)
+from sparsezv.exact.outages import Outages, on_chain
+from sparsezv.exact.solution import Solution, certified, quotient
 from sparsezv.expressions import typed
 from sparsezv.expressions.syntax import Expression
-from sparsezv.properties import Property, Question
+from sparsezv.linalg.solver import log_tolerance
+from sparsezv.models.sensitivity import Sensitivities, by_adjoint, of_property
+from sparsezv.properties import Property, Question, asked_in
 from sparsezv.properties.formulas import Formula
 from sparsezv.runtime import memory
-from sparsezv.runtime.display import Shown, Table
-from sparsezv.unbuilt import needs
+from sparsezv.unbuilt import entering, needs
 from sparsezv.unbuilt.bounds import Beyond
 from sparsezv.unbuilt.goal import Aim, Goal, NeedsChainError
 from sparsezv.unbuilt.model import Effort, Unbuilt
@@ -28,6 +36,7 @@ from sparsezv.unbuilt.program import Program
 from . import coherence, survey
 from .description import Description
 from .lowering import program_of
+from .parameters import parameters_of
 from .phase_type import phases_of
 from .proof_tests import Safety, Tested
 from .returns import time_to_end
@@ -40,28 +49,7 @@ if TYPE_CHECKING:
     from sparsezv.sampling.proposals import Proposal
 
 _SOLVING = 2.2  # the memory to solve a chain, over that to build it
-_FEW_STATES = 100_000
-_RATES = ("failure_rate", "spare_failure_rate", "repair_rate", "recovery_rate", "rate")
-
-
-class Sensitivity(NamedTuple):
-    """`elasticity` is the change of the value, in percent, for one percent more of the rate."""
-
-    parameter: str
-    rate: float
-    derivative: float
-    elasticity: float
-
-
-@dataclass(frozen=True, eq=False)
-class Sensitivities(Shown):
-    """The derivatives of `value` for all rates of a system, the most telling first."""
-
-    value: float
-    rows: tuple[Sensitivity, ...]
-
-    def _table(self) -> Table:
-        return Table(Sensitivity._fields, self.rows)
+_FEW_STATES, _SMALL_PART, _MOST_FOR_ADJOINT = 100_000, 5000, 3_000_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -115,22 +103,42 @@ class System(Description, Unbuilt):
     def _tested(self) -> Tested:
         return Tested(self._built_whole(), self._state.tests)
 
+    def _adopt(self, whole: Chain) -> None:
+        """Take the chain of its program from elsewhere, in place of building it."""
+        tests = self._state.tests
+        vars(self).update({"_tested": Tested(whole, tests)} if tests else {"_chain": whole})
+
     def _answer(self, asked: Property, effort: Effort) -> Solution:
         if self._state.tests:
-            found = self._tested.answer(asked, effort.rtol)
-        else:
-            found = self._apart(asked, effort) or super()._answer(asked, effort)
+            return self._marked(self._tested.answer(asked, effort.rtol))
+        is_plain = not asked.threshold and effort == Effort(effort.rtol)
+        found = self._apart(asked.measure, effort.rtol) if is_plain else None
+        return self._marked(found or super()._answer(asked, effort))
+
+    def _outages(self, asked: Outages, effort: Effort) -> Solution:
+        if self._state.tests:
+            return self._marked(self._tested.outages(asked, effort.rtol))
+        found, is_plain = None, effort == Effort(effort.rtol)
+        if is_plain and self._is_large and asked.horizon < math.inf:  # that may spare a quadrature
+            with suppress(SolveError):
+                found = entering.from_a_part(self, asked, effort._replace(max_states=_SMALL_PART))
+        found = found or (self._apart(asked, effort.rtol) if is_plain else None)
+        if not found and self._fits and self.estimated_states <= (effort.max_states or math.inf):
+            found = on_chain(self.chain(), asked, effort.rtol)
+        return self._marked(found or entering.from_a_part(self, asked, effort))
+
+    def _marked(self, found: Solution) -> Solution:
         return replace(found, method=found.method + ", for the phase-type fit" * bool(self._fitted))
 
-    def _apart(self, asked: Property, effort: Effort) -> Solution | None:
-        """For a large system with copies or teams, if no other way was asked for."""
-        if not (self._state.groups or self.teams):
+    @property
+    def _is_large(self) -> bool:
+        return self.estimated_states > _FEW_STATES and "_chain" not in vars(self)
+
+    def _apart(self, measure: measures.Measure | Formula | Outages, rtol: float) -> Solution | None:
+        if not self._is_large:
             return None
-        is_small = self.estimated_states <= _FEW_STATES or "_chain" in vars(self)
-        if is_small or asked.threshold or effort != Effort(effort.rtol):
-            return None
-        match measure := asked.measure:
-            case measures.LongRun(states=str() | Expression() as states):
+        match measure:
+            case measures.LongRun(states=str() | Expression() as states) | Outages(states=states):
                 pass
             case measures.Reach(
                 target=str() | Expression() as states, avoid=None, after_step=False
@@ -144,13 +152,16 @@ class System(Description, Unbuilt):
             self,
             measure,
             self._expression(states),
-            effort.rtol,
+            rtol,
             lambda part, asked, rtol: Unbuilt._answer(part, Property("", asked), Effort(rtol)),
         )
 
     def safety(self, *, rtol: float = 1e-8) -> Safety:
         """The average chance of failure on demand, the failures per hour, and their SIL bands."""
-        return self._tested.safety(hours_in(self.time_unit), rtol)
+        log_tolerance(rtol)
+        pfd = self._answer(Property("", measures.LongRun("down")), Effort(rtol))
+        frequency = self._outages(Outages("down", counted=True), Effort(rtol / 2))
+        return Safety(pfd, certified(quotient(frequency, float(hours_in(self.time_unit))), rtol))
 
     def _require_untested(self) -> None:
         if self._state.tests:
@@ -231,25 +242,12 @@ class System(Description, Unbuilt):
         return replace(self, components=components, common_causes=causes)
 
     def sensitivities(self, measure: Question) -> Sensitivities:
-        """For an untimed or long-run measure, by one adjoint solve."""
-        found, rows = gradient(chain := self.chain(), measure), []
-        for parameter, rate, doubled in self._doubled():
-            # Every transition's rate is linear in the parameter, and the states stay the same.
-            change = found.along(doubled.chain().matrix - chain.matrix)
-            rows.append(
-                Sensitivity(
-                    parameter, rate, change / rate, change / found.value if found.value else 0.0
-                )
-            )
-        return Sensitivities(found.value, tuple(sorted(rows, key=lambda row: -abs(row.elasticity))))
-
-    def _doubled(self) -> Iterator[tuple[str, float, "System"]]:
-        for i, x in enumerate(self.components):
-            for name, rate, doubled in _with_a_rate_doubled(x, x.name):
-                yield name, rate, replace(self, components=_with(self.components, i, doubled))
-        for i, cause in enumerate(self.common_causes):
-            for name, rate, doubled in _with_a_rate_doubled(cause, f"common cause {i + 1}"):
-                yield name, rate, replace(self, common_causes=_with(self.common_causes, i, doubled))
+        """For all rates, chances and test times; see `sparsezv.studies.sensitivities`."""
+        asked = asked_in(self._context, measure)
+        is_untimed = not (isinstance(asked.measure, Formula) or measures.is_timed(asked.measure))
+        if is_untimed and self._fits and self.estimated_states <= _MOST_FOR_ADJOINT:
+            return by_adjoint(self.chain(), asked, parameters_of(self))
+        return of_property(self, asked, parameters_of(self))
 
     def _experiment(
         self, measure: measures.Measure, proposal: "Proposal", splitting: bool
@@ -282,16 +280,3 @@ class System(Description, Unbuilt):
         units = sum(x.units * self._state.copies_of(x) for x in self.components)
         size = f"about {self.estimated_states:.3g} states"
         return f"System({len(self.components)} components, {units} units, {size})"
-
-
-def _with(parts: Sequence[Any], index: int, part: Any) -> list[Any]:
-    return [*parts[:index], part, *parts[index + 1 :]]
-
-
-def _with_a_rate_doubled(part: Any, owner: str) -> Iterator[tuple[str, float, Any]]:
-    for key in _RATES:
-        if rate := getattr(part, key, 0):
-            yield f"{owner}: {key}", rate, replace(part, **{key: 2 * rate})
-    for i, mode in enumerate(getattr(part, "modes", ())):
-        for name, rate, doubled in _with_a_rate_doubled(mode, f"{owner}.{mode.name}"):
-            yield name, rate, replace(part, modes=_with(part.modes, i, doubled))

@@ -104,7 +104,7 @@ def chances(combined: Combined, side: int, times: Floats, rtol: float) -> list[S
         logs = combined.log_chances(times, rtol)[side]
     except SolveError as error:  # its bounds are those of one module
         raise error.within(0.0, 1.0) from None
-    return [_solution(combined, low, high, rtol, True) for low, high in logs.T.tolist()]
+    return [from_logs(combined, low, high, rtol, True) for low, high in logs.T.tolist()]
 
 
 def mean_time(combined: Combined, rtol: float) -> Solution:
@@ -115,11 +115,11 @@ def mean_time(combined: Combined, rtol: float) -> Solution:
             low, high = log_mean_time(combined, rtol)
     except SolveError as error:
         raise error.within(0.0, math.inf) from None
-    found = _solution(combined, low, high, rtol, False)
+    found = from_logs(combined, low, high, rtol, False)
     return found if periodic else replace(found, method=found.method + " + quadrature")
 
 
-def _solution(
+def from_logs(
     combined: Combined, low: float, high: float, rtol: float, is_chance: bool
 ) -> Solution:
     log = Log()

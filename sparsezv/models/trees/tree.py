@@ -24,8 +24,10 @@ from sparsezv.errors import (
 )
 from sparsezv.exact import curves, thresholds
 from sparsezv.exact.curves import Curve
+from sparsezv.exact.outages import Outages, on_chain
 from sparsezv.exact.solution import Solution
 from sparsezv.expressions.syntax import Expression, parse
+from sparsezv.models.importance import Ranked
 from sparsezv.properties import Property
 from sparsezv.properties.formulas import Formula, Threshold
 from sparsezv.properties.syntax import Context
@@ -34,7 +36,7 @@ from sparsezv.unbuilt import needs
 from sparsezv.unbuilt.model import Effort, Unbuilt
 from sparsezv.unbuilt.program import Program
 
-from . import questions, weak_points
+from . import outages, questions, weak_points
 from .combined import Combined
 from .elements import BasicEvent, Element, Gate
 from .graph import EVENT, Graph
@@ -45,7 +47,6 @@ from .modules import Cut, cut
 from .orders import open_orders
 from .questions import Question
 from .structure import graph_of
-from .weak_points import Ranked
 
 if TYPE_CHECKING:
     from sparsezv.sampling.doubts import Known
@@ -114,7 +115,7 @@ class FaultTree(Unbuilt):
         return weak_points.cut_sets(self._at(time), n, time)
 
     def importance(self, time: float | None = None) -> Ranked:
-        """The Birnbaum and Fussell-Vesely importance of each event; `time` as for `cut_sets`."""
+        """How much each event matters to the top; `time` as for `cut_sets`."""
         return weak_points.importance(self._at(time := self._telling(time)), time)
 
     def _telling(self, time: float | None) -> float:
@@ -137,6 +138,17 @@ class FaultTree(Unbuilt):
 
     def _answer(self, asked: Property, effort: Effort) -> Solution:
         return self._in_order(asked, lambda form: [self._solved(asked, effort, form)])[0]
+
+    def _outages(self, asked: Outages, effort: Effort) -> Solution:
+        whole = Property("", measures.LongRun(asked.states))
+
+        def solved(form: Form) -> list[Solution]:
+            question = self._question(whole)
+            if question and question.side == DOWN:
+                return [outages.of(question.graph, question.root, asked, form, effort)]
+            return [on_chain(self._lowered_for(whole.measure, form).chain(), asked, effort.rtol)]
+
+        return self._in_order(whole, solved)[0]
 
     def _curve(self, asked: Property, times: Floats, effort: Effort) -> Curve:
         def points(form: Form) -> list[Solution]:

@@ -3,7 +3,6 @@
 import heapq
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import count, islice
 from typing import Any, NamedTuple, TypeAlias
 
@@ -13,12 +12,13 @@ from sparsezv.errors import SolveError
 from sparsezv.exact.curves import distribution
 from sparsezv.exact.stationary import stationary
 from sparsezv.linalg import wide
-from sparsezv.runtime.display import Shown, Table
+from sparsezv.models.importance import Importance, Ranked, difference, ranked
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats
 
 from .combined import Combined, widened
-from .diagram import Diagram, chances, function_of, listed, visits, with_room
+from .deciding import Deciding
+from .diagram import Diagram, chances, listed, with_room
 from .elements import BasicEvent
 from .graph import EVENT, FORCED, Graph
 from .laws import DOWN, HIGH, LOW
@@ -40,31 +40,6 @@ class CutSet(NamedTuple):
     events: tuple[str, ...]
     probability: float
     share: float
-
-
-class Importance(NamedTuple):
-    """`birnbaum` is the top's chance with the event down, less that with it never failing.
-    `fussell_vesely` is the share of the top's chance that goes if the event never fails."""
-
-    event: str
-    birnbaum: float
-    fussell_vesely: float
-
-
-@dataclass(frozen=True, eq=False)
-class Ranked(Shown):
-    """`rows`, the greatest first, at a `time` at which the top is down with chance `value`."""
-
-    time: float
-    value: float
-    rows: tuple[CutSet, ...] | tuple[Importance, ...]
-    _subject: str
-
-    def _table(self) -> Table:
-        when = "in the long run" if self.time == math.inf else f"at {self.time:g}"
-        header = [x.replace("_v", "-v") for x in self.rows[0]._fields] if self.rows else []
-        rows = [(x[0] if isinstance(x[0], str) else ", ".join(x[0]), *x[1:]) for x in self.rows]
-        return Table(header, rows, ["there are none"] * (not rows), f"{self._subject} {when}")
 
 
 def _at(combined: Combined, time: float) -> tuple[Floats, float]:
@@ -167,7 +142,15 @@ def _likeliest(sets: Diagram, ways: dict[int, _Ways]) -> Iterator[tuple[tuple[st
 def importance(combined: Combined, time: float) -> Ranked:
     logs, log_top = _at(combined, time)
     graph, leaves = combined.cut.graph, combined.cut.leaves
-    critical, rows, known = _log_critical(combined, logs), [], dict[Any, float]()
+    critical, rows, known = Deciding(combined.cut).by_leaf(*widened(logs)), [], dict[Any, float]()
+
+    def top_with(i: int, chance: float) -> float:
+        """Over its own chance, when leaf `i` has another."""
+        up, down = widened(logs)
+        with np.errstate(divide="ignore"):
+            up[i], down[i] = widened(np.log([1 - chance, chance]))
+        root = chances(combined.diagram, down, up, DOWN)[combined.diagram.roots]
+        return math.exp(wide.log(root)[0] - log_top)
 
     def chance_with(root: str, name: str, event: BasicEvent) -> float:
         changed = Graph({**graph.nodes, name: graph[name]._replace(event=event, inspections=())})
@@ -178,36 +161,15 @@ def importance(combined: Combined, time: float) -> Ranked:
 
     for i, root in enumerate(leaves):
         for name in (x for x in graph.part(root).of_kind(EVENT) if not x.endswith(FORCED)):
-            event, swing, relief = graph[name].event, 1.0, math.exp(logs[DOWN, i])
+            event, swing, never, relief = graph[name].event, 1.0, 0.0, math.exp(logs[DOWN, i])
             if name != root or i not in combined.plain:
                 failed = BasicEvent(event.name, probability=1, coverage=event.coverage)
                 never = chance_with(root, name, BasicEvent(event.name, failure_rate=0))
-                swing = _difference(chance_with(root, name, failed), never)
-                relief = _difference(relief, never)
-            share = math.exp(critical[i] - log_top) * relief if log_top > -math.inf else 0.0
-            rows.append(Importance(event.name, math.exp(critical[i]) * swing, share))
-    rows.sort(key=lambda x: (-float(f"{x.fussell_vesely:.8g}"), -float(f"{x.birnbaum:.8g}")))
-    return Ranked(time, math.exp(log_top), tuple(rows), "importance")
-
-
-def _difference(a: float, b: float) -> float:
-    return a - b if abs(a - b) > _RTOL * max(a, b) else 0.0
-
-
-def _log_critical(combined: Combined, logs: Floats) -> Floats:
-    """For each leaf, the chance that it decides the root: that the path meets it at a node whose
-    high side is down while its low side is not. No chances are subtracted."""
-
-    def work(capacity: int) -> tuple[Diagram, Diagram]:
-        function = function_of(combined.cut, capacity)
-        ends = function.manager.false(), function.manager.true()
-        diagram, nodes = listed([function], *ends)
-        sides = (nodes[x] & ~nodes[y] for x, y in zip(diagram.high, diagram.low, strict=True))
-        return diagram, listed(list(sides), *ends)[0]
-
-    (diagram, deciding), (up, down) = with_room(work), widened(logs)
-    terms = wide.log(visits(diagram, down, up))
-    terms += wide.log(chances(deciding, down, up, DOWN)[deciding.roots])
-    critical = np.full(down.size, -math.inf)
-    np.logaddexp.at(critical, diagram.leaf, terms)
-    return critical
+                swing = difference(chance_with(root, name, failed), never, _RTOL)
+                relief = difference(relief, never, _RTOL)
+            weight = math.exp(min(critical[i] - log_top, 700)) if log_top > -math.inf else 0.0
+            share = weight * relief
+            left = 1 - share if share < 0.5 else top_with(i, min(never, 1.0))
+            birnbaum = math.exp(critical[i]) * swing
+            rows.append(Importance.of(event.name, birnbaum, share, left + weight * swing, left))
+    return ranked(time, math.exp(log_top), rows)

@@ -1,0 +1,60 @@
+"""A sweep beside separate solves, each of which reads and builds its model."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import sparsezv as zv
+
+from .timing import timed
+
+_TYPES, _UNITS, _POINTS = 5, 9, 100
+_MEASURES = {"unavailability": 'S=? [ "down" ]', "mean time to failure": 'T=? [ F "down" ]'}
+
+
+def _component_file():
+    down = " or ".join(f"working(c{i}) == 0" for i in range(_TYPES))
+    parts = (
+        f'[[component]]\nname = "c{i}"\ncount = {_UNITS}\n'
+        f'failure_rate = "{1 + i / 10} * rate"\nrepair_rate = 1'
+        for i in range(_TYPES)
+    )
+    return "\n".join([f'down = "{down}"\n[constants]\nrate = 1e-3\n[repair]\ncrews = 1', *parts])
+
+
+def _prism_file():
+    lines = [f"x{i}: [0..{_UNITS}];" for i in range(_TYPES)]
+    for i in range(_TYPES):
+        first = "".join(f" & x{j}=0" for j in range(i))
+        lines += [
+            f"[] x{i}<{_UNITS} -> ({_UNITS}-x{i})*{1 + i / 10}*rate : (x{i}'=x{i}+1);",
+            f"[] x{i}>0{first} -> 1 : (x{i}'=x{i}-1);",
+        ]
+    down = " | ".join(f"x{i}={_UNITS}" for i in range(_TYPES))
+    head = "ctmc const double rate; module racks"
+    return "\n".join([head, *lines, "endmodule", f'label "down" = {down};'])
+
+
+def _row(path, text, rates):
+    def apart(rates):
+        return [zv.solve(zv.load_model(path, constants={"rate": x}), text).value for x in rates]
+
+    def together(rates):
+        return zv.studies.sweep(path, text, {"rate": rates}).values[text]
+
+    apart(rates[:1]), together(rates[:2])  # loads the kernels
+    (separate, theirs), (swept, ours) = (timed(lambda x=x: x(rates)) for x in (apart, together))
+    np.testing.assert_allclose(ours, theirs, rtol=2e-8)
+    return f"{separate:.1f} s", f"{swept:.1f} s", f"{swept / separate:.2f}"
+
+
+def table(points=_POINTS):
+    yield "File", "Measure", f"{points} solves", "Sweep", "Ratio"
+    rates = np.geomspace(1e-4, 1e-2, points).tolist()
+    with tempfile.TemporaryDirectory() as folder:
+        for name, source in ("racks.toml", _component_file()), ("racks.prism", _prism_file()):
+            (path := Path(folder, name)).write_text(source)
+            for measure, text in _MEASURES.items():
+                yield name, measure, *_row(path, text, rates)
+    yield f"Each model has {(_UNITS + 1) ** _TYPES:,} states."

@@ -1,0 +1,398 @@
+"""A whole study on one page: the answers, the system, curves, importance, sequences, and what is
+needed to repeat it. A part that cannot be found is left out with its reason."""
+
+import hashlib
+import math
+import platform
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sparsezv import measures, studies
+from sparsezv.chain import Chain, States
+from sparsezv.errors import InputError, SparseZVError, whole_number
+from sparsezv.exact.curves import Curve, checked_times
+from sparsezv.exact.solution import Solution
+from sparsezv.io.files import PathLike, read_bytes, replacing
+from sparsezv.linalg.solver import log_tolerance
+from sparsezv.models.components.system import System
+from sparsezv.models.components.units import hours_in
+from sparsezv.models.solving import curve
+from sparsezv.models.trees.tree import FaultTree
+from sparsezv.properties import Property, asked_in, context_of
+from sparsezv.properties.formulas import Formula
+from sparsezv.runtime.progress import time_limit
+from sparsezv.runtime.types import Floats
+from sparsezv.sampling.diagnostics import ranking
+from sparsezv.sampling.sampler import Sampler
+from sparsezv.studies import figures, subject, usual
+from sparsezv.studies.answers import Answer, Answers, Asked, heading
+from sparsezv.studies.parameters import parameters_of
+from sparsezv.studies.subject import Subject
+from sparsezv.unbuilt.model import Unbuilt
+
+from . import description, headline, page, plots
+
+_SECTION_SECONDS, _CHECK_STEPS = 60, 5e7
+_MOST_TIMES, _MOST_ROWS, _MOST_SEQUENCES, _MOST_PARAMETERS, _MOST_LINES = 3, 20, 10, 100, 300
+_POINTS = 24  # of a curve
+
+
+class Brief(NamedTuple):
+    """`asked` has each question with its times; None stands for the usual ones. `solving` are the
+    options of `solve`."""
+
+    model: Subject
+    asked: Sequence[tuple[Asked, Sequence[float]]] | None
+    times: Sequence[float]
+    down: States | None
+    solving: Mapping[str, Any]
+    seed: int
+    title: str
+    command: str = ""
+    files: Sequence[Path] = ()
+
+
+def report(
+    model: Subject,
+    path: PathLike,
+    measures: Sequence[Any] = (),
+    *,
+    times: Sequence[float] = (),
+    down: States | None = None,
+    title: str = "Study",
+    rtol: float = 1e-8,
+    timeout: float | None = None,
+    seed: int = 1,
+) -> None:
+    """Write a study of the model as one HTML page.
+
+    Without `measures`, the usual ones are shown. `times` are values of ``T``, and the last is the
+    mission time. `down` is as for `studies.dependability`.
+    """
+    model, path = subject.checked(model), checked_path(path)
+    times = checked_times(np.ravel(times)).tolist() if np.size(times) else []
+    each = measures if isinstance(measures, list | tuple) else [measures]
+    asked = [figures.asked_of(model, x, max(times, default=None)) for x in each]
+    timed = [(x, list(times) * bool(getattr(x, "at", None))) for x in asked]
+    solving = {"rtol": rtol, "timeout": timeout, "max_states": None}
+    write(
+        Brief(model, timed or None, times, down, solving, whole_number(seed, "seed", 0), title),
+        path,
+    )
+
+
+def checked_path(path: PathLike) -> Path:
+    if (path := Path(path)).suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"cannot write {path}: the suffix must be .html")
+    return path
+
+
+def write(brief: Brief, path: Path) -> None:
+    log_tolerance(brief.solving["rtol"])
+    study = _Study(brief)
+    is_system = isinstance(brief.model, System | FaultTree)
+    sections = {
+        "Answers": study.headline(),
+        "The system" if is_system else "The model": description.of(brief.model),
+        "Curves": study.curves(),
+        "Importance": study.importance(),
+        "Sequences": study.sequences(),
+        "To repeat the study": study.record(),
+        "Appendix: samplers": study.samplers(),
+    }
+    with replacing(path) as stream:
+        stream.write(page.whole(brief.title, _lead(brief.files), sections))
+
+
+def _lead(files: Sequence[Path]) -> str:
+    """The comment that opens the model's file, but for commands."""
+    words = []
+    for line in (_source(files[0]) if files else "").splitlines():
+        if not (found := re.fullmatch(r"(?:#|//)(.*)", line)):
+            break
+        words += [found[1].strip()] * ("sparsezv " not in line)
+    return " ".join(words)[:600] * bool(
+        files and files[0].suffix.lower() in (".toml", ".dft", ".prism")
+    )
+
+
+def _source(path: Path) -> str:
+    """Nothing for a file that is long, or no text."""
+    data = read_bytes(path)
+    is_short = data.count(b"\n") <= _MOST_LINES and len(data) <= 100 * _MOST_LINES
+    return data.decode("utf-8-sig", "replace") if is_short and b"\0" not in data else ""
+
+
+class _Study:
+    def __init__(self, brief: Brief) -> None:
+        self._brief, self._model = brief, (model := brief.model)
+        has_down = brief.down is not None or {"down", "failed"} & set(subject.labels_of(model))
+        self._down: Any = subject.sides(model, brief.down)[0] if has_down else None
+        self._recovers = self._down is not None and subject.recovers(model, self._down)
+        self._mission = max(brief.times, default=0) or None
+        if isinstance(model, System) and self._recovers and not self._mission:
+            self._mission = float(8760 / hours_in(model.time_unit))
+        self._asked, self._answers = brief.asked or list(self._usual()), Answers()
+        if not self._asked:
+            raise InputError("""the model has no labels; give a property, such as 'S=? [ x=1 ]'""")
+        for asked, times in self._asked:
+            self._answers.add(model, asked, times, **brief.solving)
+        self._solved = {
+            i: x.outcome.value
+            for i, x in enumerate(self._answers.rows)
+            if isinstance(x.outcome, Solution) and 0 < abs(x.outcome.value) < math.inf
+        }
+
+    def _usual(self) -> Iterator[tuple[Asked, Sequence[float]]]:
+        model, down, mission = self._model, self._down, self._mission
+        if down is None:
+            texts = usual.of_labels(subject.labels_of(model))
+            yield from (
+                (replace(asked_in(context_of(model), y), name=x), []) for x, y in texts.items()
+            )
+            return
+        if self._recovers:
+            yield from (
+                (x, []) for x in figures.figures(figures.LONG_RUN, [], self._brief.down, {})
+            )
+        yield Property("mean time to failure", measures.MeanTime(down)), []
+        if mission:
+            yield Property("unreliability", measures.Reach(down)), self._brief.times or [mission]
+        elif isinstance(model, FaultTree) and "chance of failure" in usual.of_a_tree(model, False):
+            yield Property("chance of failure", measures.Reach(down)), []
+        if mission and self._recovers:
+            of_mission = figures.figures(figures.OF_A_MISSION, [mission], self._brief.down, {})
+            yield from ((x, []) for x in of_mission)
+
+    def _optional(self, title: str, part: Callable[[], str]) -> str:
+        try:
+            with time_limit(self._brief.solving["timeout"] or _SECTION_SECONDS):
+                content = part()
+        except SparseZVError as error:
+            content = page.note(f"Left out: {error}")
+        return page.tagged("h3", title) * bool(title and content) + content
+
+    def headline(self) -> str:
+        times, rows = sorted(self._brief.times), self._answers.rows
+        rows = [x for x in rows if len(times) <= _MOST_TIMES or x.time in (None, times[-1])]
+        shown = headline.table(self._model, rows)
+        notes = ["Each has proved bounds, for the model as described below; they are listed last."]
+        notes += self._answers.errors()
+        try:
+            shown = replace(shown, rows=[*self._safety(), *shown.rows])
+        except SparseZVError as error:
+            notes.append(f"The SIL bands are left out: {error}")
+        return page.table(replace(shown, notes=notes), "answers")
+
+    def _safety(self) -> list[tuple[Any, ...]]:
+        model, solving = self._model, self._brief.solving
+        if self._brief.asked or not (isinstance(model, System) and model._state.tests):
+            return []
+        with time_limit(solving["timeout"]):
+            found = model.safety(rtol=solving["rtol"])
+        rows = zip(found._table().rows, (found.pfd, found.pfh), strict=True)
+        return [(row[0], solution.value, row[-1]) for row, solution in rows]
+
+    def curves(self) -> str:
+        wanted = {heading(x): x for x, times in self._asked if times and isinstance(x, Property)}
+        if self._down is not None and not wanted:
+            wanted["unreliability"] = Property("", measures.Reach(self._down))
+        if self._recovers:
+            wanted["chance of being down"] = Property(
+                "", measures.Reach(self._down, start=1, horizon=1)
+            )
+        if not (end := self._mission or self._end()):
+            return ""
+        pictures = (self._optional("", partial(self._curve, x, y, end)) for x, y in wanted.items())
+        return f'<div class="plots">{"".join(pictures)}</div>' * bool(wanted)
+
+    def _end(self) -> float | None:
+        """Three mean times to failure, or what can be afforded."""
+        rows = self._answers.rows
+        for i, value in self._solved.items():
+            if isinstance(getattr(rows[i].asked, "measure", None), measures.MeanTime):
+                chain = self._built()
+                return min(
+                    3 * value,
+                    1e5 / chain.exit_rates().max() if chain and self._recovers else math.inf,
+                )
+        return None
+
+    def _built(self) -> Chain | None:
+        model = self._model
+        return model if isinstance(model, Chain) else model.chain() if model._fits else None
+
+    def _curve(self, title: str, asked: Property, end: float) -> str:
+        model, times = self._model, np.linspace(0, end, _POINTS + 1)
+        is_instant = (
+            not asked.text and isinstance(asked.measure, measures.Reach) and asked.measure.start > 0
+        )
+        values: Floats
+        if is_instant and isinstance(model, System) and model._state.tests:
+            down = model._tested.chain.states(self._down)
+            times, values = model._tested.course(down, end, 4 * _POINTS)
+        else:
+            times = np.geomspace(end / 1e4, end, _POINTS) if is_instant else times
+            times = np.unique(np.ceil(times)) if subject.is_discrete(model) else times
+            values = curve(model, asked, times, rtol=1e-4).values
+        figure = plots.plot(Curve(title, times, values, values, values, ()))
+        figure.set_size_inches(5, 3.2)
+        (axes,), unit = figure.axes, headline.unit_of(model)
+        axes.lines[0].set(data=(times, values), marker="")
+        axes.set(xscale="log" if times[0] else "linear", yscale="linear", ylabel="")
+        axes.relim()
+        axes.autoscale()
+        axes.set(xlabel="time" + (unit and f" ({unit})"), ylim=(min(values.min(), 0), None))
+        axes.ticklabel_format(axis="y", scilimits=(-2, 4), useMathText=True)
+        return page.image(plots.rendered(figure, "svg"), title, "plot")
+
+    def _main(self) -> Answer | None:
+        """The rarest probability, or else the first value."""
+
+        def rank(i: int) -> tuple[Any, ...]:
+            asked, value = self._answers.rows[i].asked, self._solved[i]
+            is_chance = isinstance(
+                getattr(asked, "measure", None), measures.Reach | measures.LongRun
+            )
+            return asked.name != "unavailability", value == 1, not is_chance, is_chance * value
+
+        rows = self._answers.rows
+        last = [i for i in self._solved if rows[i].time in (None, self._mission)]
+        if (best := min(last, key=rank, default=None)) is None:
+            return None
+        if not isinstance(rows[best].asked, Property) and rows[best].asked.name == "unavailability":
+            return Answer(Property("unavailability", measures.LongRun(self._down)), None)
+        return rows[best]
+
+    def _telling_time(self) -> float:
+        if self._recovers:
+            return math.inf
+        return self._mission or subject.mean_time(self._model, self._down)
+
+    def importance(self) -> str:
+        model, main, parts = self._model, self._main(), []
+
+        def events() -> str:
+            found = studies.importance(model, self._telling_time(), down=self._brief.down)
+            table = found._table()
+            header = [x.title() if x in ("birnbaum", "fussell-vesely") else x for x in table.header]
+            table = replace(table, header=header, notes=[_IMPORTANCE.format(table.title)])
+            return page.table(table, most=_MOST_ROWS) * bool(found.rows)
+
+        def slopes() -> str:
+            assert main and isinstance(model, Unbuilt)
+            found = studies.sensitivities(model, main.at_its_time())
+            figure = plots.plot(found)
+            figure.set_size_inches(8.5, 0.9 + 0.24 * min(len(found.rows), 15))
+            picture = page.image(plots.rendered(figure, "svg"), "sensitivities", "plot")
+            return picture + page.table(found._table(), most=_MOST_ROWS)
+
+        if self._down is not None:
+            kind = (
+                "unit"
+                if isinstance(model, System)
+                else "event"
+                if isinstance(model, FaultTree)
+                else "label"
+            )
+            parts.append(self._optional(f"Of each {kind}", events))
+        if main and 0 < sum(bool(x.room) for x in parameters_of(model)) <= _MOST_PARAMETERS:
+            parts.append(
+                self._optional(
+                    f"Of each parameter, for the {heading(main.asked, main.time)}", slopes
+                )
+            )
+        return "".join(parts)
+
+    def sequences(self) -> str:
+        model = self._model
+
+        def ways() -> str:
+            found = studies.sequences(model, _MOST_SEQUENCES, down=self._brief.down)._table()
+            pairs: Any = found.rows
+            rows = [
+                (
+                    f"{100 * x:.2f} %" if x >= 1e-4 or not x else "< 0.01 %",
+                    y.replace(" > ", " \u2192 "),
+                )
+                for x, y in pairs
+            ]
+            notes = ["What is undone again before the failure is left out."]
+            notes += [f"{x.capitalize()}." for x in found.notes]
+            return page.table(replace(found, rows=rows, notes=notes))
+
+        def cut_sets() -> str:
+            assert isinstance(model, FaultTree)
+            found = model.cut_sets(_MOST_ROWS, self._telling_time())._table()
+            return page.table(replace(found, notes=[f"{found.title.capitalize()}."]))
+
+        if self._down is None:
+            return ""
+        more = self._optional("Minimal cut sets", cut_sets) if isinstance(model, FaultTree) else ""
+        return self._optional("The likeliest ways to the first failure", ways) + more
+
+    def record(self) -> str:
+        brief = self._brief
+        versions = ", ".join(f"{x} {version(x)}" for x in ("sparsezv", "numpy", "scipy", "numba"))
+        options = f"rtol {brief.solving['rtol']:g}, seed {brief.seed}"
+        parts = [page.listing(brief.command)] * bool(brief.command)
+        parts.append(page.note(f"{versions}, Python {platform.python_version()}; {options}."))
+        for path in [*brief.files, *_tables_beside(brief)]:
+            digest = hashlib.sha256(path.read_bytes()).hexdigest()
+            parts += [page.tagged("h3", path.name), f'<p class="fine">SHA-256 {digest}</p>']
+            parts += [page.listing(source)] if (source := _source(path)) else []
+        bounds = replace(self._answers.table(), notes=["The truth lies between lower and upper."])
+        return "".join(
+            [*parts, page.tagged("h3", "All digits and bounds"), page.table(bounds, "fine")]
+        )
+
+    def samplers(self) -> str:
+        if not ((main := self._main()) and (chain := self._built())):
+            return ""
+        asked = main.at_its_time()
+        if not isinstance(asked, Property) or isinstance(asked.measure, Formula):
+            return ""
+        title = f"What simulating the {heading(main.asked, main.time)} would take"
+        return self._optional(title, lambda: _samplers(chain, asked, self._brief.seed))
+
+
+_IMPORTANCE = (
+    "The {}. With Q the chance of being down, Q1 that with it failed and Q0 that with it working: "
+    "Birnbaum is Q1 - Q0, Fussell-Vesely 1 - Q0/Q, risk achievement Q1/Q and risk reduction Q/Q0."
+)
+
+
+def _tables_beside(brief: Brief) -> list[Path]:
+    """The table of components that a system's file names."""
+    text = (
+        read_bytes(brief.files[0]).decode(errors="replace")
+        if isinstance(brief.model, System) and brief.files
+        else ""
+    )
+    names = re.findall(r"""^\s*component[-_]table\s*=\s*["'](.*?)["']""", text, re.I | re.M)
+    return [x for name in names if (x := brief.files[0].parent / name).is_file()]
+
+
+def _samplers(chain: Chain, asked: Property, seed: int) -> str:
+    ranked = ranking.compare(chain, asked)
+    usable = [
+        row
+        for row in ranked.rows
+        if row.name != "zero-variance" and row.paths < 1e7 and row.moments.relative_std > 1e-6
+    ]
+    best = (usable or ranked.rows)[0]
+    n = int(np.clip(_CHECK_STEPS / max(best.moments.steps, 1), 100, 10**6))
+    checked = Sampler(chain, asked, ranking.STANDARD[best.name]).check(n, rng=seed)
+    results = {"all proposals": ranked, f"a run of {best.name}": checked}
+    pictures = (
+        page.image(plots.rendered(plots.plot({x: y}), "svg"), x, "plot") for x, y in results.items()
+    )
+    tables = (page.table(x._table(), "fine") for x in (ranked, checked))
+    return f'<div class="plots">{"".join(pictures)}</div>{"".join(tables)}'

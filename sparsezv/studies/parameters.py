@@ -1,0 +1,88 @@
+"""The parameters of any model, and how a measure depends on each."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from sparsezv.errors import InputError, located, unknown
+from sparsezv.models.components import parameters as of_systems
+from sparsezv.models.components.system import System
+from sparsezv.models.sensitivity import Parameter, Sensitivities, by_differences, of_property
+from sparsezv.models.trees import parameters as of_trees
+from sparsezv.models.trees.tree import FaultTree
+from sparsezv.properties import Question
+from sparsezv.runtime.progress import time_limit
+from sparsezv.unbuilt.model import Effort, Model, Unbuilt
+
+from .figures import Figure, Ledger, asked_of
+from .subject import Subject, checked
+
+
+def parameters_of(model: Subject) -> Iterator[Parameter]:
+    if isinstance(model, System):
+        yield from of_systems.parameters_of(model)
+    elif isinstance(model, FaultTree):
+        yield from of_trees.parameters_of(model)
+    elif isinstance(model, Model) and model._reader:
+        for name, value in model.constants.items():
+            if isinstance(value, float):  # one below 1 may be a chance
+                yield Parameter(name, value, partial(_with_constant, model, name), 0 < value < 1)
+
+
+def _with_constant(model: Model, name: str, value: float) -> Subject:
+    return changed(model, {name: value})
+
+
+def changed(model: Subject, values: Mapping[str, Any]) -> Subject:
+    """The model with other values for its parameters; or in PRISM and JANI, for any constants."""
+    if isinstance(model, Model) and model._reader and values:
+        for name in values.keys() - {*model.constants, *model._undefined}:
+            raise unknown("constant", name, model.constants)
+        with located(model._source):
+            new = model._reader(values)
+        return replace(new, labels=model.labels, constants={**model.constants, **new.constants})
+    for name, value in values.items():
+        known = {x.name: x for x in parameters_of(model)}
+        if name in model.constants:
+            raise InputError(f"to vary the constant {name}, give the model's file in its place")
+        if name not in known:
+            raise unknown("parameter", name, known)
+        with located(name):
+            model = known[name].changed(value)
+    return model
+
+
+def sensitivities(
+    model: Unbuilt, measure: Question | Figure, *, timeout: float | None = None
+) -> Sensitivities:
+    """The derivative of any measure for each parameter. These figures carry no proved bounds.
+
+    The parameters of a system or a fault tree are its rates, chances and test times, and those of a
+    PRISM or JANI model its real constants. One that is 0, or a chance of 1, is left out.
+    """
+    if not isinstance(subject := checked(model), Unbuilt):
+        raise InputError(
+            "a list of states has no parameters (nor has a model with --initial or a --label by "
+            "numbers); sparsezv.gradient gives the derivatives for all its transitions"
+        )
+    with time_limit(timeout):
+        asked, parameters = asked_of(subject, measure), list(parameters_of(subject))
+        if isinstance(asked, Figure):
+            return _of_figure(subject, asked, parameters)
+        if isinstance(subject, System):
+            return subject.sensitivities(asked)
+        return of_property(subject, asked, parameters)
+
+
+def _of_figure(model: Unbuilt, asked: Figure, parameters: list[Parameter]) -> Sensitivities:
+    """The interval availability is near 1, so its slopes are those of the downtime."""
+
+    def solver(asked: Figure) -> Any:
+        return lambda model, rtol: Ledger(model, Effort(rtol)).value(asked)
+
+    if asked.name != "interval availability" or not asked.mission:
+        return Sensitivities.of(*by_differences(model, solver(asked), parameters))
+    slopes = by_differences(model, solver(replace(asked, name="expected downtime")), parameters)[1]
+    value = solver(asked)(model, 1e-8).value
+    return Sensitivities.of(value, [(x, 0.0 - slope / asked.mission) for x, slope in slopes])

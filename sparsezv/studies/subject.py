@@ -1,0 +1,83 @@
+"""What all studies need to know of a model: when it is down, and which time tells most."""
+
+import math
+from typing import Any, TypeAlias
+
+from sparsezv import measures
+from sparsezv.chain import Chain, States, require_chain
+from sparsezv.errors import InputError, SolveError
+from sparsezv.exact.outages import Outages, on_chain
+from sparsezv.expressions.syntax import Expression, negation
+from sparsezv.models.components.system import System
+from sparsezv.models.solving import solve
+from sparsezv.models.trees.tree import FaultTree
+from sparsezv.unbuilt.model import Unbuilt
+
+Subject: TypeAlias = Chain | Unbuilt
+
+
+def checked(model: Any) -> Subject:
+    return model if isinstance(model, Unbuilt) else require_chain(model)
+
+
+def labels_of(model: Subject) -> list[str]:
+    return list(model._labels if isinstance(model, Unbuilt) else model.labels)
+
+
+def sides(model: Subject, down: States | None) -> tuple[Any, Any]:
+    """The states that are down, and the others. By default those are labelled "down" or
+    "failed"."""
+    if down is None:
+        if not (usual := [x for x in ("down", "failed") if x in labels_of(model)]):
+            raise InputError(
+                'the model has no label "down" or "failed"; say when it is down, with --down '
+                "(down= in Python)"
+            )
+        down = usual[0]
+    if isinstance(model, Chain):
+        return (mask := model.states(down)), ~mask
+    condition: Expression | None = (
+        model._written_out(down) if isinstance(model, FaultTree) else model._expression(down)
+    )
+    if condition is None:
+        raise InputError("the states of a fault tree must be a label or a condition")
+    return condition, negation(condition)
+
+
+def mean_time(model: Subject, down: Any) -> float:
+    """To three digits, and in whole steps."""
+    time = float(f"{solve(model, measures.MeanTime(down), rtol=1e-6).value:.3g}")
+    return float(math.ceil(time)) if is_discrete(model) and time < math.inf else time
+
+
+def recovers(model: Subject, down: Any) -> bool:
+    """Whether it goes on failing and being repaired, so that the long run says something."""
+    if isinstance(model, System) or (isinstance(model, FaultTree) and not model._is_repairable):
+        return isinstance(model, System) and model.renews
+    if not isinstance(model, Chain | FaultTree) and not model._fits:
+        return True
+    if isinstance(model, FaultTree):
+        try:
+            return solve(model, measures.LongRun(down), rtol=1e-3).lower < 1
+        except SolveError:
+            return True
+    chain = model if isinstance(model, Chain) else model.chain()
+    return on_chain(chain, Outages(down, counted=True), 1e-3).log_upper > -math.inf
+
+
+def telling_time(model: Subject, down: Any, time: float | None) -> float:
+    """The long run under repair, and otherwise the mean time to failure."""
+    if time is not None:
+        measures.check_time(time, finite=False)
+        return float(time)
+    return math.inf if recovers(model, down) else mean_time(model, down)
+
+
+def is_discrete(model: Subject) -> bool:
+    return (model.kind if isinstance(model, Chain) else model._kind) == "dtmc"
+
+
+def time_unit(model: Subject) -> str:
+    if isinstance(model, System):
+        return model.time_unit
+    return "step" if is_discrete(model) else "time unit"
