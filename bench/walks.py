@@ -35,9 +35,6 @@ def main():
     found = {}
     for name, sampler in samplers().items():
         sampler.run(1000, rng=1)
-        rates = []
-        for seed in range(2):
-            start, run = time.perf_counter(), sampler.run(30_000, rng=seed, threads=1)
-            rates.append(run.n * run.steps / (time.perf_counter() - start))
-        found[name] = run.steps, max(rates)
+        start, run = time.perf_counter(), sampler.run(50_000, rng=1, threads=1)
+        found[name] = run.steps, run.n * run.steps / (time.perf_counter() - start)
     print(json.dumps(found))

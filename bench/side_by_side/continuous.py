@@ -72,7 +72,7 @@ def rare_exit():
 
 
 def speed():
-    """Both sides run `bench.walks` in a process of their own."""
+    """Both sides run `bench.walks` in processes of their own, by turns; the best of three counts."""
     root = Path(__file__).parents[2]
     past = Path(tempfile.gettempdir()) / f"sparsezv-{IN_NUMPY}"  # kept, for its compiled kernels
     if not (past / "sparsezv").exists():
@@ -80,14 +80,14 @@ def speed():
         past.mkdir(exist_ok=True)
         subprocess.run(["tar", "x"], input=archive, cwd=past, check=True)
     script = "import sys; sys.path[:0] = sys.argv[1:]; from bench import walks; walks.main()"
-    then, now = (
+    runs = [
         json.loads(subprocess.check_output([sys.executable, "-c", script, package, root]))
-        for package in (past, root)
-    )
+        for package in [past, root] * 3
+    ]
     yield "Model", "Steps of a path", "In NumPy, steps/s", "Compiled, steps/s", "Ratio"
-    for name, (steps, rate) in now.items():
-        old = then[name][1]
-        yield name, f"{steps:.0f}", f"{old / 1e6:.2f}M", f"{rate / 1e6:.1f}M", f"{rate / old:.1f}"
+    for name, (steps, _) in runs[-1].items():
+        old, new = (max(run[name][1] for run in runs[side::2]) for side in (0, 1))
+        yield name, f"{steps:.0f}", f"{old / 1e6:.2f}M", f"{new / 1e6:.1f}M", f"{new / old:.1f}"
 
 
 def _shown(found):

@@ -106,8 +106,11 @@ class Nets:
         ratios = matrices.values_on(proposed, own) / proposed.data
         ratios *= factors[matrices.entry_rows(proposed)]
         indptr = np.append(0, np.bincount(x, minlength=n).cumsum())
-        targets = proposed.indices.astype(np.int64)
-        return Net(self._tables, len(clocks), indptr, slots, targets, proposed.data, ratios)
+        targets = proposed.indices.astype(np.uint64)
+        is_weighed = bool((slots["share"] != UNWEIGHED).any())
+        return Net(
+            self._tables, len(clocks), is_weighed, indptr, slots, targets, proposed.data, ratios
+        )
 
 
 def _by_event(clocks: Sequence[Clock]) -> tuple[Tables, Records, Records]:

@@ -8,7 +8,7 @@ every clock new or exponential, so that it forgets its past.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,7 +26,7 @@ _TIE = 1e-12  # of a constant, or of the horizon: what rounding may have moved
 
 SLOT = np.dtype(
     [
-        ("event", np.int64),
+        ("event", np.uint64),
         ("speed", float),
         ("pace", float),  # 1 / speed
         ("own", np.int64),  # the table of the true law's quantiles
@@ -44,11 +44,13 @@ SLOT = np.dtype(
 _CLOCK = np.dtype(
     [
         ("life", float),
-        ("age", float),
+        ("age", float),  # when the state was entered
+        ("speed", float),
         ("share", float),
         ("log", float),  # of the inverse ratio of what has been seen, if the share is 0
         ("mixed", float),  # otherwise the inverse ratio itself
         ("step", np.int64),  # the next in which it is old
+        ("spare", float),  # the next life; 0 if none is drawn yet
     ]
 )
 
@@ -58,6 +60,7 @@ class Net(NamedTuple):
 
     tables: Tables
     events: int
+    is_weighed: bool  # whether any clock has a likelihood ratio
     indptr: Ints  # the slots of each state
     slots: Records
     # By route:
@@ -104,7 +107,7 @@ def walk(
 def _path(
     net: Net,
     goal: Goal,
-    x: int,
+    start: int,
     state: Word,
     clocks: Records,
     step: int,
@@ -113,22 +116,30 @@ def _path(
 ) -> int:
     """No clock may be old in the given `step`, or later."""
     reward, length, ratio, home, steps = 0.0, 0.0, 1.0, -1, 0
+    x, left, wait = np.uint64(start), goal.horizon, 0.0
     goes_on = goal.goes_on[x] or goal.after_step
-    left = goal.horizon
     while goes_on and steps <= max_steps:
-        state, fired, wait = _race(net, x, state, clocks, step + steps)
+        slots = net.slots[net.indptr[x] : net.indptr[x + np.uint64(1)]]
+        state, fired, wait = _race(net, slots, state, clocks, step + steps, wait)
         if fired < 0 or wait > left + _TIE * goal.horizon:
             fired, wait = -1, max(left, 0.0) if left < math.inf else 0.0
-        ratio *= _age(net, x, clocks, fired, wait)
+        elif slots[np.uint64(fired)].is_constant:
+            fired = _break_tie(slots, clocks, fired, wait)
+        if net.is_weighed:
+            ratio *= _weigh(net, slots, clocks, fired, wait)
         stay = wait * (1.0 if goal.product else ratio)
         reward, length, left = reward + goal.rate[x] * stay, length + stay, left - wait
         if fired < 0:
             break
-        slot = net.slots[fired]
+        slot = slots[np.uint64(fired)]
         route, clocks[slot.event].step = slot.route, 0
         if slot.routes > 1:
             state, route = pick(state, net.chances, route, route + slot.routes)
-        x, ratio, steps = net.targets[route], ratio * net.ratios[route], steps + 1
+        x, ratio, steps = (
+            net.targets[np.uint64(route)],
+            ratio * net.ratios[np.uint64(route)],
+            steps + 1,
+        )
         goes_on = goal.goes_on[x] and ratio > 0
         if (goal.homes[x] >= 0 or goal.renewals.size) and _renews(net, x, clocks, step + steps):
             home = goal.homes[x]
@@ -142,40 +153,69 @@ def _path(
 
 
 @inline
-def _race(net: Net, x: int, state: Word, clocks: Records, step: int) -> tuple[Word, int, float]:
-    """Draw the new clocks. The slot that runs out first, or -1; and when."""
+def _race(
+    net: Net, slots: Records, state: Word, clocks: Records, step: int, passed: float
+) -> tuple[Word, int, float]:
+    """Age the old clocks by the time that has `passed`, and draw the new ones. Return the slot that
+    runs out first, or -1; and when."""
     fired, wait = -1, math.inf
-    for s in range(net.indptr[x], net.indptr[x + 1]):
-        slot = net.slots[np.uint64(s)]
-        clock = clocks[np.uint64(slot.event)]
+    for s in range(slots.size):
+        slot, clock = slots[s], clocks[slots[s].event]
         if clock.step != step or slot.restarts:
-            law = slot.proposed
-            if slot.share > 0:
-                state, u = uniform(state)
-                law = slot.own if u < slot.share else law
-            state, clock.life = draw(state, net.tables, law)
-            clock.age, clock.share, clock.log, clock.mixed = 0.0, slot.share, 0.0, 1.0
-        clock.step = step + 1
+            state = _wind(net, slot, clock, state)
+        else:
+            clock.age = _aged(clock, passed)
+        clock.step, clock.speed = step + 1, slot.speed
         due = (clock.life - clock.age) * slot.pace
-        if slot.is_constant and fired >= 0 and net.slots[fired].is_constant:
-            other = net.slots[fired]
-            slack = _TIE * max(clock.life * slot.pace, clocks[other.event].life * other.pace)
-            if abs(due - wait) <= slack < math.inf:  # a tie, which the earlier event wins
-                clock.age, due = max(clock.life - wait * slot.speed, 0.0), wait
-        fired, wait = (s, due) if due < wait else (fired, wait)
+        fired += (s - fired) * (due < wait)
+        wait = due if due < wait else wait
     return state, fired, wait
 
 
 @inline
-def _age(net: Net, x: int, clocks: Records, fired: int, wait: float) -> float:
-    """Let time pass. The likelihood ratio of what that shows."""
+def _aged(clock: Any, wait: float) -> float:
+    age = clock.age + clock.speed * wait
+    return float(age if age < clock.life else clock.life)
+
+
+@inline
+def _wind(net: Net, slot: Any, clock: Any, state: Word) -> Word:
+    """A proposed time is drawn one use ahead, so that the race need not wait for it. One that
+    is left over has not been looked at, and serves the next path."""
+    clock.age, clock.share, clock.log, clock.mixed = 0.0, slot.share, 0.0, 1.0
+    if slot.share > 0:
+        state, u = uniform(state)
+        if u < slot.share:
+            state, clock.life = draw(state, net.tables, slot.own)
+            return state
+    if not clock.spare:
+        state, clock.spare = draw(state, net.tables, slot.proposed)
+    clock.life = clock.spare
+    state, clock.spare = draw(state, net.tables, slot.proposed)
+    return state
+
+
+@inline
+def _break_tie(slots: Records, clocks: Records, fired: int, wait: float) -> int:
+    """The first constant clock that runs out with the one that has `fired`, but for rounding."""
+    length = clocks[slots[fired].event].life * slots[fired].pace
+    for s in range(slots.size):
+        slot, clock = slots[s], clocks[slots[s].event]
+        if slot.is_constant and slot.speed:
+            late = (clock.life - clock.age) * slot.pace - wait
+            if late <= _TIE * max(clock.life * slot.pace, length):
+                clock.age, fired = max(clock.life - wait * slot.speed, 0.0), min(fired, s)
+    return fired
+
+
+@inline
+def _weigh(net: Net, slots: Records, clocks: Records, fired: int, wait: float) -> float:
+    """The likelihood ratio of what the `wait` shows of the clocks."""
     factor, rise = 1.0, 0.0
-    for s in range(net.indptr[x], net.indptr[x + 1]):
-        slot = net.slots[np.uint64(s)]
-        clock = clocks[np.uint64(slot.event)]
-        clock.age = min(clock.age + slot.speed * wait, clock.life)
-        if clock.share != UNWEIGHED and (clock.age > 0 or s == fired):
-            log = value(net.tables, slot.ratios + (s == fired), clock.age)
+    for s in range(slots.size):
+        slot, clock = slots[s], clocks[slots[s].event]
+        if clock.share != UNWEIGHED and ((s == fired) | (slot.speed * wait > 0)):
+            log = value(net.tables, slot.ratios + (s == fired), _aged(clock, wait))
             if log > IMPOSSIBLE - 1:
                 return 0.0
             if clock.share:
@@ -187,8 +227,8 @@ def _age(net: Net, x: int, clocks: Records, fired: int, wait: float) -> float:
 
 
 @inline
-def _renews(net: Net, x: int, clocks: Records, step: int) -> bool:
-    for s in range(net.indptr[x], net.indptr[x + 1]):
+def _renews(net: Net, x: Word, clocks: Records, step: int) -> bool:
+    for s in range(net.indptr[x], net.indptr[x + np.uint64(1)]):
         if clocks[net.slots[s].event].step == step and not net.slots[s].forgets:
             return False
     return True
