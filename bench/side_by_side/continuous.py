@@ -72,7 +72,7 @@ def rare_exit():
 
 
 def speed():
-    """Both sides run `bench.walks` in processes of their own, by turns; the best of three counts."""
+    """Both sides run `bench.walks` in processes of their own, by turns. The best run counts."""
     root = Path(__file__).parents[2]
     past = Path(tempfile.gettempdir()) / f"sparsezv-{IN_NUMPY}"  # kept, for its compiled kernels
     if not (past / "sparsezv").exists():
