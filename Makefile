@@ -20,7 +20,7 @@ test-long: $(TOOLS)
 
 # The solvers' tests with every index checked.
 bounds-check: $(TOOLS)
-	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m pytest tests/soak tests/linalg/test_elimination.py
+	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m pytest -m "" tests/soak tests/linalg/test_elimination.py
 
 # Random chains against independent values. Other chains come with SEED=1000000.
 ANSWERS ?= 100000
@@ -36,7 +36,7 @@ lint: $(TOOLS)
 
 # The published results of the public models, up to three million states.
 references: $(VENV)/.has-dev-storm
-	SPARSEZV_MAX_STATES=3e6 $(BIN)/python -m pytest tests/languages/test_public_models.py
+	SPARSEZV_MAX_STATES=3e6 $(BIN)/python -m pytest -m "" tests/languages/test_public_models.py
 
 bench: $(TOOLS)
 	$(BIN)/asv machine --yes >/dev/null

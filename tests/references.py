@@ -24,6 +24,11 @@ def near(expected, rel):
     return pytest.approx(expected, rel=rel, abs=0)
 
 
+def long(*values):
+    """A case for ``make test-long``."""
+    return pytest.param(*values, marks=pytest.mark.long)
+
+
 def assert_encloses(found, truth, rtol=1e-8, slack=0):
     """`slack` is for a truth that is itself only known so well."""
     if truth == math.inf:

@@ -11,12 +11,15 @@ import pytest
 
 import sparsezv as zv
 from sparsezv.cli.commands import group, status_of
-from tests.references import ROOT, near
+from tests.references import ROOT, long, near
 
 PAGES = [ROOT / "README.md", ROOT / "io/README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```$", re.M | re.S)
 NUMBER = r"\d+\.?\d*(?:e[-+]?\d+)?"
-each_page = pytest.mark.parametrize("page", PAGES, ids=lambda x: str(x.relative_to(ROOT)))
+
+
+def name_of(page):
+    return str(page.relative_to(ROOT))
 
 
 def examples(text):
@@ -40,7 +43,9 @@ def words_and_numbers(text):
     return re.sub(NUMBER, "#", text).split(), list(map(float, re.findall(NUMBER, text)))
 
 
-@each_page
+@pytest.mark.parametrize(
+    "page", [long(x) if x.name == "large-models.md" else x for x in PAGES], ids=name_of
+)
 def test_examples(page, tmp_path, monkeypatch, capfd):
     for folder in "data", "io":
         shutil.copytree(ROOT / folder, tmp_path / folder)
@@ -52,7 +57,7 @@ def test_examples(page, tmp_path, monkeypatch, capfd):
         assert numbers == near(expected[1], 1e-7), source
 
 
-@each_page
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links(page):
     for target, anchor in re.findall(r"\]\((?!https:)([^)#]+)#?([^)]*)\)", page.read_text()):
         headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.M)

@@ -74,6 +74,8 @@ class Kernel(Definition):
         if named:
             arguments = inspect.signature(self.py_func).bind(*arguments, **named).args
         classes = tuple(map(type, arguments))
+        if whole := [i for i in self._reals if classes[i : i + 1] == (int,)]:
+            return self(*(float(x) if i in whole else x for i, x in enumerate(arguments)))
         if classes not in self._compiled:
             kind = kind_of(arguments)
             while (steps := self._allowance(kind)) > 0:
@@ -89,6 +91,14 @@ class Kernel(Definition):
             _process.before_loading = _process.before_compiling = 0
             self._compiled[classes] = self._entry(kind).call
         return self._compiled[classes](*arguments)
+
+    @cached_property
+    def _reals(self) -> list[int]:
+        """The places of the parameters that are floats. A whole number there would be compiled
+        for apart."""
+        code, annotations = self.py_func.__code__, self.py_func.__annotations__
+        names = code.co_varnames[: code.co_argcount]
+        return [i for i, name in enumerate(names) if annotations.get(name) is float]
 
     @cached_property
     def _may_be_cached(self) -> bool:

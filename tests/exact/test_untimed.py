@@ -11,7 +11,7 @@ import sparsezv as zv
 from bench import gallery
 from sparsezv import measures
 from tests import references
-from tests.references import assert_encloses, fractions, near
+from tests.references import assert_encloses, fractions, long, near
 
 seeds, kinds = st.integers(0, 2**32), st.sampled_from(["ctmc", "dtmc"])
 
@@ -64,10 +64,10 @@ def test_the_general_reward_with_both_signs(seed, kind):
         (lambda: gallery.priority_repair(3, 9), 'P=? [X (!"new" U "down")]', 1.914211256878e-19),
         (lambda: gallery.priority_repair(3, 9), 'S=? ["down"]', 6.280382031571e-21),
         (lambda: gallery.priority_repair(6, 9), 'T=? [F "down"]', 6.604620452776e18),
-        (lambda: gallery.priority_repair(6, 9), 'S=? ["down"]', 2.112018083632e-19),
+        long(lambda: gallery.priority_repair(6, 9), 'S=? ["down"]', 2.112018083632e-19),
         (lambda: gallery.two_queues(300), 'P=? [!"empty" U "full"]', 4.037933764947e-19),
-        (lambda: gallery.two_queues(1000), 'P=? [!"empty" U "full"]', 1.872602088443e-65),
-        (lambda: gallery.three_queues(150), 'P=? [!"empty" U "full"]', 5.927546885173e-20),
+        long(lambda: gallery.two_queues(1000), 'P=? [!"empty" U "full"]', 1.872602088443e-65),
+        long(lambda: gallery.three_queues(150), 'P=? [!"empty" U "full"]', 5.927546885173e-20),
     ],
 )
 def test_hard_cases(chain, text, truth):

@@ -11,7 +11,7 @@ import pytest
 
 import sparsezv as zv
 from sparsezv.cli.inputs import Inputs
-from tests.references import DATA, SAMPLES
+from tests.references import DATA, SAMPLES, long
 
 PIECES = [
     b"-1",
@@ -87,13 +87,15 @@ def with_a_damaged_member(data, rng):
         "pump.dft",
     ],
 )
-def test_mutations(name, tmp_path):
+@pytest.mark.filterwarnings("ignore:.*may be a slip:sparsezv.SparseZVWarning")
+@pytest.mark.parametrize("trials", [100, long(400)])
+def test_mutations(name, tmp_path, trials):
     shutil.copytree(SAMPLES, tmp_path, dirs_exist_ok=True)
     shutil.copy(DATA / "power.toml", tmp_path)
     path, rng, refused = tmp_path / name, np.random.default_rng(len(name)), 0
     original = path.read_bytes()
     main = path.with_suffix(".tra") if path.suffix in (".lab", ".sta", ".srew") else path
-    for trial in range(400):
+    for trial in range(trials):
         path.write_bytes(
             (with_a_damaged_member if name == "pump.umb" and trial % 8 else mutated)(original, rng)
         )
@@ -107,7 +109,7 @@ def test_mutations(name, tmp_path):
         else:
             chain.matrix.check_format()
             assert (chain.matrix.data > 0).all() and np.isfinite(chain.matrix.data).all()
-    assert refused > 50
+    assert refused > trials / 8
 
 
 @pytest.mark.parametrize(

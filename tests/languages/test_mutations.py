@@ -8,7 +8,7 @@ import pytest
 
 import sparsezv as zv
 from tests.languages.test_prism import random_program
-from tests.references import SAMPLES
+from tests.references import SAMPLES, long
 
 WORDS = ["0", "-1", "1e308", "99999999999999999999", "0.5", "true", "(", ")", "[", "]", ";", "?"]
 WORDS += ["^", "/", "||", "..", "'", '"', "init", "system", "endsystem", "mod", "K", "%a", "\0"]
@@ -51,7 +51,8 @@ def damaged_jani(rng):
 @pytest.mark.parametrize(
     ("name", "damaged"), [("m.prism", damaged_prism), ("m.jani", damaged_jani)]
 )
-def test_mutations(name, damaged, tmp_path, trials=400):
+@pytest.mark.parametrize("trials", [100, long(400)])
+def test_mutations(name, damaged, tmp_path, trials):
     rng, path, refused = np.random.default_rng(0), tmp_path / name, 0
     for _ in range(trials):
         path.write_text(text := damaged(rng))

@@ -15,7 +15,7 @@ from sparsezv.unbuilt.building import Builder, Needs
 from sparsezv.unbuilt.compiled import Columns
 from sparsezv.unbuilt.layout import Layout
 from sparsezv.unbuilt.program import Variable
-from tests.references import assert_encloses, near
+from tests.references import assert_encloses, long, near
 
 JUMP = "ctmc {} module m s:[0..1]; [] s=0 -> {} : (s'=1); endmodule"
 
@@ -270,7 +270,8 @@ def random_program(seed):
 
 
 @pytest.mark.extra("storm")
-def test_random_programs_give_the_chain_that_storm_gives(model, tmp_path, count=40):
+@pytest.mark.parametrize("count", [8, long(40)])
+def test_random_programs_give_the_chain_that_storm_gives(model, tmp_path, count):
     import stormpy
 
     from bench import peers

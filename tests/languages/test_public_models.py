@@ -15,7 +15,7 @@ import pytest
 
 import sparsezv as zv
 from sparsezv.cli.inputs import Inputs
-from tests.references import near
+from tests.references import long, near
 
 #: PRISM refuses a negative reward; here it is a loss.
 DIFFERENT = {"negative-rewards.prism.props": -11 / 3}
@@ -103,7 +103,8 @@ MODELS = [
 @pytest.mark.parametrize(
     ("model", "language"),
     [
-        *((model, language) for model in MODELS for language in ("prism", "jani")),
+        *((model, "prism") for model in MODELS),
+        *(long(x, "jani") if x in ("brp", "embedded") else (x, "jani") for x in MODELS),
         ("herman.7", "prism"),
         ("coupon.5-2", "jani"),
     ],

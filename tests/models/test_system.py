@@ -7,7 +7,7 @@ from scipy.stats import binom, gamma
 import sparsezv as zv
 from bench import gallery
 from sparsezv import CommonCause, Component, Repair, System, proposals
-from tests.references import DATA, assert_covers, assert_encloses, near
+from tests.references import DATA, assert_covers, assert_encloses, long, near
 
 MTTF, UNAVAILABLE, BEFORE_RETURN, MISSION = QUESTIONS = (
     'T=? [ F "down" ]',
@@ -172,7 +172,7 @@ SMALL = {
 @pytest.mark.parametrize(
     "proposal", [proposals.FailureBiasing(), proposals.DominantPaths()], ids=repr
 )
-@pytest.mark.parametrize("name", SMALL)
+@pytest.mark.parametrize("name", [long(x) if x == "sum" else x for x in SMALL])
 def test_walking_without_building(name, proposal):
     for text in QUESTIONS:
         n = 4000 if text == MISSION else 40_000
@@ -197,6 +197,7 @@ def test_units_that_are_never_repaired():
         zv.Sampler(mixed, MTTF, proposals.FailureBiasing())
 
 
+@pytest.mark.long
 def test_2e25_states_against_the_product_form():
     system = shards(30, 6, 1.3e-3)
     truth = -math.expm1(

@@ -38,6 +38,8 @@ def public():
             found |= {f"{name}.{x}": getattr(module, x) for x in module.__all__}
     chain = zv.load("io/pump.tra")
     sampler = zv.Sampler(chain, RUN[1], zv.proposals.Crude())
+    with warnings.catch_warnings(action="ignore"):  # so few paths earn nothing
+        run = sampler.run(50, rng=1)
     results = {
         "curve": zv.curve(chain, RUN[1], [1]),
         "distribution": zv.distribution(chain, 1),
@@ -46,7 +48,7 @@ def public():
         "perron": zv.perron([[1]]),
         "gradient": zv.gradient(chain, MTTF),
         "moments": sampler.moments(),
-        "run": sampler.run(50, rng=1),
+        "run": run,
         "check": sampler.check(50, rng=1),
     }
     return found | {f"result of {name}": x for name, x in results.items()}

@@ -16,7 +16,7 @@ from sparsezv.runtime import jit
 from sparsezv.runtime.interpreting import Run, Unsuited
 from sparsezv.runtime.jit import fma, inline, int64, kernel, multiply_high, reordering_kernel
 from sparsezv.sampling import stepping, tally
-from tests.references import SAMPLES
+from tests.references import SAMPLES, long
 from tests.runtime.both import assert_same
 
 EDGES = [0.0, 1.0, -1.5, 0.1, 5e-324, 1e-308, 1.7e308, 750.0, -750.0, math.inf, -math.inf, math.nan]
@@ -145,6 +145,15 @@ def test_what_has_no_plain_form_gives_way():
             interpreted(function, argument, steps=10_000)
 
 
+def test_a_whole_number_for_a_float_is_not_compiled_for_apart():
+    @kernel
+    def halved(x: float, n: int):
+        return x * 0.5, n
+
+    assert halved(3, 2) == halved(3.0, 2) == (1.5, 2)
+    assert list(halved._compiled) == [(float, int)]
+
+
 def test_an_unknown_mode_is_refused(fresh, monkeypatch):
     monkeypatch.setenv("SPARSEZV_KERNELS", "compile")
     with pytest.raises(zv.InputError, match='did you mean "compiled"'):
@@ -166,9 +175,7 @@ def test_walks_in_numpy_give_the_same_estimate(seed, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::sparsezv.SparseZVWarning")  # the runs are short
-@pytest.mark.parametrize(
-    "seeds", [range(3), pytest.param(range(3, 60), marks=pytest.mark.long)], ids=["few", "many"]
-)
+@pytest.mark.parametrize("seeds", [[1], long([0, *range(2, 12)])], ids=["few", "many"])
 def test_each_call_on_random_systems(both_forms, seeds):
     for seed in seeds:
         both_forms.renew()

@@ -8,7 +8,7 @@ import pytest
 import sparsezv as zv
 from bench import gallery
 from sparsezv import adaptive, controls, diagnostics, measures, proposals
-from tests.references import INVENTORY, assert_covers, near
+from tests.references import INVENTORY, assert_covers, long, near
 
 BEFORE_RETURN, RUIN = 'P=? [ X (!"new" U "down") ]', 'P=? [ !"bottom" U "top" ]'
 REPAIR, WALK = gallery.priority_repair(2, 3, 0.01), gallery.birth_death(8, 1, 1.3, initial=2)
@@ -40,6 +40,14 @@ def samplers():
 
 
 @pytest.mark.parametrize("case", list(samplers()), ids=lambda case: case[0])
+def test_each_design_agrees_with_its_exact_figures(case):
+    _, chain, text, proposal, options = case
+    assert zv.Sampler(chain, text, proposal, **options).check(40_000, rng=1).verdict != "disagrees"
+
+
+@pytest.mark.parametrize(
+    "case", [x if x[0] == "ratio" else long(x) for x in samplers()], ids=lambda case: case[0]
+)
 def test_intervals_cover_at_their_level(case):
     _, chain, text, proposal, options = case
     sampler, truth = zv.Sampler(chain, text, proposal, **options), zv.solve(chain, text).value
@@ -49,7 +57,6 @@ def test_intervals_cover_at_their_level(case):
         abs(np.mean([low <= truth <= high for low, high in intervals]) - 0.95)
         <= 3.5 * (0.95 * 0.05 / seeds) ** 0.5
     )
-    assert sampler.check(40_000, rng=1).verdict != "disagrees"
 
 
 def test_controls_and_low_discrepancy_cut_the_variance():

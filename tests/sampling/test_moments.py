@@ -93,6 +93,7 @@ def test_separate_proposals_for_the_parts_of_a_ratio():
     assert_covers(found.simulated, 1.812727477856e20, most=1e-3)
 
 
+@pytest.mark.long
 def test_zero_variance_on_a_million_states():
     sampler = zv.Sampler(
         gallery.priority_repair(6, 9), 'P=? [X (!"new" U "down")]', proposals.ZeroVariance()
@@ -166,7 +167,8 @@ def test_an_infinite_variance_behind_a_run_that_looks_fine():
     chain = zv.Chain.from_probabilities([[0.5, 0.499, 0.001], [0, 1, 0], [0, 0, 1]])
     K = [[0.24, 0.01, 0.75], [0, 1, 0], [0, 0, 1]]
     sampler = zv.Sampler(chain, measures.Reach([2]), proposals.Kernel(K))
-    assert sampler.run(10**5, rng=1).rel_error < 0.02
+    with pytest.warns(zv.SparseZVWarning, match="exact variance is infinite"):
+        assert sampler.run(10**5, rng=1).rel_error < 0.02
     assert sampler.moments().variance == math.inf and sampler.spectral_radius() == near(
         0.25 / 0.24, 1e-6
     )

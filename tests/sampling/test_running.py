@@ -8,7 +8,7 @@ from scipy.stats import chisquare
 import sparsezv as zv
 from bench import gallery
 from sparsezv import measures, proposals
-from tests.references import DATA, SAMPLES, assert_covers, near
+from tests.references import DATA, SAMPLES, assert_covers, long, near
 
 RUIN = 'P=? [ !"bottom" U "top" ]'
 
@@ -26,11 +26,13 @@ def test_alias_tables_draw_each_edge_with_its_chance():
         zv.Sampler(chain, measures.Reward(np.arange(13) == y, stop=np.arange(13) > 0))
         for y in range(1, 13)
     ]
-    counts = [sampler.run(n, rng=3).hits for sampler in everywhere]
+    with pytest.warns(zv.SparseZVWarning, match="interval may be wrong"):  # the rarest are missed
+        counts = [sampler.run(n, rng=3).hits for sampler in everywhere]
     assert sum(counts) == n and chisquare(counts, n * chances[1:] / chances.sum()).pvalue > 1e-3
 
 
-def test_right_samplers_seldom_disagree():
+@pytest.mark.parametrize("seeds", [20, long(120)])
+def test_right_samplers_seldom_disagree(seeds):
     chain = gallery.birth_death(6, 1, 2)
     samplers = (
         ruin(),
@@ -39,8 +41,8 @@ def test_right_samplers_seldom_disagree():
         zv.Sampler(chain, 'P=? [ F<=4 "top" ]'),
     )
     for sampler in samplers:
-        verdicts = [sampler.check(20_000, rng=seed).verdict for seed in range(120)]
-        assert verdicts.count("agrees") >= 119
+        verdicts = [sampler.check(20_000, rng=seed).verdict for seed in range(seeds)]
+        assert verdicts.count("agrees") >= seeds - 1
 
 
 @pytest.mark.parametrize("fault", ["weights", "chances"])
@@ -74,11 +76,12 @@ def test_limits():
         sampler.run(0)
 
 
-def test_a_run_to_an_error_waits_for_the_rare_branches():
+@pytest.mark.parametrize(("seeds", "share"), [(20, 0.8), long(200, 0.91)])
+def test_a_run_to_an_error_waits_for_the_rare_branches(seeds, share):
     sampler = zv.Sampler(zv.load_system(SAMPLES / "pump.toml"), 'T=? [ F "down" ]')
-    runs = [sampler.run(rel_error=0.01, rng=seed, threads=1) for seed in range(200)]
+    runs = [sampler.run(rel_error=0.01, rng=seed, threads=1) for seed in range(seeds)]
     errors = np.array([abs(x.mean - 251_500) / x.stderr for x in runs])
-    assert np.mean(errors < 1.96) > 0.91 and errors.max() < 5
+    assert np.mean(errors < 1.96) > share and errors.max() < 5
 
 
 def test_a_measure_that_is_surely_zero():

@@ -47,6 +47,7 @@ TIMED = [
 
 
 @pytest.mark.parametrize("estimator", ["filtered", "path", "mean-holding", *CONVERSIONS], ids=str)
+@pytest.mark.filterwarnings("ignore:the weights have a heavy tail:sparsezv.SparseZVWarning")
 def test_each_estimator_is_unbiased_within_a_horizon(estimator):
     cases = [(CHAIN, x) for x in TIMED] + [
         (MISSION, 'P=? [ F "down" ]'),

@@ -2,10 +2,13 @@
 
 import pytest
 
+from tests.references import long
 from tests.soak import trials
 
 
-@pytest.mark.parametrize(("seeds", "most"), [(range(26), 400), ([1096], 20_000)])
+@pytest.mark.parametrize(
+    ("seeds", "most"), [(range(12), 200), long(range(26), 400), long([1096], 20_000)]
+)
 def test_random_chains_with_structure(seeds, most):
     tally = trials.Tally()
     for seed in seeds:

@@ -1,6 +1,5 @@
 """The reader, and the public trees with their published values."""
 
-import os
 import warnings
 
 import pytest
@@ -11,7 +10,6 @@ from tests.references import near
 from tests.trees.made import MTTF, UNAVAILABILITY, UNRELIABILITY, tree
 
 AB = "A lambda=1; B lambda=1"
-EVERYTHING = "SPARSEZV_TREES" in os.environ
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -125,7 +123,7 @@ NOT_STORMS += ["spare_const_failed", "spare_overlapping", "spare_shared_primary"
 
 
 @pytest.mark.extra("storm")
-@pytest.mark.skipif(not EVERYTHING, reason="it takes long; set SPARSEZV_TREES")
+@pytest.mark.long
 def test_storms_own_trees(shared):
     for path in sorted((shared / "trees/storm").glob("*.dft")):
         if path.stem == "cyclic":

@@ -46,14 +46,15 @@ def test_an_infinite_model_with_a_deadline(tmp_path):
     assert not zv.solve(model, f"P>{1.01 * truth} [ F<=5 n>=60 ]").holds
 
 
-def test_a_drift_function_gives_the_second_bound():
+@pytest.mark.parametrize("most", [20_000, pytest.param(None, marks=pytest.mark.long)])
+def test_a_drift_function_gives_the_second_bound(most):
     model = zv.load_model(QUEUES)
     for question, truth in ("S=? [ a>=25 ]", LOAD**25), ("T=? [ F a>=25 ]", time_to_fill(25)):
-        found = zv.solve(model, question, drift="30*a + 10*b", rtol=1e-5)
+        found = zv.solve(model, question, drift="30*a + 10*b", rtol=1e-5, max_states=most)
         assert_encloses(found, truth, 1e-5, slack=1e-12)
         assert "drift" in found.method
     with pytest.raises(zv.InputError, match="drift"):
-        zv.solve(model, "S=? [ a>=25 ]", drift="a + b")
+        zv.solve(model, "S=? [ a>=25 ]", drift="a + b", max_states=most)
 
 
 def test_without_one_a_mean_time_has_a_lower_bound():

@@ -8,7 +8,7 @@ from sparsezv.proposals import Approximate, DominantPaths, LikelyPart
 import sparsezv as zv
 from bench import systems
 from bench.side_by_side.unbuilt import verdicts
-from tests.references import ROOT, assert_covers
+from tests.references import ROOT, assert_covers, long
 from tests.unbuilt.test_bounds import QUEUES, loaded, time_to_fill
 
 pytestmark = pytest.mark.filterwarnings("error::sparsezv.SparseZVWarning")
@@ -37,6 +37,7 @@ def test_the_way_down_that_matters_is_not_the_likeliest_first_step(model, questi
     assert_covers(found, zv.solve(model.chain(), question).value)
 
 
+@pytest.mark.long
 def test_intervals_cover_on_random_systems():
     runs = [
         verdict
@@ -73,8 +74,8 @@ def test_a_huge_system_in_the_prism_language(tmp_path):
 @pytest.mark.parametrize(
     ("proposal", "estimator"),
     [
-        (Approximate("pow(0.6, 20 - a)"), "auto"),
-        (Approximate("a"), "splitting"),
+        long(Approximate("pow(0.6, 20 - a)"), "auto"),
+        long(Approximate("a"), "splitting"),
         (LikelyPart(max_states=300), "splitting"),
     ],
     ids=repr,
@@ -92,6 +93,7 @@ def test_dominant_paths_with_a_deadline_on_a_built_chain():
     assert_covers(found, zv.solve(chain, DEADLINE).value, most=0.05)
 
 
+@pytest.mark.long
 def test_a_rare_way_into_another_class_is_found(tmp_path, monkeypatch):
     monkeypatch.setattr("sparsezv.unbuilt.simulation.MAX_STEPS", 10**6)
     text = """ctmc module m c:[0..2]; x:[0..1000000];
