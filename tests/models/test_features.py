@@ -340,6 +340,45 @@ def test_sensitivities_and_rarer_reach_the_modes():
     assert zv.solve(system.rarer(0.1), MTTF).value == near(2.5, 1e-8)
 
 
+@pytest.mark.parametrize("copies", [1, 2])
+def test_a_cascade_against_its_steps(copies):
+    """It has a cycle, two ways to one victim, and victims that may have nothing left to lose."""
+    spreads = {"a": (0.3, "bc"), "b": (0.6, "cd"), "c": (0.5, "ad"), "d": (0, "")}
+    parts = [
+        C(x, count=1 + (x == "c"), failure_rate=1 + i, repair_rate=9) for i, x in enumerate(spreads)
+    ]
+    parts[:3] = [
+        replace(x, also_fails=dict.fromkeys(victims, 1), also_fails_chance=chance)
+        for x, (chance, victims) in zip(parts[:3], spreads.values(), strict=False)
+    ]
+
+    def outcomes(failed, due, done):
+        if not due:
+            yield failed, 1.0
+            return
+        (chance, victims), done = spreads[due[0]], {*done, due[0]}
+        lost = [x for x in victims if failed[x] < 1 + (x == "c")]
+        for p, hit in (chance, lost), (1 - chance, []):
+            later = [x for x in dict.fromkeys([*due, *hit]) if x not in done]
+            after = failed | {x: failed[x] + 1 for x in hit}
+            yield from ((x, p * q) for x, q in outcomes(after, later, done) if p)
+
+    def successors(state):
+        failed = dict(zip(spreads, state, strict=True))
+        for x in parts:
+            if n := failed[x.name]:
+                yield tuple((failed | {x.name: n - 1}).values()), 9 * n
+            for after, p in outcomes(failed | {x.name: n + 1}, [x.name], ()) if n < x.count else ():
+                yield tuple(after.values()), p * (x.count - n) * x.failure_rate
+
+    plain = zv.explore((0,) * 4, successors, names=list(spreads), labels={"down": "c + d = 3"})
+    one = zv.solve(plain, SOON, rtol=1e-11).value, zv.solve(plain, DOWN, rtol=1e-11).value
+    groups = [zv.Group("g", components=list(spreads), copies=copies)]
+    system = zv.System(parts, "any(failed(c) + failed(d) == 3)", groups=groups)
+    for measure, p in zip([SOON, DOWN], one, strict=True):
+        assert_encloses(zv.solve(system, measure), 1 - (1 - p) ** copies, slack=1e-10)
+
+
 def test_erlang_lives_of_several_units_are_exact():
     system = zv.System([C("a", count=3, mttf=10, failure_law="erlang(4)")], "failed(a) >= 2")
     truth = stats.binom.sf(1, 3, stats.gamma.cdf(3, 4, scale=2.5))
@@ -376,6 +415,23 @@ def test_a_fit_keeps_two_moments_and_states_its_error(text, law):
     assert square == near(law.moment(2), 1e-7)
 
 
+@pytest.mark.parametrize(
+    ("text", "law", "most"),
+    [
+        ("lognormal(1, 4)", stats.lognorm(1), 0.01),
+        pytest.param("weibull(0.7, 3)", stats.weibull_min(0.7), 0.01, marks=pytest.mark.long),
+        pytest.param("weibull(1.5, 5)", stats.weibull_min(1.5), 0.005, marks=pytest.mark.long),
+        pytest.param("lognormal(0.5, 8)", stats.lognorm(0.5), 0.005, marks=pytest.mark.long),
+    ],
+)
+def test_more_phases_fit_the_whole_law(text, law, most):
+    system = zv.System([C("a", mttf=law.mean(), failure_law=text)], "failed(a) > 0")
+    with pytest.warns(zv.SparseZVWarning, match="bounds are for the fit"):
+        assert zv.solve(system, MTTF).value == near(law.mean(), 1e-8)
+    levels = np.linspace(0.01, 0.99, 99)
+    assert abs(zv.curve(system, SOON, law.ppf(levels)).values - levels).max() < most
+
+
 def test_a_fixed_repair_time_nears_its_closed_form():
     pair = C("a", spares=1, mttf=10, mttr=2, repair_law="fixed(50)")
     with pytest.warns(zv.SparseZVWarning, match="50 phases"):
@@ -395,7 +451,11 @@ def test_a_fixed_repair_time_nears_its_closed_form():
         ([replace(A, count=5000, copies=2)], {}, "too many to count"),
         ([replace(A, failure_factor="load")], {}, 'failure_factor of "a": unknown name'),
         ([replace(A, failure_factor="1 - 2 * failed(a)")], {}, "must be nonnegative"),
-        ([replace(A, also_fails="b"), replace(B, also_fails="a")], {}, "one step only"),
+        (
+            [replace(A, also_fails="b"), replace(B, also_fails="a", copies=2)],
+            {},
+            "cannot go into copies",
+        ),
         ([B, replace(A, repair_law="erlang(2)")], {"repair": zv.Repair(crews=2)}, "interrupted"),
         (
             [replace(A, copies=2), replace(B, copies=2)],

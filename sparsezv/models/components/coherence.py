@@ -37,6 +37,14 @@ def _check_victims(state: State, victims: Mapping[str, int]) -> None:
             raise InputError(f'the units of "{name}" differ in age, so they must all be failed')
 
 
+def _reaches_copies(state: State, fault: Fault, seen: set[str]) -> bool:
+    seen.add(fault.name)
+    onward = (state.faults[x] for x in fault.mode._victims if x in state.faults and x not in seen)
+    return fault.component.name in state.group_of or any(
+        _reaches_copies(state, x, seen) for x in onward
+    )
+
+
 def _check_fault(state: State, fault: Fault) -> None:
     x, group = fault.component, state.group_of.get(fault.component.name)
     for victim in (state.faults[name] for name in fault.mode._victims):
@@ -44,9 +52,11 @@ def _check_fault(state: State, fault: Fault) -> None:
             raise InputError(f'"{victim.name}" has partial tests; write two modes, and name one')
         if group and state.group_of.get(victim.component.name, group) is not group:
             raise InputError(f'also_fails cannot reach "{victim.name}", in another group')
-        if victim.mode.also_fails and victim is not fault:
+        crosses = victim.mode.also_fails and state.group_of.get(victim.component.name) is not group
+        if crosses and _reaches_copies(state, victim, set()):
             raise InputError(
-                f'also_fails names "{victim.name}", which has its own; it goes one step only'
+                f'also_fails names "{victim.name}", which has its own, and a cascade cannot go '
+                "into copies; list all that is lost here"
             )
     if x.name in state.pool_of and (x.switch_failure or fault.ages or fault.hidden):
         raise InputError("a pool cannot be combined with switch_failure, failure_law or tests")

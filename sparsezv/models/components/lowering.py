@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from sparsezv.expressions import typed
 from sparsezv.expressions.syntax import Expression
-from sparsezv.unbuilt.program import Branch, Command, Program, Variable, at_values
+from sparsezv.unbuilt.program import Branch, Command, Program, Variable, at_values, require_few
 
 from .description import Description, expression_of
 from .parts import Component, Pool
@@ -266,14 +266,55 @@ class _Lowering:
         )
 
     def _spreading(self, fault: Fault, site: Site, branch: Branch) -> list[Branch]:
-        if not (victims := fault.mode._victims):
+        return self._cascade([(fault, typed.TRUE)], [], site, branch)
+
+    def _cascade(
+        self,
+        due: Sequence[tuple[Fault, Expression]],
+        done: Sequence[Fault],
+        site: Site,
+        branch: Branch,
+    ) -> list[Branch]:
+        """Each fault that is `due` spreads, where its condition holds. None does so twice."""
+        due = [x for x in due if x[0].mode._victims and x[0] not in done and x[1] != typed.FALSE]
+        if not due:
             return [branch]
-        chance = float(fault.mode.also_fails_chance)
-        cases = (
-            (chance, self._lose(victims, site, dict(branch.updates))),
-            (1 - chance, branch.updates),
+        fault, chance, updates = (
+            due[0][0],
+            float(due[0][0].mode.also_fails_chance),
+            dict(branch.updates),
         )
-        return [Branch(_times(branch.weight, p), updates) for p, updates in cases if p]
+        struck = typed.any_of(condition for x, condition in due if x is fault)
+        others, victims = [x for x in due if x[0] is not fault], fault.mode._victims
+        onward = [
+            (x, _op(">", self._working(x.component, site, updates), 0))
+            for x in map(self._state.faults.__getitem__, victims)
+            if x.mode._victims
+        ]
+        spread = Branch(
+            _op("?", struck, _times(branch.weight, chance), 0.0), self._lose(victims, site, updates)
+        )
+        spared = branch._replace(weight=_times(branch.weight, 1 - chance))
+        cases = [
+            (chance, [*others, *onward], [*done, fault], spread),
+            (
+                1 - chance,
+                others,
+                [*done, fault],
+                spared._replace(weight=_op("?", struck, spared.weight, 0.0)),
+            ),
+            (
+                struck != typed.TRUE,
+                others,
+                done,
+                branch._replace(weight=_op("?", struck, 0.0, branch.weight)),
+            ),
+        ]
+        found = [
+            y for is_possible, a, b, x in cases if is_possible for y in self._cascade(a, b, site, x)
+        ]
+        require_few(len(found))
+        return found
 
     def _repairs(self, fault: Fault, site: Site) -> Iterator[Command]:
         if not fault.mode.repair_rate:

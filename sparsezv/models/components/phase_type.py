@@ -3,6 +3,9 @@
 A fit has the mean and the variance ``v`` of its law. For ``v < 1`` it mixes Erlang laws of
 ``k - 1`` and ``k = ceil(1 / v)`` phases with one rate; otherwise it has two phases. A fixed time
 has no variance, and gets the Erlang law, whose variance is the least for its number of phases.
+
+Given a number of phases, a fit keeps only the mean, and its distribution function is the nearest
+that least squares find at evenly spaced quantiles.
 """
 
 import math
@@ -13,10 +16,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsezv.errors import InputError
+from sparsezv.runtime.progress import checkpoint
+from sparsezv.runtime.types import Floats
 
-_MAX_PHASES, _FIXED_PHASES = 100, 20
+_MAX_PHASES, _FIXED_PHASES, _MAX_FITTED = 100, 20, 12
 _LAW = re.compile(
-    r"(?P<name>erlang|weibull|log-?normal|fixed)\((?P<shape>\d+\.?\d*|\.\d+)\)|fixed|exponential"
+    r"(?P<name>erlang|weibull|log-?normal|fixed)\((?P<shape>\d+\.?\d*|\.\d+)(,(?P<count>\d{1,9}))?\)"
+    r"|fixed|exponential"
 )
 
 
@@ -33,7 +39,8 @@ def phases_of(law: Any) -> Phases:
         )
     if found[0] == "exponential":
         return _erlang(1)
-    return _phases(found["name"] or "fixed", float(found["shape"] or _FIXED_PHASES))
+    count = found["count"] and int(found["count"])
+    return _phases(found["name"] or "fixed", float(found["shape"] or _FIXED_PHASES), count)
 
 
 def _erlang(count: int) -> Phases:
@@ -41,9 +48,13 @@ def _erlang(count: int) -> Phases:
 
 
 @cache
-def _phases(name: str, shape: float) -> Phases:
-    from scipy import linalg, stats
+def _phases(name: str, shape: float, count: int | None) -> Phases:
+    from scipy import stats
 
+    if count is not None and (name in ("erlang", "fixed") or not 2 <= count <= _MAX_FITTED):
+        raise InputError(
+            f"a second number gives the phases of weibull or lognormal, from 2 to {_MAX_FITTED}"
+        )
     if name in ("erlang", "fixed"):
         if shape % 1 or not 1 <= shape <= _MAX_PHASES:
             raise InputError(f"{name} takes a whole number of phases, from 1 to {_MAX_PHASES}")
@@ -56,11 +67,39 @@ def _phases(name: str, shape: float) -> Phases:
         return _erlang(1)
     family = stats.weibull_min if name == "weibull" else stats.lognorm
     law = family(shape, scale=1 / family.mean(shape))
-    fit, levels = _matched(float(law.var())), np.linspace(0, 1, 201)[1:-1]
+    levels, fits = np.linspace(0, 1, 201)[1:-1], [_matched(float(law.var()))]
+    if count:
+        fits = [x for x in fits if len(x.rates) <= count]
+        fits += [_nearest(law.ppf(levels[::6]), levels[::6], count, x) for x in (0.0, 3.0)]
+    errors = [float(np.abs(_ended(x, law.ppf(levels)) - levels).max()) for x in fits]
+    return fits[np.argmin(errors)]._replace(error=min(errors))
+
+
+def _ended(fit: Phases, times: Floats) -> Floats:
+    from scipy.linalg import expm
+
     rates = np.array(fit.rates)
     Q = np.diag(-rates) + np.diag((rates * (1 - np.array(fit.ends)))[:-1], 1)
-    ended = [1 - linalg.expm(Q * time)[0].sum() for time in law.ppf(levels)]
-    return fit._replace(error=float(np.abs(ended - levels).max()))
+    return np.asarray(1 - expm(Q * times[:, None, None])[:, 0].sum(axis=1))
+
+
+def _nearest(times: Floats, levels: Floats, count: int, spread: float) -> Phases:
+    """The search starts from rates that fall by the factor ``exp(spread)`` from first to last."""
+    from scipy.optimize import least_squares
+
+    def fit(x: Floats) -> Phases:
+        rates, ends = np.exp(np.append(0, x[: count - 1])), np.append(x[count - 1 :], 1)
+        mean = (np.cumprod(np.append(1, 1 - ends[:-1])) / rates).sum()
+        return Phases(tuple((rates * mean).tolist()), tuple(ends.tolist()))
+
+    def misses(x: Floats) -> Floats:
+        checkpoint(f"fitting {count} phases")
+        return _ended(fit(x), times) - levels
+
+    start = np.append(np.linspace(0, -spread, count)[1:], np.full(count - 1, 0.05 + spread / 10))
+    limits = np.repeat([[-25, 0], [10, 0.999]], count - 1, axis=1)
+    found = least_squares(misses, start, bounds=limits, ftol=1e-4, max_nfev=60).x
+    return fit(found.round(4))  # so that the last digits of the search do not show
 
 
 def _matched(v: float) -> Phases:
