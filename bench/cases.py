@@ -46,3 +46,15 @@ SUITE = [
     Case("tandem 255, customers", 'R{"customers"}=? [ S ]', _public("tandem", c=255)),
     Case("nand 40 2, reliable", "P=? [ F s=4 & z/N<0.1 ]", _public("nand", N=40, K=2)),
 ]
+SECOND_SUITE = [
+    Case("mapk_cascade 4, activated_time", 'R{"time"}=? [ F kpp=4 ]', _public("mapk_cascade", N=4)),
+    Case("mapk_cascade 4, reactions", 'R{"reactions"}=? [ C<=30 ]', _public("mapk_cascade", N=4)),
+    Case("cluster 64, below_min", 'R{"time_not_min"}=? [ C<=2000 ]', _public("cluster", N=64)),
+    Case("embedded 8, danger_T", 'R{"danger"}=? [ C<=2592000 ]', _public("embedded", MAX_COUNT=8)),
+    Case("embedded 500, up_time", 'R{"up"}=? [ F "down" ]', _public("embedded", MAX_COUNT=500)),
+    Case("tandem 31, network", "P=? [ F<=1000 sc=c & sm=c & ph=2 ]", _public("tandem", c=31)),
+    Case("kanban 4, tokens at 100", 'R{"tokens_cell1"}=? [ I=100 ]', _public("kanban", t=4)),
+    Case("herman 13, steps", 'R=? [ F "stable" ]', _public("herman.13")),
+    Case("nand 60 1, reliable", "P=? [ F s=4 & z/N<0.1 ]", _public("nand", N=60, K=1)),
+    Case("brp 4096 20, p1", "P=? [ F s=5 ]", _public("brp", N=4096, MAX=20)),
+]

@@ -98,7 +98,9 @@ def amg(component: Component, sources: list[Wides], tol: float, budget: float) -
     """On the block as it is, or else scaled by a guess of the solution."""
     block = component.block
     with suppress(Stalled):
-        system = component.once("amg", lambda: multigrid.Multigrid(block.normalised()))
+        system = component.once(
+            "amg", lambda: multigrid.Multigrid(block.balanced(np.ones(block.size)))
+        )
         return _each(component, sources, lambda f: multigrid.solve(block, system, f, tol))
     return newton_amg(component, sources, tol, budget, always=False)
 

@@ -47,10 +47,10 @@ class Block(NamedTuple):
         halves = sp.csr_array((self.data, self.indices, self.indptr), shape=(2 * n, n))
         return canonical(halves[:n] + halves[n:])
 
-    def normalised(self) -> "Block":
-        """Each row over its diagonal."""
-        sizes = np.diff(self.indptr).astype(np.int64)
-        data = self.data / np.repeat(np.tile(self.diagonal, 2), sizes)
+    def balanced(self, scale: Floats) -> "Block":
+        """The block whose unknowns are ``u / scale``, with each row over its diagonal."""
+        data = np.empty_like(self.data)
+        _balance(self, scale, data)
         return self._replace(data=data, exit=NONE, diagonal=np.ones(self.size))
 
     def rescaled(self, bits: Floats) -> "Block":
@@ -101,6 +101,16 @@ def data_error(eq: Equations, block: Block) -> float:
     for mass in block.exit:
         rows += eq.factors.size > 0 or mass != 0.0
     return rows * DATA_ERROR
+
+
+@kernel
+def _balance(block: Block, scale: Floats, data: Floats) -> None:
+    n = scale.size
+    for i in range(n):
+        inverse = 1.0 / (block.diagonal[i] * scale[i])
+        for row in (i, n + i):
+            for k in range(block.indptr[row], block.indptr[row + 1]):
+                data[k] = block.data[k] * scale[block.indices[k]] * inverse
 
 
 @kernel

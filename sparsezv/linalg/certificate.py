@@ -137,7 +137,7 @@ def proves_divergence(block: Block, w: Floats) -> bool:
     for _ in range(50):
         if not 0 < w.max() < _GREATEST:
             break
-        if not (failing := (w > 0) & ~(_surplus(block, w, -1.0) >= 0)).any():
+        if not (failing := (w > 0) & ~(surplus(block, w, -1.0) >= 0)).any():
             return True
         w[failing] = 0.0
     return False
@@ -145,7 +145,7 @@ def proves_divergence(block: Block, w: Floats) -> bool:
 
 def _cover(block: Block, t: Floats, demand: Floats, u: Floats) -> float:
     """The greatest ``v / u`` for the least multiple ``v`` of `t` with ``(D - A) v >= demand``."""
-    supply = _surplus(block, t, 1.0)
+    supply = surplus(block, t, 1.0)
     if not (in_range(t) and supply.min() > 0):
         return math.inf
     with np.errstate(over="ignore"):
@@ -197,7 +197,16 @@ def _residual(
 
 
 @kernel
-def _surplus(block: Block, t: Floats, sign: float) -> Floats:
+def residual_of(block: Block, f: Floats, u: Floats) -> Floats:
+    """``f - (D - A) u``, with next to no cancellation."""
+    result, low = np.empty(u.size), np.empty(0)
+    for i in range(u.size):
+        result[i] = _row(block, i, f[i], u, low)[0]
+    return result
+
+
+@kernel
+def surplus(block: Block, t: Floats, sign: float) -> Floats:
     """A lower bound on ``sign * (D - A) t``."""
     result, low = np.empty(t.size), np.empty(0)
     for i in range(t.size):

@@ -21,6 +21,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _GRACE = 0.3  # seconds
+_WORTH_A_THREAD = 500_000  # entries
 
 
 class _Job(NamedTuple):
@@ -142,6 +143,13 @@ def in_parallel(work: Callable[[T], R], items: Iterable[T], *, worth_it: bool = 
         return [work(item) for item in items]
     with worker_threads(threads) as submit:
         return [future.result() for future in [submit(work, item) for item in items]]
+
+
+def in_halves(work: Callable[[int, int], R], size: int, entries: float) -> list[R]:
+    """``work(first, end)`` on the two halves of a range, if it reads enough `entries` for that."""
+    if entries < _WORTH_A_THREAD or own_cores() < 2:
+        return [work(0, size)]
+    return list(both(lambda: work(0, size // 2), lambda: work(size // 2, size)))
 
 
 def both(first: Callable[[], T], second: Callable[[], R]) -> tuple[T, R]:

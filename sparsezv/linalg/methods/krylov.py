@@ -36,7 +36,7 @@ class GaussSeidel:
     ``M`` (Eisenstat)."""
 
     def __init__(self, M: Block) -> None:
-        self._M = M
+        self._M, self.products = M, 0
 
     def left(self, b: Floats) -> Floats:
         result = np.empty_like(b)
@@ -49,6 +49,7 @@ class GaussSeidel:
         return result
 
     def apply(self, y: Floats, result: Floats, scratch: Floats) -> None:
+        self.products += 1
         _substitute_back(self._M, y, result)
         _substitute_forward(self._M, y, result, scratch, result)
 

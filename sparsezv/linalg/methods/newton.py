@@ -42,8 +42,7 @@ def solve(block: Block, f: Wides, tol: float, inner: Inner, *, always: bool = Fa
     steps there.
     """
     memory.require(32 * block.data.size + 250 * block.size, f"iterating on {block.size:,} states")
-    u, flat = _first_guess(block, f)
-    u = _magnitudes(block, f, u, inner, logarithmic=always or not flat)
+    u = magnitudes(block, f, inner, always=always)
     source, bits = as_doubles(block, f)
     if not in_range(guess := wide.scaled(u, bits)):
         bits = wide.exponents(u)
@@ -84,7 +83,10 @@ def most_probable_path(block: Block, f: Wides) -> Floats:
     return logs
 
 
-def _magnitudes(block: Block, f: Wides, u: Wides, inner: Inner, *, logarithmic: bool) -> Wides:
+def magnitudes(block: Block, f: Wides, inner: Inner, *, always: bool = False) -> Wides:
+    """A guess of which every entry is about right."""
+    u, flat = _first_guess(block, f)
+    logarithmic = always or not flat
     for step in range(_MAX_STEPS):
         M, b = _linearised(block, f, u, logarithmic)
         residual = float(np.abs(b).max())

@@ -1,18 +1,22 @@
 """Choose the states that matter and the method, for one vector over one stretch of time."""
 
+from contextlib import suppress
+
 import numpy as np
 
+from sparsezv.errors import OutOfMemoryError
 from sparsezv.runtime.progress import checkpoint, seconds_left
 from sparsezv.runtime.types import Ints, Mask
 
 from .. import graph
+from ..certificate import Stalled
 from ..enclosure import Enclosure
 from ..equations import Equations
 from ..rounding import UNIT
-from . import squaring
+from . import implicit, squaring
 from .bracket import Bracket
 from .series import MAX_WORK, Request, TooLong, series
-from .stepping import Dynamics, uniformized
+from .stepping import Dynamics, Uniformized, uniformized
 
 _BRIEF = 3e7  # entries; stepping for this long is never worth avoiding
 
@@ -63,23 +67,49 @@ def _by_best_method(
     chain = chain.transposed() if forward else chain
     plans = {t: squaring.plan(dynamics, states, chain.rate, t, request.tol) for t in horizons if t}
     cost = sum(plan.cost for plan in plans.values())
-    per_step = b / Enclosure.of(chain.rate) if request.cumulative else b
+    least = min(chain.step_cost * chain.rate * max(horizons), cost)
+    if not dynamics.discrete and implicit.expected_cost(chain, request) < least:
+        with suppress(Stalled, OutOfMemoryError):
+            return _implicitly(dynamics, states, chain, b, request, ran, least)
     try:
-        limit = min(max(cost, _BRIEF), MAX_WORK)
-        results, settled = series(chain, per_step.values, dynamics.discrete, request, limit)
+        return _by_steps(chain, b, dynamics.discrete, request, ran, max(cost, _BRIEF))
     except TooLong:
         if cost > min(MAX_WORK, 1e10 * seconds_left()):
             raise
-        ran.add("squaring")
-        at_once = Bracket.of(Enclosure.zeros(states.size) if request.cumulative else b)
-        powers = {
-            t: squaring.power(dynamics, states, b.values, t, plan, request.cumulative, forward)
-            for t, plan in plans.items()
-        }
-        return [powers.get(t, at_once).at(request.watched) for t in horizons]
-    ran.update(
-        ["stepping" if dynamics.discrete else "uniformization"] + ["extrapolation"] * settled
-    )
+    ran.add("squaring")
+    at_once = Bracket.of(Enclosure.zeros(states.size) if request.cumulative else b)
+    powers = {
+        t: squaring.power(dynamics, states, b.values, t, plan, request.cumulative, forward)
+        for t, plan in plans.items()
+    }
+    return [powers.get(t, at_once).at(request.watched) for t in horizons]
+
+
+def _by_steps(
+    chain: Uniformized, b: Enclosure, discrete: bool, request: Request, ran: set[str], limit: float
+) -> list[Bracket]:
+    per_step = b / Enclosure.of(chain.rate) if request.cumulative else b
+    results, settled = series(chain, per_step.values, discrete, request, min(limit, MAX_WORK))
+    ran.update(["stepping" if discrete else "uniformization"] + ["extrapolation"] * settled)
     for result in results:
         result.kept.errors[:] += UNIT
     return results
+
+
+def _implicitly(
+    dynamics: Dynamics,
+    states: Ints,
+    chain: Uniformized,
+    b: Enclosure,
+    request: Request,
+    ran: set[str],
+    rival: float,
+) -> list[Bracket]:
+    """With as much time as the best other method would take."""
+    is_late = request.horizons > implicit.FIRST_STEPS / chain.rate
+    early, late = (request._replace(horizons=request.horizons[x]) for x in (~is_late, is_late))
+    with np.errstate(all="ignore"):  # a guess may overflow; no proof then passes
+        found = implicit.integrate(dynamics, states, chain, b.values, late, min(rival, MAX_WORK))
+    ran.add("implicit")
+    others = _by_steps(chain, b, False, early, ran, MAX_WORK) if early.horizons.size else []
+    return [(found if x else others).pop(0) for x in is_late]

@@ -8,7 +8,8 @@ from sparsezv.runtime.types import Floats, Ints, Mask
 
 from .. import graph
 from ..equations import Equations
-from .stepping import Dynamics, Matrix
+from .slices import Matrix
+from .stepping import Dynamics
 
 _MAX_PASSES = 100
 _SETTLED = 0.2  # no state has gained more than this share in the last pass

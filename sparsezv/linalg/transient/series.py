@@ -7,7 +7,7 @@ stops once the right tail is small beside the sum itself.
 
 import math
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,13 +21,13 @@ from .. import wide
 from ..enclosure import Enclosure
 from ..rounding import UNIT
 from .bracket import MARGIN, Bracket
+from .columns import SLICE, Columns, WideColumn
 from .settling import Settling
-from .stepping import Column, Uniformized, WideColumn
+from .stepping import Uniformized
 
-_WEIGHT_ERROR = 8 * UNIT  # per step: the mean, the first weight, their recurrence and two sums
+WEIGHT_ERROR = 8 * UNIT  # per step: the mean, the first weight, their recurrence and two sums
 _FAR = 1e15  # steps; of a longer series only an upper bound on the first weights is needed
 _SETTLING_FROM = 1500  # steps
-_SLICE = 3e7  # entries between checkpoints
 _PER_SECOND = 1e9  # entries, roughly
 MAX_WORK, _TRIAL_WORK = 1e12, 1.5e9
 
@@ -58,7 +58,7 @@ def series(
     """A bracket for each horizon, taking `b` as exact; and whether any was extrapolated."""
     horizons, cumulative, watched, tol, log_enough, *_ = request
     with np.errstate(over="ignore"):
-        means, error_per_step = chain.rate * horizons, chain.step_error + _WEIGHT_ERROR
+        means, error_per_step = chain.rate * horizons, chain.step_error + WEIGHT_ERROR
     if ((horizons > 0) & ~((means > 1e-290) & (means < 1e290))).any():
         raise TooLong("the rates times the time bound are not between 1e-290 and 1e290")
     memory.require(60 * means.size * watched.size, "the values at all times")
@@ -70,11 +70,15 @@ def series(
     results: dict[int, Bracket] = {}
     k = 0
     extrapolated = False
-    longest = int(_SLICE / (chain.step_cost + 8 * sums.totals.size))
+    longest = int(SLICE / (chain.step_cost + 8 * sums.totals.size))
     with ThreadPoolExecutor(cores()) as pool:
-        column = WideColumn(chain, b) if chain.is_wide else Column(chain, b, pool)
         can_settle = means.max() > _SETTLING_FROM and not (chain.forward or chain.is_wide)
-        settling = Settling(chain, pool) if can_settle else None
+        settling = Settling(chain, b, pool) if can_settle else None
+        column: Columns | WideColumn
+        if settling:
+            column = settling.columns
+        else:
+            column = WideColumn(chain, b) if chain.is_wide else Columns(chain, [b], pool)
         while pending := [i for i in range(means.size) if i not in results]:
             if k > limit:
                 raise _too_long(chain, means, error_per_step, tol)
@@ -87,7 +91,7 @@ def series(
             _accumulate(
                 np.ascontiguousarray(seen.real),
                 exponents,
-                column.bits,
+                column.bits[0],
                 k,
                 means,
                 np.array(pending),
@@ -96,8 +100,11 @@ def series(
                 sums,
             )
             k += steps
-            if settling and (settling := settling.advanced(steps, k, float(means.max()))):
-                settling.compare(cast(Column, column), k * error_per_step)
+            if settling and 2 * k > means.max():  # too late to gain anything
+                settling.columns.keep_first()
+                settling = None
+            elif settling:
+                settling.compare(k * error_per_step)
             running = Enclosure.around(sums.running, k * error_per_step) if cumulative else None
             for i in pending:
                 mean = float(means[i])
@@ -106,7 +113,7 @@ def series(
                     tail = (
                         -math.inf if discrete else _log_tail(sums, i, k, mean, column, cumulative)
                     )
-                    slack = column.log_slack + (math.log(max(mean, 1)) if cumulative else 0)
+                    slack = column.log_slack[0] + (math.log(max(mean, 1)) if cumulative else 0)
                     if tail <= max(
                         _log_least(kept, request) + math.log(0.1 * tol), slack, log_enough
                     ):
@@ -117,7 +124,7 @@ def series(
                     head = _around(sums.totals[i], (k + min(mean, _FAR)) * error_per_step)
                     # What the steps so far have flushed is missing from the running sum, and from
                     # the head, whose chance is below exp(-0.15 mean).
-                    lost = column.log_slack + (math.log(2 * k) if cumulative else -0.15 * mean)
+                    lost = column.log_slack[0] + (math.log(2 * k) if cumulative else -0.15 * mean)
                     found = found.widened(Bracket.of(head).log_upper()).widened(lost)
                     if _is_enough(found, request):
                         results[i], extrapolated = found, True
@@ -139,7 +146,7 @@ def _is_enough(found: Bracket, request: Request) -> bool:
 
 
 def _log_tail(
-    sums: _Sums, i: int, k: int, mean: float, column: Column | WideColumn, cumulative: bool
+    sums: _Sums, i: int, k: int, mean: float, column: Columns | WideColumn, cumulative: bool
 ) -> float:
     """Bounds the terms from ``k > mean`` on, whose weights fall faster than a geometric series."""
     room, term = 1 - mean / (k + 1), column.log_norm()

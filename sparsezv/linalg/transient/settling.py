@@ -18,53 +18,54 @@ from concurrent.futures import Executor
 
 import numpy as np
 
-from sparsezv.runtime.types import Ints
+from sparsezv.runtime.types import Floats, Ints, Wides
 
 from .. import wide
 from ..enclosure import Enclosure
 from ..rounding import TINY, UNIT
 from .bracket import Bracket
-from .stepping import Column, Uniformized
+from .columns import Columns
+from .stepping import Uniformized
 
-_NOTHING = np.empty(0, np.int64)
+_Y, _S, _E = range(3)
 
 
 class Settling:
-    def __init__(self, chain: Uniformized, pool: Executor) -> None:
-        self._survival = Column(chain, wide.widen(np.ones(chain.exit.size)), pool)
-        self._leaving = Column(chain, wide.widen(chain.exit), pool)
+    """Its `columns` are ``y``; and if any path leaves, ``s`` and ``e``."""
+
+    def __init__(self, chain: Uniformized, b: Wides, pool: Executor) -> None:
         self._leaks = bool(chain.exit.any())
+        more = [np.ones(b.size), chain.exit] if self._leaks else []
+        self.columns = Columns(chain, [b, *map(wide.widen, more)], pool)
         self._ratios = self._hazards = 0.0, math.inf
-        self._bits = self._error = 0.0
+        self._error = 0.0
 
-    def advanced(self, steps: int, k: int, mean: float) -> "Settling | None":
-        """Itself after more steps, or None once it is too late to gain anything."""
-        if 2 * k > mean:
-            return None
-        for column in (self._survival, self._leaving) if self._leaks else ():
-            column.advance(steps, _NOTHING)
-        return self
-
-    def compare(self, y: Column, error: float) -> None:
+    def compare(self, error: float) -> None:
         """`error` bounds that of the steps so far."""
-        s, self._error = self._survival, error + 8 * UNIT
-        self._ratios, self._bits = self._range(y), y.bits - s.bits
+        self._error = error + 8 * UNIT
+        self._ratios, self._hazards = self._range(_Y), (0.0, 0.0)
         if self._leaks:
-            shift = int(np.clip(self._leaving.bits - s.bits, -5000, 5000))
+            shift = int(np.clip(self.columns.bits[_E] - self.columns.bits[_S], -5000, 5000))
             with np.errstate(over="ignore"):
-                low, high = np.ldexp(self._range(self._leaving), shift).tolist()
+                low, high = np.ldexp(self._range(_E), shift).tolist()
             self._hazards = max(low * (1 - UNIT) - TINY, 0.0), high + 1e-300
-        else:
-            self._hazards = 0.0, 0.0
 
-    def _range(self, column: Column) -> tuple[float, float]:
-        s = self._survival
-        if not s.values.min() > 0:
+    def _column(self, c: int) -> tuple[Floats, float]:
+        """The values, and on their scale the slack."""
+        columns = self.columns
+        if c == _S and not self._leaks:
+            return np.broadcast_to(2.0**900, columns.values[_Y].size), 0.0
+        with np.errstate(over="ignore"):
+            slack = np.exp(columns.log_slack[c] - columns.bits[c] * wide.LOG_2)
+        return columns.values[c], float(slack) + TINY * (columns.log_slack[c] > -math.inf)
+
+    def _range(self, c: int) -> tuple[float, float]:
+        (x, slack), (s, own_slack) = self._column(c), self._column(_S)
+        if not s.min() > 0:
             return 0.0, math.inf
         with np.errstate(over="ignore"):
-            slack, own_slack = (np.exp(x.log_slack - x.bits * wide.LOG_2) for x in (column, s))
-            high = float(((column.values + slack) / s.values).max()) + TINY  # these may underflow
-            low = min(max(float((column.values / (s.values + own_slack)).min()) - TINY, 0.0), 1e300)
+            high = float(((x + slack) / s).max()) + TINY  # these may underflow
+            low = min(max(float((x / (s + own_slack)).min()) - TINY, 0.0), 1e300)
         return low * math.exp(-2 * self._error), high * math.exp(2 * self._error)
 
     def extrapolate(
@@ -79,12 +80,12 @@ class Settling:
         least = math.log(low) + _log_sum(h_high, k, mean, discrete, running is not None)
         most = math.log(high) + _log_sum(h_low, k, mean, discrete, running is not None)
         error = (most - least) / 2 + UNIT * (32 + 16 * max(abs(least), abs(most))) + self._error
-        s = self._survival
+        s, slack = self._column(_S)
         if not error < 1:  # then `wide.exp` may leave its range
             return None
-        if s.log_slack - s.bits * wide.LOG_2 > math.log(UNIT) + math.log(s.values[watched].min()):
+        if slack > UNIT * s[watched].min():
             return None
-        survivors = wide.compose(s.values[watched], wide.uniform(s.bits + self._bits, watched.size))
+        survivors = wide.compose(s[watched], wide.uniform(self.columns.bits[_Y], watched.size))
         rest = Enclosure.around(survivors, 0.0) * Enclosure.around(
             wide.exp(np.array([(least + most) / 2])), error
         )

@@ -1,0 +1,175 @@
+"""``P**k b``, for one ``k`` after the other."""
+
+import math
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsezv.runtime import memory
+from sparsezv.runtime.jit import kernel
+from sparsezv.runtime.progress import checkpoint, own_cores
+from sparsezv.runtime.types import Floats, Ints, Mask, Wides
+
+from .. import wide
+from ..rounding import TINY
+from .bracket import MARGIN
+from .slices import SHORT_ROW, Matrix, Slices, multiply, sliced
+from .stepping import Uniformized
+
+SLICE = 3e7  # entries between checkpoints
+_TOP = 900  # bits; the greatest entry of a column is kept near here
+_THREADED_FROM = 300_000  # entries; handing a smaller step to another thread costs more
+_CACHED = 256  # slices that serve every column before the next ones are read
+_NO_STATES, _NO_SUM = np.empty(0, np.int64), np.empty(0)
+
+
+class _Records(NamedTuple):
+    """What is kept of the first column before each step."""
+
+    watched: Ints
+    seen: Floats  # a row for each step
+    weights: Floats  # empty, or one for each step
+    total: Floats  # the weighted sum
+
+
+class Columns:
+    """Vectors that step together, each as doubles times ``2**bits``.
+
+    Entries too small to be multiplied safely are set to zero. They add up to at most
+    ``exp(log_slack)`` in any entry, now and later.
+    """
+
+    def __init__(self, chain: Uniformized, starts: Sequence[Wides], pool: Executor) -> None:
+        n, entries = chain.exit.size, chain.P.data.size
+        memory.require(14 * entries + 16 * n * (1 + len(starts)), f"stepping {n:,} states")
+        self._slices, self._forward, self._pool = sliced(chain.P), chain.forward, pool
+        self._floor, self._cost = TINY / chain.P.data.min(initial=1), chain.step_cost
+        self._x, self._spare = np.zeros((2, len(starts), n + 1))
+        self.bits = [wide.top_exponent(b) - _TOP for b in starts]
+        self.log_slack = [-math.inf] * len(starts)
+        for c, (b, x) in enumerate(zip(starts, self.values, strict=True)):
+            x[:] = wide.scaled(b, wide.uniform(self.bits[c], n))
+            if (small := (b.real > 0) & (x < self._floor)).any():
+                x[small] = 0.0
+                self._flushed(c, 1)
+
+    @property
+    def values(self) -> Floats:
+        return self._x[:, :-1]
+
+    def keep_first(self) -> None:
+        self._x, self._spare = self._x[:1], self._spare[:1]
+
+    def log_norm(self) -> float:
+        """Bounds every entry of the first column, now and later, but for the error of the steps."""
+        norm = self._x[0].sum() if self._forward else self._x[0].max()
+        log = math.log(norm) + self.bits[0] * wide.LOG_2 if norm else -math.inf
+        return float(np.logaddexp(log, self.log_slack[0]))
+
+    def advance(self, steps: int, watched: Ints) -> Floats:
+        """Take steps. Return the watched entries of the first column before each, on the scale
+        that its `bits` then has."""
+        for c, x in enumerate(self._x):
+            if (top := x.max()) and (shift := _TOP - math.frexp(top)[1]) > 50:
+                x[:], self.bits[c] = np.ldexp(x, shift), self.bits[c] - shift
+        seen = np.empty((steps, watched.size))
+        self._run(_Records(watched, seen, _NO_SUM, _NO_SUM))
+        return seen
+
+    def mixture(self, weights: Floats) -> Floats:
+        """Take a step for each weight. Return the weighted sum of the first column before each."""
+        total, batch = np.zeros(self._x.shape[1] - 1), max(int(SLICE / self._cost), 1)
+        for k in range(0, weights.size, batch):
+            checkpoint(f"step {k:,} of {weights.size:,} on {total.size:,} states")
+            part = weights[k : k + batch]
+            self._run(_Records(_NO_STATES, np.empty((part.size, 0)), part, total))
+        return total
+
+    def _run(self, records: _Records) -> None:
+        S, steps, count = self._slices, len(records.seen), len(self._x)
+        parts = own_cores() if count * S.indices.size > _THREADED_FROM else 1
+        flushed = np.zeros((parts, count), np.bool_)
+        cuts = np.searchsorted(S.starts, np.linspace(0, S.indices.size, parts + 1)).tolist()
+        cuts[-1] = S.starts.size - 1
+        together = steps if parts == 1 else 1  # the threads meet after each step
+        for step in range(0, steps, together):
+            given = S, self._x, self._spare, self._floor, records, step, step + together
+            others = [
+                self._pool.submit(_steps, *given, cuts[i], cuts[i + 1], i, parts, flushed[i])
+                for i in range(1, parts)
+            ]
+            _steps(*given, 0, cuts[1], 0, parts, flushed[0])
+            for job in others:
+                job.result()
+            if together % 2:
+                self._x, self._spare = self._spare, self._x
+        for c in np.flatnonzero(flushed.any(axis=0)).tolist():
+            self._flushed(c, steps)
+
+    def _flushed(self, c: int, steps: int) -> None:
+        count = steps * (self._x.shape[1] if self._forward else 1)
+        log = math.log(2 * count * self._floor) + self.bits[c] * wide.LOG_2 + MARGIN
+        self.log_slack[c] = float(np.logaddexp(self.log_slack[c], log))
+
+
+class WideColumn:
+    """Like one of `Columns`, for a matrix of wide numbers. It is slower, and loses nothing."""
+
+    bits, log_slack = (0.0,), (-math.inf,)
+
+    def __init__(self, chain: Uniformized, b: Wides) -> None:
+        self._chain, self._values = chain, b.copy()
+
+    def log_norm(self) -> float:
+        return float(wide.log(np.array([wide.total(self._values)]))[0])
+
+    def advance(self, steps: int, watched: Ints) -> Wides:
+        seen = np.empty((steps, watched.size), np.complex128)
+        self._values = _wide_steps(self._chain.P, self._values, watched, seen)
+        return seen
+
+
+@kernel
+def _steps(
+    S: Slices,
+    x: Floats,
+    spare: Floats,
+    floor: float,
+    records: _Records,
+    first_step: int,
+    end_step: int,
+    first: int,
+    end: int,
+    part: int,
+    parts: int,
+    flushed: Mask,
+) -> None:
+    """On the slices ``first:end``, and for one of `parts` shares of the records."""
+    watched, seen, weights, total = records
+    for step in range(first_step, end_step):
+        for j in range(part * watched.size // parts, (part + 1) * watched.size // parts):
+            seen[step, j] = x[0, watched[j]]
+        for i in range(part * total.size // parts, (part + 1) * total.size // parts):
+            total[np.uint64(i)] += weights[step] * x[0, np.uint64(i)]
+        for s in range(first, end, _CACHED):
+            for c in range(x.shape[0]):
+                flushed[c] |= multiply(S, s, min(s + _CACHED, end), x[c], spare[c], floor)
+        x, spare = spare, x
+
+
+@kernel
+def _wide_steps(P: Matrix, x: Wides, watched: Ints, seen: Wides) -> Wides:
+    spare, terms = np.empty_like(x), np.empty(x.size + 1, np.complex128)
+    for step in range(seen.shape[0]):
+        for j in range(watched.size):
+            seen[step, j] = x[watched[j]]
+        for i in range(x.size):
+            count, total = 0, wide.ZERO
+            for k in range(P.indptr[i], P.indptr[i + 1]):
+                terms[count] = wide.multiply(P.data[k], x[P.indices[k]])
+                total, count = wide.add(total, terms[count]), count + 1
+            spare[i] = total if count <= SHORT_ROW else wide.total(terms[:count])
+        x, spare = spare, x
+    return x
