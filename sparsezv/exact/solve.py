@@ -14,7 +14,7 @@ from sparsezv.linalg.solver import Log, log_tolerance
 from sparsezv.linalg.transient.bracket import Bracket
 from sparsezv.properties import first_chain
 
-from . import timed, untimed
+from . import direct, timed, untimed
 from .phases import Plan, is_phased, plan_of
 from .problem import problem_of
 from .solution import Solution, solution
@@ -56,8 +56,11 @@ def _untimed(
     chain: Chain, measure: measures.Measure, rtol: float, log: Log, all_states: bool
 ) -> Solution:
     tol, problem = log_tolerance(rtol), problem_of(chain, measure)
-    values = untimed.long_run if isinstance(measure, measures.LongRun) else untimed.discounted
+    is_long_run = isinstance(measure, measures.LongRun)
+    values = untimed.long_run if is_long_run else untimed.discounted
     with _plain_bounds(problem.is_probability, len(problem.parts()) > 1):
+        if not all_states and (found := direct.at_start(problem, is_long_run, tol, log)):
+            return solution(found, None, rtol, log, is_probability=problem.is_probability)
         parts = values(problem, None if all_states else problem.roots(), tol, log)
     states, weights = problem.start()
     at_start = [part[states].mean(weights) for part in parts]

@@ -59,6 +59,14 @@ def traps(eq: Equations, states: Ints, inside: Mask, insist: bool, limit: int) -
     return np.array(sorted(found or [fallback[1]] * insist), dtype=np.int64)
 
 
+def lingering(eq: Equations, start: int, inside: Mask, work: int) -> tuple[int, bool] | None:
+    """None if a walk leaves before it has looked at `work` edges. Otherwise its favourite state,
+    and whether that is in a well."""
+    draws = np.random.default_rng(start).random(work)
+    favourite, count, roams = _walk(eq, start, inside, draws, 0, np.zeros(eq.size, np.int32))
+    return (favourite, count >= _OFTEN and not roams) if count else None
+
+
 class Cut:
     """A component, the states `cut` at which it is cut, and a solver for the rest."""
 

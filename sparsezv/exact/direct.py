@@ -1,0 +1,125 @@
+"""The value at the start alone, straight from the matrix of a large chain whose paths are short.
+
+Paths may be short only between visits to one state ``c``. A long-run mean is then what a cycle
+from ``c`` earns, over its length. The total from ``c`` is what a cycle earns, over its chance of
+stopping; and from elsewhere, it is what is earned before ``c`` plus the chance of ``c`` times that.
+The proof that every path ends at ``c`` or stops comes with the values.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsezv.chain import Rewards
+from sparsezv.linalg import inplace
+from sparsezv.linalg.enclosure import Enclosure
+from sparsezv.linalg.equations import NONE
+from sparsezv.linalg.rounding import TINY
+from sparsezv.linalg.solver import Log
+from sparsezv.runtime.progress import in_parallel
+from sparsezv.runtime.types import Floats, Ints, Mask
+
+from .problem import Problem
+
+
+class _Column(NamedTuple):
+    f: Floats  # on the active states
+    fixed: Floats  # on the others, but for the cut
+    error: float = 0.0
+    at_cut: float = 0.0
+
+
+class _Found(NamedTuple):
+    at_start: Enclosure
+    per_cycle: Enclosure
+    is_positive: bool  # everywhere, which proves that no path is trapped
+
+
+class _Unserved(Exception):
+    """The general solver must take over."""
+
+
+def at_start(problem: Problem, is_long_run: bool, tol: float, log: Log) -> list[Enclosure] | None:
+    """For each signed part, or None."""
+    if log.method != "auto" or problem.per_step is not None or not 1e-13 < tol < 0.1:
+        return None
+    if (cut := inplace.cut_for_short_paths(problem.equations(), problem.active)) is None:
+        return None
+    if (cut and (problem.beta is not None or problem.discount)) or (is_long_run and not cut):
+        return None
+    states, weights = problem.start()
+    try:
+        values = (_long_run if is_long_run else _totals)(problem, states, cut, tol)
+    except _Unserved:
+        return None
+    means = [x.mean(weights) for x in values]
+    if max(x.error for x in means) > 1.05 * tol:
+        return None
+    if problem.is_probability and means[0].bounds()[1][0] >= 1:  # only the graph proves a 1
+        return None
+    log.ran.update(["gauss-seidel"] + ["regeneration"] * len(cut))
+    return means
+
+
+def _long_run(problem: Problem, states: Ints, cut: list[int], tol: float) -> list[Enclosure]:
+    time = replace(problem, rewards=Rewards(np.broadcast_to(1.0, problem.active.size)))
+    columns = [_column(part) for part in (time, *problem.parts())]
+    length, *earned = _solved(problem, states, cut, columns, 0.49 * tol)
+    return [x.per_cycle / length.per_cycle for x in earned]
+
+
+def _totals(problem: Problem, states: Ints, cut: list[int], tol: float) -> list[Enclosure]:
+    columns = [_column(part) for part in problem.parts()]
+    if not cut:
+        return [x.at_start for x in _solved(problem, states, cut, columns, tol)]
+    elsewhere = bool((states != cut[0]).any())
+    stopping = _Column(NONE, np.broadcast_to(1.0, problem.active.size))
+    columns += [stopping] + [_Column(NONE, NONE, at_cut=1.0)] * elsewhere
+    found = _solved(problem, states, cut, columns, 0.98 * tol / (2 + elsewhere))
+    reaching = found.pop().at_start if elsewhere else Enclosure.of(1.0)
+    if not (stops := found.pop().per_cycle).values[0]:
+        raise _Unserved
+    return [x.at_start + reaching * x.per_cycle / stops for x in found]
+
+
+def _column(problem: Problem) -> _Column:
+    f, g = problem.rewards
+    if g is None and (f is None or problem.chain.kind == "ctmc" or not f.any(where=problem.active)):
+        f = NONE if f is None else np.require(f, float, "CW")
+        return _Column(f, f)
+    column = problem.column()
+    f = column.floats()
+    if not ((f < np.inf) & ((f > TINY) | (column.values == 0))).all():
+        raise _Unserved
+    return _Column(f, f, column.error)
+
+
+def _solved(
+    problem: Problem, states: Ints, cut: list[int], columns: list[_Column], tol: float
+) -> list[_Found]:
+    eq, W, between = problem.equations(), problem.chain.matrix, _without(problem.active, cut)
+    row = slice(W.indptr[cut[0]], W.indptr[cut[0] + 1]) if cut else slice(0)
+
+    def solve(column: _Column) -> _Found:
+        pairs = inplace.start(between, column.fixed)
+        pairs[cut, 0] = column.at_cut
+        if not (found := inplace.solve(eq, between, column.f, pairs, tol)):
+            raise _Unserved
+        own = Enclosure.of(column.f[cut] if column.f.size else [])
+        terms = Enclosure.of(W.data[row]) * found.at(W.indices[row])
+        at_start, per_cycle = found.at(states), Enclosure.joined([own, terms]).total()
+        for x in at_start, per_cycle:
+            x.errors[x.values.real > 0] += column.error
+        return _Found(at_start, per_cycle, bool(pairs[:, 0].all(where=between)))
+
+    results = in_parallel(solve, columns)
+    if (cut or problem.trapped) and not any(x.is_positive for x in results):
+        raise _Unserved
+    return results
+
+
+def _without(active: Mask, cut: list[int]) -> Mask:
+    between = active.copy()
+    between[cut] = False
+    return between

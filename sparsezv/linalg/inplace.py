@@ -1,0 +1,195 @@
+"""Sweeps over the matrix as it is stored, for a large chain whose paths are short.
+
+Nothing is copied and no components are found, so a solve adds two doubles for each state: the
+guess ``u``, and the ``t`` with ``(D - A) t = D u`` that the theorem of `certificate` asks for. They
+are swept together. A state may keep the value 0, if it has no source and leads only to zeros.
+
+Where this does not serve, the functions return None, and `solver.Solver` takes over.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsezv.runtime import memory
+from sparsezv.runtime.jit import inline, kernel
+from sparsezv.runtime.progress import checkpoint, in_halves
+from sparsezv.runtime.types import Floats, Ints, Mask
+
+from .enclosure import Enclosure
+from .equations import Equations
+from .regeneration import lingering
+from .rounding import TINY, UNIT
+
+LARGE = 50_000  # states; below this, a copy and a search of the graph cost next to nothing
+_WALKS, _WALK = 24, 5000  # their number, and the edges that each may look at
+_FIRST_SWEEPS, _MOST_SWEEPS, _WINDOW = 12, 150, 4  # each in one direction
+_SLICE = 2**22  # states between checkpoints
+_LEAST, _GREATEST = 1e-270, 1e270
+
+
+class Values(NamedTuple):
+    pairs: Floats  # u and t, for each state
+    multiple: float  # of t, that bounds the error of u
+    gain: float  # the greatest t / u
+
+    def at(self, states: Ints | slice) -> Enclosure:
+        u, t = self.pairs[states].T
+        relative = np.divide(self.multiple * (1 + 1e-9) * t, u, out=np.zeros(u.size), where=u > 0)
+        return Enclosure(Enclosure.of(u).values, relative / (1 - relative))
+
+
+def cut_for_short_paths(eq: Equations, active: Mask) -> list[int] | None:
+    """No state if walks soon stop, or one if they soon stop or come to that."""
+    if active.size < LARGE or not eq.balanced:
+        return None
+    if _runs_one_way(eq, active):
+        return []
+    spread = np.linspace(0, active.size - 1, 40 * _WALKS).astype(np.int64)
+    starts, cut = spread[active[spread]], list[int]()
+    for x in starts[:: max(starts.size // _WALKS, 1)].tolist():
+        if found := lingering(eq, x, active, _WALK):
+            favourite, is_well = found
+            if cut or not is_well:
+                return None
+            cut, active = [favourite], active.copy()
+            active[cut] = False
+    return cut
+
+
+def start(active: Mask, fixed: Floats) -> Floats:
+    """The pairs, with the values `fixed` off the active states. An empty array stands for zeros."""
+    memory.require(16 * active.size, f"solving for {active.size:,} states")
+    pairs = np.zeros((active.size, 2))
+    if fixed.size:
+        np.copyto(pairs[:, 0], fixed, where=~active)
+    return pairs
+
+
+def solve(eq: Equations, active: Mask, f: Floats, pairs: Floats, tol: float) -> Values | None:
+    """The minimal solution with source `f`, which may be empty, in the `pairs` from `start`."""
+    n, changes = active.size, list[float]()
+    slices, at_once = range(0, n, _SLICE), _runs_one_way(eq, active)
+    for sweep in range(_MOST_SWEEPS):
+        change, gain, back = 0.0, 1.0, sweep % 2 == 0
+        for first in reversed(slices) if back else slices:
+            checkpoint(f"sweep {sweep + 1} of {n:,} states")
+            part = _sweep(eq, active, f, pairs, first, min(first + _SLICE, n), back)
+            change, gain = max(change, part[0]), max(gain, part[1])
+        if at_once or change * gain < 3 * tol:
+            found = _proved(eq, active, f, pairs)
+            if found.multiple * found.gain * (1 + 2 * tol + 1e-8) <= min(tol, 0.4):
+                return found
+            if at_once or change < 100 * UNIT:
+                break
+        changes.append(change)
+        if not change * gain < math.inf or _is_slow(changes, tol / gain):
+            break
+    return None
+
+
+def _is_slow(changes: list[float], aim: float) -> bool:
+    if len(changes) < _FIRST_SWEEPS or not min(changes[-1 - _WINDOW], changes[-1]) > aim:
+        return False
+    rate = math.log(changes[-1] / changes[-1 - _WINDOW]) / _WINDOW
+    return rate * 4 * (_MOST_SWEEPS - len(changes)) > math.log(aim / changes[-1])
+
+
+def _proved(eq: Equations, active: Mask, f: Floats, pairs: Floats) -> Values:
+    def half(begin: int, end: int) -> list[tuple[float, float]]:
+        parts = []
+        for first in range(begin, end, _SLICE):
+            checkpoint(f"certifying {active.size:,} states")
+            parts.append(_check(eq, active, f, pairs, first, min(first + _SLICE, end)))
+        return parts
+
+    halves = in_halves(half, active.size, eq.indices.size)
+    return Values(pairs, *np.concatenate(halves).max(axis=0).tolist())
+
+
+@kernel
+def _runs_one_way(eq: Equations, active: Mask) -> bool:
+    """Whether no active state leads to an earlier one, so that one sweep back solves all."""
+    for x in range(active.size):
+        if active[x]:
+            for k in range(eq.indptr[x], eq.indptr[x + 1]):
+                y = np.uint64(eq.indices[np.uint64(k)])
+                if y < x + (eq.factors.size > 0) and active[y]:
+                    return False
+    return True
+
+
+@inline
+def _row(eq: Equations, x: int, pairs: Floats) -> tuple[float, float, float, int]:
+    """``D``, ``A u`` and ``A t`` at `x`, and their number of terms. A loop without a factor is left
+    out of both sides."""
+    at = np.uint64(x)
+    start, end = np.uint64(eq.indptr[at]), np.uint64(eq.indptr[at + np.uint64(1)])
+    d = u = t = 0.0
+    if eq.factors.size:
+        for k in range(start, end):
+            y, weight, beta = np.uint64(eq.indices[k]), eq.weights[k], eq.factors[k]
+            d += weight
+            u, t = u + weight * (beta * pairs[y, 0]), t + weight * (beta * pairs[y, 1])
+    else:
+        for k in range(start, end):
+            y = np.uint64(eq.indices[k])
+            weight = eq.weights[k] if y != at else 0.0
+            d, u, t = d + weight, u + weight * pairs[y, 0], t + weight * pairs[y, 1]
+    terms = np.int64(end - start)
+    if eq.leaks.size:
+        for j in range(eq.leak_indptr[at], eq.leak_indptr[at + np.uint64(1)]):
+            d, terms = d + eq.leaks[j], terms + 1
+    return d, u, t, int(terms)
+
+
+@kernel
+def _sweep(
+    eq: Equations, active: Mask, f: Floats, pairs: Floats, first: int, end: int, back: bool
+) -> tuple[float, float]:
+    """Return the greatest relative change of ``u``, and the greatest ``t / u``."""
+    change = gain = 0.0
+    for step in range(end - first):
+        x = end - 1 - step if back else first + step
+        at = np.uint64(x)
+        if active[at]:
+            d, u, t, _ = _row(eq, x, pairs)
+            u += f[at] if f.size else 0.0
+            if u != 0.0:
+                inverse = 1.0 / d
+                u, t = u * inverse, (u + t) * inverse
+                if not u - pairs[at, 0] <= change * u:
+                    change = (u - pairs[at, 0]) / u if _LEAST < u < _GREATEST else math.inf
+                if t > gain * u:
+                    gain = t / u
+                pairs[at, 0], pairs[at, 1] = u, t
+    return change, gain
+
+
+@kernel
+def _check(
+    eq: Equations, active: Mask, f: Floats, pairs: Floats, first: int, end: int
+) -> tuple[float, float]:
+    """A multiple ``v`` of ``t`` with ``(D - A) v >= |r|``, and the greatest ``t / u``."""
+    multiple = gain = 0.0
+    for x in range(first, end):
+        at = np.uint64(x)
+        if not active[at]:
+            continue
+        u, t, source = pairs[at, 0], pairs[at, 1], f[at] if f.size else 0.0
+        if u == 0.0:
+            for k in range(np.uint64(eq.indptr[at]), np.uint64(eq.indptr[at + np.uint64(1)])):
+                if not eq.factors.size or eq.factors[k] > 0.0:
+                    source += pairs[np.uint64(eq.indices[k]), 0]
+            if source != 0.0:
+                return math.inf, math.inf
+            continue
+        d, Au, At, terms = _row(eq, x, pairs)
+        rounding, underflow = (terms + 6) * UNIT, (d + terms) * TINY
+        residual = abs(source + Au - d * u) + rounding * (source + Au + d * u) + underflow
+        supply = d * t - At - rounding * (d * t + At) - underflow
+        if not (supply > 0.0 and residual < math.inf and _LEAST < u <= 2 * t < _GREATEST):
+            return math.inf, math.inf
+        multiple, gain = max(multiple, residual / supply), max(gain, t / u)
+    return multiple, gain
