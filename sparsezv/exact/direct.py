@@ -1,5 +1,6 @@
-"""The value at the start alone, straight from the matrix of a large chain whose paths are short.
+"""The value at the start alone, from the matrix of a large chain, with no search of its graph.
 
+That serves where paths are short, and for a long-run mean also where the chain mixes quickly.
 Paths may be short only between visits to one state ``c``. A long-run mean is then what a cycle
 from ``c`` earns, over its length. The total from ``c`` is what a cycle earns, over its chance of
 stopping; and from elsewhere, it is what is earned before ``c`` plus the chance of ``c`` times that.
@@ -12,7 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsezv.chain import Rewards
-from sparsezv.linalg import inplace
+from sparsezv.errors import OutOfMemoryError
+from sparsezv.linalg import inplace, poisson
+from sparsezv.linalg.certificate import Stalled
 from sparsezv.linalg.enclosure import Enclosure
 from sparsezv.linalg.equations import NONE
 from sparsezv.linalg.rounding import TINY
@@ -36,37 +39,52 @@ class _Found(NamedTuple):
     is_positive: bool  # everywhere, which proves that no path is trapped
 
 
-class _Unserved(Exception):
-    """The general solver must take over."""
-
-
 def at_start(problem: Problem, is_long_run: bool, tol: float, log: Log) -> list[Enclosure] | None:
-    """For each signed part, or None."""
-    if log.method != "auto" or problem.per_step is not None or not 1e-13 < tol < 0.1:
+    """For each signed part; or None, and the general solver must take over."""
+    is_plain = log.method == "auto" and problem.per_step is None
+    if not (is_plain and problem.active.size >= inplace.LARGE and 1e-13 < tol < 0.1):
         return None
-    if (cut := inplace.cut_for_short_paths(problem.equations(), problem.active)) is None:
-        return None
-    if (cut and (problem.beta is not None or problem.discount)) or (is_long_run and not cut):
-        return None
-    states, weights = problem.start()
+    cut = inplace.cut_for_short_paths(problem.equations(), problem.active)
+    ran = {"gauss-seidel"} | ({"regeneration"} if cut else set())
     try:
-        values = (_long_run if is_long_run else _totals)(problem, states, cut, tol)
-    except _Unserved:
+        if is_long_run and cut:
+            means = _over_a_cycle(problem, cut, tol)
+        elif is_long_run:
+            means, ran = _by_mixing(problem, tol), {"krylov"}
+        elif cut is None or (cut and (problem.beta is not None or problem.discount)):
+            return None
+        else:
+            states, weights = problem.start()
+            means = [x.mean(weights) for x in _totals(problem, states, cut, tol)]
+    except (Stalled, OutOfMemoryError):
         return None
-    means = [x.mean(weights) for x in values]
-    if max(x.error for x in means) > 1.05 * tol:
+    may_be_one = problem.is_probability and means[0].bounds()[1][0] >= 1  # only the graph tells
+    if may_be_one or max(x.error for x in means) > 1.05 * tol:
         return None
-    if problem.is_probability and means[0].bounds()[1][0] >= 1:  # only the graph proves a 1
-        return None
-    log.ran.update(["gauss-seidel"] + ["regeneration"] * len(cut))
+    log.ran |= ran
     return means
 
 
-def _long_run(problem: Problem, states: Ints, cut: list[int], tol: float) -> list[Enclosure]:
+def _with_time(problem: Problem) -> list[_Column]:
     time = replace(problem, rewards=Rewards(np.broadcast_to(1.0, problem.active.size)))
-    columns = [_column(part) for part in (time, *problem.parts())]
-    length, *earned = _solved(problem, states, cut, columns, 0.49 * tol)
+    return [_column(part) for part in (time, *problem.parts())]
+
+
+def _over_a_cycle(problem: Problem, cut: list[int], tol: float) -> list[Enclosure]:
+    length, *earned = _solved(problem, np.array(cut), cut, _with_time(problem), 0.49 * tol)
     return [x.per_cycle / length.per_cycle for x in earned]
+
+
+def _by_mixing(problem: Problem, tol: float) -> list[Enclosure]:
+    (time, *parts), start = _with_time(problem), int(problem.chain.initial.argmax())
+    if not all(x.f.size for x in parts):
+        raise Stalled
+    with np.errstate(all="ignore"):  # a guess may overflow; no proof then passes
+        means = [poisson.mean(problem.equations(), start, x.f, time.f, tol) for x in parts]
+    return [
+        Enclosure(mean.values, mean.errors + part.error + time.error)
+        for mean, part in zip(means, parts, strict=True)
+    ]
 
 
 def _totals(problem: Problem, states: Ints, cut: list[int], tol: float) -> list[Enclosure]:
@@ -79,7 +97,7 @@ def _totals(problem: Problem, states: Ints, cut: list[int], tol: float) -> list[
     found = _solved(problem, states, cut, columns, 0.98 * tol / (2 + elsewhere))
     reaching = found.pop().at_start if elsewhere else Enclosure.of(1.0)
     if not (stops := found.pop().per_cycle).values[0]:
-        raise _Unserved
+        raise Stalled
     return [x.at_start + reaching * x.per_cycle / stops for x in found]
 
 
@@ -91,7 +109,7 @@ def _column(problem: Problem) -> _Column:
     column = problem.column()
     f = column.floats()
     if not ((f < np.inf) & ((f > TINY) | (column.values == 0))).all():
-        raise _Unserved
+        raise Stalled
     return _Column(f, f, column.error)
 
 
@@ -105,7 +123,7 @@ def _solved(
         pairs = inplace.start(between, column.fixed)
         pairs[cut, 0] = column.at_cut
         if not (found := inplace.solve(eq, between, column.f, pairs, tol)):
-            raise _Unserved
+            raise Stalled
         own = Enclosure.of(column.f[cut] if column.f.size else [])
         terms = Enclosure.of(W.data[row]) * found.at(W.indices[row])
         at_start, per_cycle = found.at(states), Enclosure.joined([own, terms]).total()
@@ -115,7 +133,7 @@ def _solved(
 
     results = in_parallel(solve, columns)
     if (cut or problem.trapped) and not any(x.is_positive for x in results):
-        raise _Unserved
+        raise Stalled
     return results
 
 

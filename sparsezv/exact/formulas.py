@@ -92,7 +92,7 @@ class _Evaluation:
         self._rtol, self._method = rtol, method
         self.methods: dict[str, None] = {}
         self.scale = 0.0  # the greatest finite value of any query
-        (self._starts,) = np.nonzero(self._chain.initial)
+        (self._starts,) = np.nonzero(self._chain.initial > 0)
         self._each_start = self._starts.size > 1 and isinstance(self._chain, PrismChain)
 
     def answer(self, query: Query, all_states: bool) -> Solution:

@@ -87,7 +87,7 @@ class Problem:
 
     def start(self) -> tuple[Ints, Enclosure]:
         """The states where counting starts, perhaps with repeats, and their weights."""
-        (states,) = np.nonzero(self.chain.initial)
+        (states,) = np.nonzero(self.chain.initial > 0)
         weights = Enclosure.of(self.chain.initial[states])
         if not self.after_step:
             return states, weights

@@ -86,7 +86,7 @@ def _at_start(
         plans = [replace(plan, phases=[Phase(problem, t), *plan.phases[1:]]) for t in durations]
         return [mean_at_start(plan, _everywhere(each, 0, tol, log, any_range)) for each in plans]
     after, tol = _everywhere(plan, 1, tol, log, any_range), tol / len(plan.phases)
-    (starts,) = np.nonzero(plan.chain.initial)
+    (starts,) = np.nonzero(plan.chain.initial > 0)
     roots, n = starts[problem.active[starts]], plan.chain.n_states
     weights = Enclosure.of(plan.chain.initial[starts])
     request = Request(
@@ -125,7 +125,7 @@ def _at_start(
 
 
 def mean_at_start(plan: Plan, values: Bracket) -> Bracket:
-    (starts,) = np.nonzero(plan.chain.initial)
+    (starts,) = np.nonzero(plan.chain.initial > 0)
     return _mean(values.at(starts), Enclosure.of(plan.chain.initial[starts]))
 
 

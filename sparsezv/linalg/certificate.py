@@ -153,7 +153,9 @@ def _cover(block: Block, t: Floats, demand: Floats, u: Floats) -> float:
 
 
 @inline
-def _row(block: Block, i: int, source: float, u: Floats, low: Floats) -> tuple[float, float]:
+def residual_row(
+    block: Block, i: int, source: float, u: Floats, low: Floats
+) -> tuple[float, float]:
     """Row `i` of ``source - (D - A)(u + low)``, and a bound on its error."""
     n = u.size
     # Written as exit * u(i) + sum A(i, j) (u(i) - u(j)), the row rounds in proportion to the
@@ -187,7 +189,7 @@ def _residual(
     greatest rounding error, both relative to ``D u``."""
     residual = floor = 0.0
     for i in range(u.size):
-        value, error = _row(block, i, f[i], u, low)
+        value, error = residual_row(block, i, f[i], u, low)
         r[i] = abs(value) + error if as_bound else value
         scale = block.diagonal[i] * u[i]
         if not (abs(value) + error < math.inf and TINY < scale < math.inf):
@@ -201,7 +203,7 @@ def residual_of(block: Block, f: Floats, u: Floats) -> Floats:
     """``f - (D - A) u``, with next to no cancellation."""
     result, low = np.empty(u.size), np.empty(0)
     for i in range(u.size):
-        result[i] = _row(block, i, f[i], u, low)[0]
+        result[i] = residual_row(block, i, f[i], u, low)[0]
     return result
 
 
@@ -210,7 +212,7 @@ def surplus(block: Block, t: Floats, sign: float) -> Floats:
     """A lower bound on ``sign * (D - A) t``."""
     result, low = np.empty(t.size), np.empty(0)
     for i in range(t.size):
-        value, error = _row(block, i, 0.0, t, low)
+        value, error = residual_row(block, i, 0.0, t, low)
         result[i] = -sign * value - error
     return result
 

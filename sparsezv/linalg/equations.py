@@ -54,7 +54,9 @@ class Equations(NamedTuple):
 
     def row_sums(self, per_entry: Floats = NONE) -> Enclosure:
         """``sum_y W beta per_entry`` for each state."""
-        return Enclosure(*_row_sums(self, per_entry))
+        sums = Enclosure.zeros(self.size)
+        _row_sums(self, per_entry, sums.values, sums.errors)
+        return sums
 
     def apply(self, u: Enclosure, states: Ints) -> Enclosure:
         """``sum_y W beta u(y)`` for the given states."""
@@ -107,17 +109,20 @@ def exit_mass(eq: Equations, x: int, group: Ints, parts: Floats, alone: bool) ->
 
 
 @kernel
-def _row_sums(eq: Equations, per_entry: Floats) -> tuple[Wides, Floats]:
-    n = eq.indptr.size - 1
-    sums, errors = np.zeros(n, np.complex128), np.zeros(n)
-    for x in range(n):
-        total = wide.ZERO
-        for k in range(eq.indptr[x], eq.indptr[x + 1]):
-            term = coefficient(eq.weights, eq.factors, k)
-            total = wide.add(total, wide.multiply(term, wide.of(factor(per_entry, k))))
+def _row_sums(eq: Equations, per_entry: Floats, sums: Wides, errors: Floats) -> None:
+    for x in range(sums.size):
+        start, end = np.uint64(eq.indptr[x]), np.uint64(eq.indptr[x + 1])
+        plain, total = 0.0, wide.ZERO
+        for k in range(start, end):
+            weight, other = eq.weights[k], per_entry[k] if per_entry.size else 1.0
+            if 1e-100 < weight < 1e100 and 1e-100 < other < 1e100 and not eq.factors.size:
+                plain += weight * other
+            elif other != 0.0:
+                term = coefficient(eq.weights, eq.factors, np.int64(k))
+                total = wide.add(total, wide.multiply(term, wide.of(other)))
+        total = wide.add(total, wide.of(plain))
         if total != wide.ZERO:
             sums[x], errors[x] = total, UNIT * (eq.indptr[x + 1] - eq.indptr[x] + 1)
-    return sums, errors
 
 
 @kernel

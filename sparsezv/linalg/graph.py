@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsezv.runtime.jit import kernel
+from sparsezv.runtime.jit import int64, kernel
 from sparsezv.runtime.types import Ints, Mask
 
 from .equations import Equations, factor
@@ -37,8 +37,13 @@ class Components(NamedTuple):
 
 def components(eq: Equations, active: Mask, roots: Mask | None = None) -> Components:
     """The components of the active states that active roots reach through active states."""
-    of_state, count = _tarjan(eq, active, active if roots is None else roots)
-    return Components(*_grouped(of_state, count), of_state)
+    # NumPy asks for large pages, which a kernel's own arrays do not get.
+    of_state = np.negative(active, dtype=eq.indices.dtype)
+    stacks = np.empty((3, active.size), eq.indptr.dtype)
+    count = _tarjan(eq, active if roots is None else roots, of_state, stacks)
+    starts, states = np.zeros(count + 2, of_state.dtype), np.empty_like(of_state)
+    _group(of_state, active, starts, states)
+    return Components(states[: starts[-1]], starts[:-1], of_state)
 
 
 def reaching(eq: Equations, found: Components, goal: Mask) -> Mask:
@@ -47,60 +52,59 @@ def reaching(eq: Equations, found: Components, goal: Mask) -> Mask:
 
 
 @kernel
-def _tarjan(eq: Equations, active: Mask, roots: Mask) -> tuple[Ints, int]:
-    n, dtype = active.size, eq.indices.dtype
-    # -1: not seen. Below that: open, and minus the lowest place on `pending` known to be reached,
-    # less 2. From 0: the finished component.
-    mark = np.full(n, -1, dtype)
-    pending, path, resume = np.empty(n, dtype), np.empty(n, dtype), np.empty(n, eq.indptr.dtype)
+def _tarjan(eq: Equations, roots: Mask, mark: Ints, stacks: Ints) -> int:
+    """A `mark` is -1 for a state not yet seen. Below that it is open, and minus the lowest place on
+    `pending` known to be reached, less 2. From 0 it is the finished component, or inactive."""
+    pending, path, resume = stacks[0], stacks[1], stacks[2]
     count = 0
-    for root in range(n):
-        if not (roots[root] and active[root]) or mark[root] != -1:
+    for root in range(mark.size):
+        if not roots[root] or mark[root] != -1:
             continue
         depth, height = 0, 1
         path[0], resume[0], pending[0], mark[root] = root, eq.indptr[root], root, -2
         while depth >= 0:
-            x = path[depth]
-            k, end, low = resume[depth], eq.indptr[x + 1], mark[x]
+            x = int64(path[np.uint64(depth)])
+            k, end = int64(resume[np.uint64(depth)]), int64(eq.indptr[np.uint64(x + 1)])
+            low, y = int64(mark[np.uint64(x)]), x
             while k < end:
-                y = eq.indices[k]
-                if active[y] and factor(eq.factors, k) > 0.0:
-                    if mark[y] == -1:
+                y = int64(eq.indices[np.uint64(k)])
+                seen = int64(mark[np.uint64(y)])
+                if seen < 0 and factor(eq.factors, k) > 0.0:
+                    if seen == -1:
                         break
-                    if mark[y] < 0:
-                        low = max(low, mark[y])
+                    low = max(low, seen)
                 k += 1
-            mark[x] = low
+            mark[np.uint64(x)] = low
             if k < end:  # descend, and look at this edge again on return
-                resume[depth] = k
+                resume[np.uint64(depth)] = k
                 depth += 1
-                path[depth], resume[depth], pending[height] = y, eq.indptr[y], y
-                mark[y] = -2 - height
+                path[np.uint64(depth)] = pending[np.uint64(height)] = y
+                resume[np.uint64(depth)], mark[np.uint64(y)] = eq.indptr[np.uint64(y)], -2 - height
                 height += 1
                 continue
             depth -= 1
-            if pending[-2 - low] == x:
-                for place in range(-2 - low, height):
-                    mark[pending[place]] = count
-                height = -2 - low
+            if pending[np.uint64(-2 - low)] == x:
+                while height > -2 - low:
+                    height -= 1
+                    mark[np.uint64(pending[np.uint64(height)])] = count
                 count += 1
-    return mark, count
+    return count
 
 
 @kernel
-def _grouped(of_state: Ints, count: int) -> tuple[Ints, Ints]:
-    starts = np.zeros(count + 2, of_state.dtype)
-    for c in of_state:
-        if c >= 0:
-            starts[c + 2] += 1
-    for c in range(count):
-        starts[c + 2] += starts[c + 1]
-    states = np.empty(starts[-1], of_state.dtype)
-    for x, c in enumerate(of_state):
-        if c >= 0:
-            states[starts[c + 1]] = x
-            starts[c + 1] += 1
-    return states, starts[:-1]
+def _group(of_state: Ints, active: Mask, starts: Ints, states: Ints) -> None:
+    for x in range(of_state.size):
+        if not active[x]:
+            of_state[x] = -1
+        elif of_state[x] >= 0:
+            starts[np.uint64(of_state[x] + 2)] += 1
+    for c in range(starts.size - 1):
+        starts[c + 1] += starts[c]
+    for x in range(of_state.size):
+        if of_state[x] >= 0:
+            slot = np.uint64(of_state[x] + 1)
+            states[np.uint64(starts[slot])] = x
+            starts[slot] += 1
 
 
 @kernel

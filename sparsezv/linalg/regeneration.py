@@ -135,7 +135,7 @@ class Cut:
 
 
 @inline
-def _next_state(eq: Equations, x: int, draw: float) -> tuple[int, int]:
+def next_state(eq: Equations, x: int, draw: float) -> tuple[int, int]:
     """A step of the chain without its self-loops (-1 if it leaks), and the edges looked at."""
     total = 0.0
     if eq.leaks.size:
@@ -164,7 +164,7 @@ def _walk(
         visits[x] += 1
         if visits[x] > visits[favourite]:
             favourite = x
-        x, looked_at = _next_state(eq, x, draws[(offset + steps) % draws.size])
+        x, looked_at = next_state(eq, x, draws[(offset + steps) % draws.size])
         steps, work = steps + 1, work + looked_at
     count = visits[favourite] if work >= draws.size else 0
     late_finds = 0

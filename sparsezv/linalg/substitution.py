@@ -32,7 +32,7 @@ def settle(
     source, with the inflow from the components before it. `trapped` is the value of a closed class
     of a chain that has no source.
     """
-    indptr, indices, group = eq.indptr, eq.indices, found.of_state
+    indptr, indices, weights, group = eq.indptr, eq.indices, eq.weights, found.of_state
     parts, work, conservative = np.empty(MAX_PARTS), 0, is_conservative(eq)
     for c in range(first, found.starts.size - 1):
         if work > _SLICE:
@@ -42,34 +42,45 @@ def settle(
         level, level_error, exits, uniform = wide.of(trapped), 0.0, 0, conservative
         positive = infinite = False
         for i in range(start, end):
-            x = found.states[i]
-            total, error, terms = u[x], errors[x], 0
+            x = np.uint64(found.states[np.uint64(i)])
+            total, plain, error, terms = u[x], 0.0, errors[x], 0
             uniform &= total.real == 0.0
-            for k in range(indptr[x], indptr[x + 1]):
-                y = indices[k]
-                if group[y] != c:
-                    uniform &= exits == 0 or u[y] == level
-                    level, level_error, exits = u[y], max(level_error, errors[y]), exits + 1
-                    term = wide.multiply(coefficient(eq.weights, eq.factors, k), u[y])
-                    if term.real > 0.0:
-                        total = wide.add(total, term)
-                        error = max(error, errors[y])
-                        terms += 1
+            for k in range(np.uint64(indptr[x]), np.uint64(indptr[x + np.uint64(1)])):
+                y = np.uint64(indices[k])
+                if group[y] == c:
+                    continue
+                value, weight = u[y], weights[k]
+                if uniform:
+                    uniform = exits == 0 or value == level
+                    level, level_error = value, max(level_error, errors[y])
+                exits += 1
+                if value.real == 0.0:
+                    continue
+                if value.imag == 0.0 and 1e-100 < weight < 1e100 and not eq.factors.size:
+                    plain += weight * value.real  # far from both ends of the range
+                else:
+                    term = wide.multiply(coefficient(weights, eq.factors, np.int64(k)), value)
+                    if term.real == 0.0:
+                        continue
+                    total = wide.add(total, term)
+                error, terms = max(error, errors[y]), terms + 1
+            total = wide.add(total, wide.of(plain))
             u[x], errors[x] = total, error + (UNIT * (terms + 2) if terms else 0.0)
             positive, infinite = positive or total.real > 0.0, infinite or total.real == math.inf
-            work += 1 + indptr[x + 1] - indptr[x]
+            work += 1 + indptr[x + np.uint64(1)] - indptr[x]
         if not uniform:
             level, level_error = wide.INFINITY if positive else wide.ZERO, 0.0
             if positive and not infinite and not (conservative and exits == 0):
                 if end - start > 1:
                     return c, True
-                x = found.states[start]
-                d = exit_mass(eq, x, group, parts, True)
+                only = found.states[start]
+                d = exit_mass(eq, only, group, parts, True)
                 if d > 0.0:
-                    level = wide.divide(u[x], wide.of(d))
-                    level_error = errors[x] + DATA_ERROR + UNIT
+                    level = wide.divide(u[only], wide.of(d))
+                    level_error = errors[only] + DATA_ERROR + UNIT
         for i in range(start, end):
-            u[found.states[i]], errors[found.states[i]] = level, level_error
+            x = np.uint64(found.states[np.uint64(i)])
+            u[x], errors[x] = level, level_error
     return found.starts.size - 1, False
 
 

@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar, copy_context
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from sparsezv.errors import OutOfMemoryError, OutOfTimeError, positive_number
 
@@ -21,7 +21,9 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _GRACE = 0.3  # seconds
-_WORTH_A_THREAD = 500_000  # entries
+WORTH_A_THREAD = 500_000  # entries
+
+Halves: TypeAlias = Callable[[Callable[[int, int], Any]], list[Any]]
 
 
 class _Job(NamedTuple):
@@ -145,11 +147,28 @@ def in_parallel(work: Callable[[T], R], items: Iterable[T], *, worth_it: bool = 
         return [future.result() for future in [submit(work, item) for item in items]]
 
 
+@contextmanager
+def halving(size: int, worth_it: bool) -> Iterator[Halves]:
+    """A function that calls ``work(first, end)`` on the two halves of a range if that is `worth_it`,
+    and otherwise on the whole. The parts, and so the results, do not depend on the cores."""
+    if not worth_it:
+        yield lambda work: [work(0, size)]
+    elif own_cores() < 2:
+        yield lambda work: [work(0, size // 2), work(size // 2, size)]
+    else:
+        with worker_threads(1) as submit:
+
+            def halves(work: Callable[[int, int], Any]) -> list[Any]:
+                later = submit(work, size // 2, size)
+                return [work(0, size // 2), later.result()]
+
+            yield halves
+
+
 def in_halves(work: Callable[[int, int], R], size: int, entries: float) -> list[R]:
-    """``work(first, end)`` on the two halves of a range, if it reads enough `entries` for that."""
-    if entries < _WORTH_A_THREAD or own_cores() < 2:
-        return [work(0, size)]
-    return list(both(lambda: work(0, size // 2), lambda: work(size // 2, size)))
+    """`halving`, for one piece of work that reads so many `entries`."""
+    with halving(size, entries >= WORTH_A_THREAD) as halves:
+        return halves(work)
 
 
 def both(first: Callable[[], T], second: Callable[[], R]) -> tuple[T, R]:

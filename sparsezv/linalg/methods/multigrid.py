@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsezv.runtime import memory
-from sparsezv.runtime.progress import require_time
+from sparsezv.runtime.progress import Halves, require_time
 from sparsezv.runtime.types import Floats, Sparse, Wides
 
 from ..block import Block
@@ -70,6 +70,8 @@ class Hierarchy:
 class Multigrid:
     """``(I - M)`` times one multigrid cycle."""
 
+    is_halved = False
+
     def __init__(self, M: Block, hierarchy: Hierarchy | None = None) -> None:
         self._matrix = _identity_minus(M)
         self.right = (hierarchy or Hierarchy(M)).cycle
@@ -77,7 +79,7 @@ class Multigrid:
     def left(self, b: Floats) -> Floats:
         return b.copy()
 
-    def apply(self, y: Floats, result: Floats, scratch: Floats) -> None:
+    def apply(self, y: Floats, result: Floats, scratch: Floats, halves: Halves) -> None:
         result[:] = self._matrix @ self.right(y)
 
 

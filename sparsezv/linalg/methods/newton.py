@@ -93,7 +93,7 @@ def magnitudes(block: Block, f: Wides, inner: Inner, *, always: bool = False) ->
         checkpoint(f"Newton step {step + 1} on {block.size:,} states, residual {residual:.1e}")
         if not np.isfinite(residual):
             break
-        x = inner(M)(b, (0.1 if logarithmic else 1e-3) * residual)
+        x = inner(M)(b, (0.3 if logarithmic else 1e-3) * residual)
         if not (size := np.abs(x).max()) < 1e15:
             break
         _move(u, x, logarithmic)

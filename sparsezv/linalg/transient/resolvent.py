@@ -82,8 +82,10 @@ class Resolvent:
         return lambda r, eta: inner(r / shifted.diagonal, eta)
 
     def _iterating(self, M: Block) -> newton.Solve:
+        system = krylov.GaussSeidel(M)
+
         def solve(b: Floats, eta: float) -> Floats:
-            system = krylov.GaussSeidel(M)
+            system.products = 0
             x = krylov.bicgstab(system, b, min(eta, 0.1 * float(np.abs(b).max())), _PATIENCE)
             self.spend(_PER_STEP * (2 + system.products), _CALL * system.products)
             return x
