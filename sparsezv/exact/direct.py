@@ -7,6 +7,7 @@ stopping; and from elsewhere, it is what is earned before ``c`` plus the chance 
 The proof that every path ends at ``c`` or stops comes with the values.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -44,19 +45,18 @@ def at_start(problem: Problem, is_long_run: bool, tol: float, log: Log) -> list[
     is_plain = log.method == "auto" and problem.per_step is None
     if not (is_plain and problem.active.size >= inplace.LARGE and 1e-13 < tol < 0.1):
         return None
-    cut = inplace.cut_for_short_paths(problem.equations(), problem.active)
+    cut, means = inplace.cut_for_short_paths(problem.equations(), problem.active), None
     ran = {"gauss-seidel"} | ({"regeneration"} if cut else set())
-    try:
+    with suppress(Stalled, OutOfMemoryError):
         if is_long_run and cut:
             means = _over_a_cycle(problem, cut, tol)
-        elif is_long_run:
-            means, ran = _by_mixing(problem, tol), {"krylov"}
-        elif cut is None or (cut and (problem.beta is not None or problem.discount)):
-            return None
-        else:
+        elif not is_long_run and cut is not None:
             states, weights = problem.start()
             means = [x.mean(weights) for x in _totals(problem, states, cut, tol)]
-    except (Stalled, OutOfMemoryError):
+    if is_long_run and not means:
+        with suppress(Stalled, OutOfMemoryError):
+            means, ran = _by_mixing(problem, tol), {"krylov"}
+    if not means:
         return None
     may_be_one = problem.is_probability and means[0].bounds()[1][0] >= 1  # only the graph tells
     if may_be_one or max(x.error for x in means) > 1.05 * tol:
@@ -91,6 +91,8 @@ def _totals(problem: Problem, states: Ints, cut: list[int], tol: float) -> list[
     columns = [_column(part) for part in problem.parts()]
     if not cut:
         return [x.at_start for x in _solved(problem, states, cut, columns, tol)]
+    if problem.beta is not None or problem.discount:
+        raise Stalled
     elsewhere = bool((states != cut[0]).any())
     stopping = _Column(NONE, np.broadcast_to(1.0, problem.active.size))
     columns += [stopping] + [_Column(NONE, NONE, at_cut=1.0)] * elsewhere

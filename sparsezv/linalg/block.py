@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from sparsezv.runtime.jit import kernel
 from sparsezv.runtime.types import Floats, Ints, Sparse
 
-from .equations import DATA_ERROR, NONE, Equations, exit_mass, factor
+from .equations import DATA_ERROR, NONE, Equations, exit_mass, is_conservative
 from .matrices import canonical
 from .rounding import MAX_PARTS, two_sum
 
@@ -66,30 +66,35 @@ def pointer_type(eq: Equations) -> Ints:
 @kernel
 def extract(eq: Equations, states: Ints, group: Ints, place: Ints, pointer: Ints) -> Block:
     """The block of ascending `states`, which make up one `group`; ``place[states[i]] == i``."""
-    n = states.size
+    n, own = states.size, group[states[0]]
     indptr = np.zeros(2 * n + 1, pointer.dtype)
     for i, x in enumerate(states):
-        for k in range(eq.indptr[x], eq.indptr[x + 1]):
+        left = right = 0
+        for k in range(np.uint64(eq.indptr[x]), np.uint64(eq.indptr[x + 1])):
             y = eq.indices[k]
-            if y != x and group[y] == group[x] and factor(eq.factors, k) > 0.0:
-                indptr[i + 1 + n * (y > x)] += 1
+            within = (group[np.uint64(y)] == own) & (not eq.factors.size or eq.factors[k] > 0.0)
+            left, right = left + (within & (y < x)), right + (within & (y > x))
+        indptr[i + 1], indptr[n + i + 1] = left, right
     for row in range(2 * n):
         indptr[row + 1] += indptr[row]
     indices, data = np.empty(indptr[-1], np.uint32), np.empty(indptr[-1])
     exit, diagonal, parts = np.empty(n), np.empty(n), np.empty(MAX_PARTS)
     for i, x in enumerate(states):
-        left, right, high, low = np.int64(indptr[i]), np.int64(indptr[n + i]), 0.0, 0.0
-        for k in range(eq.indptr[x], eq.indptr[x + 1]):
-            y = eq.indices[k]
-            if y != x and group[y] == group[x] and factor(eq.factors, k) > 0.0:
-                slot = left if y < x else right
-                indices[slot], data[slot] = place[y], eq.weights[k] * factor(eq.factors, k)
-                high, error = two_sum(high, data[slot])
+        left, right = np.int64(indptr[i]), np.int64(indptr[n + i])
+        high = low = leaving = leaving_low = 0.0
+        for k in range(np.uint64(eq.indptr[x]), np.uint64(eq.indptr[x + 1])):
+            y, beta = eq.indices[k], eq.factors[k] if eq.factors.size else 1.0
+            if group[np.uint64(y)] != own:
+                leaving, error = two_sum(leaving, eq.weights[k])
+                leaving_low += error
+            elif y != x and beta > 0.0:
+                slot, weight = np.uint64(left if y < x else right), eq.weights[k] * beta
+                indices[slot], data[slot] = place[np.uint64(y)], weight
+                high, error = two_sum(high, weight)
                 low, left, right = low + error, left + (y < x), right + (y > x)
-        exit[i] = exit_mass(eq, x, group, parts, False)
-        diagonal[i] = (
-            exit[i] + (high + low) if exit[i] >= 0 else exit_mass(eq, x, group, parts, True)
-        )
+        mass = leaving + leaving_low
+        exit[i] = mass = mass if is_conservative(eq) else exit_mass(eq, x, group, parts, False)
+        diagonal[i] = mass + (high + low) if mass >= 0 else exit_mass(eq, x, group, parts, True)
     return Block(indptr, indices, data, exit, diagonal)
 
 
@@ -107,10 +112,10 @@ def data_error(eq: Equations, block: Block) -> float:
 def _balance(block: Block, scale: Floats, data: Floats) -> None:
     n = scale.size
     for i in range(n):
-        inverse = 1.0 / (block.diagonal[i] * scale[i])
+        inverse, own = 1.0 / block.diagonal[i], 1.0 / scale[i]
         for row in (i, n + i):
             for k in range(block.indptr[row], block.indptr[row + 1]):
-                data[k] = block.data[k] * scale[block.indices[k]] * inverse
+                data[k] = block.data[k] * (scale[block.indices[k]] * own) * inverse
 
 
 @kernel

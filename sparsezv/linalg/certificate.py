@@ -8,6 +8,9 @@ We take ``v`` as a multiple of a rough solution ``t`` of ``(D - A) t = D u``. Th
 the mean number of steps of the zero-variance chain, and says by how much a relative residual is
 amplified. The guess is held as the sum of two doubles, so that the residual can fall below the
 rounding of one.
+
+Often ``t = u (1 + log(max(u) / u))`` will do, with no solve. As it is concave in ``u``, it has
+``(D - A) t > 0`` wherever there is a source or an exit, or ``u`` differs between neighbours.
 """
 
 import math
@@ -32,6 +35,7 @@ Corrector: TypeAlias = Callable[[Floats, Floats, float], Floats]
 _LEAST, _GREATEST = 1e-270, 1e270  # between these, underflow is far below rounding
 _HEADROOM = 400  # bits; leaves room for solutions far above the source, and far below it
 _MAX_ROUNDS = 30
+_LEAST_AIM = 1e-13  # a smaller residual costs more than a solve for t
 
 
 class Stalled(Exception):
@@ -62,18 +66,26 @@ def enclosure(u: Floats, bits: Floats, error: float) -> Enclosure:
 
 
 def certify(
-    block: Block, f: Floats, u: Floats, correct: Corrector, tol: float, *, overlap: bool = False
+    block: Block, f: Floats, u: Floats, correct: Corrector, tol: float, *, costly: bool = False
 ) -> float:
     """Improve `u` in place and return its proved logarithmic error.
 
-    The error exceeds `tol` only where rounding allows no better. With `overlap`, the proof is
-    prepared on a second thread during the first correction.
+    The error exceeds `tol` only where rounding allows no better. If a correction is `costly`, the
+    proof does without one, or else is prepared on a second thread during the first.
     """
     if not in_range(u):
         raise Stalled("the solution leaves the range of a double")
     low, r = np.zeros_like(u), np.empty_like(u)
     residual, floor = _residual(block, f, u, low, r, False)
-    if overlap and residual > tol / 300:
+    if costly and (expected := _free_gain(block, u, r)) * max(_LEAST_AIM, 4 * floor) < tol:
+        if residual * expected > tol:
+            _absorb(u, low, correct(r, u, 0.4 * tol / expected))
+            residual, floor = _residual(block, f, u, low, r, False)
+        if not in_range(u):
+            raise Stalled("the correction leaves the range of a double")
+        gain = _cover(block, _entropy(u), block.diagonal * u, u)
+        gain = gain if gain < 10 * expected else _amplification(block, u, correct)
+    elif costly and residual > tol / 300:
         gain, x = both(lambda: _amplification(block, u, correct), lambda: correct(r, u, tol / 300))
         gain *= _absorb(u, low, x)
         residual, floor = _residual(block, f, u, low, r, False)
@@ -105,6 +117,19 @@ def _logarithmic(relative: float) -> float:
     """From ``|truth - (u + low)| <= relative * u`` to a bound on ``|log(truth / u)|``."""
     relative = relative * (1 + 1e-9) + UNIT
     return relative / (1 - relative) if relative < 0.5 else math.inf
+
+
+def _entropy(u: Floats) -> Floats:
+    t: Floats = u * (1 + (math.log(u.max()) - np.log(u)))
+    return t
+
+
+def _free_gain(block: Block, u: Floats, r: Floats) -> float:
+    """What the `_entropy` will prove of the amplification, once the residual `r` is gone."""
+    t = _entropy(u)
+    excess = t / u - 1
+    least = float(((surplus(block, t, 1.0) + excess * r) / (block.diagonal * u)).min())
+    return float(excess.max() + 1) / least if least > 0 else math.inf
 
 
 def _amplification(block: Block, u: Floats, correct: Corrector) -> float:

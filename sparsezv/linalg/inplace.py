@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsezv.runtime import memory
-from sparsezv.runtime.jit import inline, kernel
+from sparsezv.runtime.jit import inline, kernel, prefetch
 from sparsezv.runtime.progress import checkpoint, in_halves
 from sparsezv.runtime.types import Floats, Ints, Mask
 
@@ -23,9 +23,10 @@ from .regeneration import lingering
 from .rounding import TINY, UNIT
 
 LARGE = 50_000  # states; below this, a copy and a search of the graph cost next to nothing
-_WALKS, _WALK = 24, 5000  # their number, and the edges that each may look at
-_FIRST_SWEEPS, _MOST_SWEEPS, _WINDOW = 12, 150, 4  # each in one direction
+_WALKS, _SHORT = 24, 200  # their number; the steps of a short path
+_FIRST_SWEEPS, _MOST_SWEEPS, _WINDOW = 16, 120, 4  # each in one direction
 _SLICE = 2**22  # states between checkpoints
+_AHEAD = 24  # rows
 _LEAST, _GREATEST = 1e-270, 1e270
 
 
@@ -48,8 +49,9 @@ def cut_for_short_paths(eq: Equations, active: Mask) -> list[int] | None:
         return []
     spread = np.linspace(0, active.size - 1, 40 * _WALKS).astype(np.int64)
     starts, cut = spread[active[spread]], list[int]()
+    work = int(_SHORT * (1 + eq.indices.size / eq.size))
     for x in starts[:: max(starts.size // _WALKS, 1)].tolist():
-        if found := lingering(eq, x, active, _WALK):
+        if found := lingering(eq, x, active, work):
             favourite, is_well = found
             if cut or not is_well:
                 return None
@@ -93,7 +95,7 @@ def _is_slow(changes: list[float], aim: float) -> bool:
     if len(changes) < _FIRST_SWEEPS or not min(changes[-1 - _WINDOW], changes[-1]) > aim:
         return False
     rate = math.log(changes[-1] / changes[-1 - _WINDOW]) / _WINDOW
-    return rate * 4 * (_MOST_SWEEPS - len(changes)) > math.log(aim / changes[-1])
+    return rate * 1.5 * (_MOST_SWEEPS - len(changes)) > math.log(aim / changes[-1])
 
 
 def _proved(eq: Equations, active: Mask, f: Floats, pairs: Floats) -> Values:
@@ -153,6 +155,10 @@ def _sweep(
     for step in range(end - first):
         x = end - 1 - step if back else first + step
         at = np.uint64(x)
+        if back and x >= _AHEAD:  # the processor does not foresee rows that come in reverse
+            coming = eq.indptr[np.uint64(x - _AHEAD)]
+            prefetch(eq.weights, coming)
+            prefetch(eq.indices, coming)
         if active[at]:
             d, u, t, _ = _row(eq, x, pairs)
             u += f[at] if f.size else 0.0

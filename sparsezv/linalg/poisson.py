@@ -6,6 +6,8 @@ greatest of ``(f + Q h) / tau`` (Odoni), whatever the start and the closed class
 up at the pace of mixing, which may be far quicker than any return to one state.
 """
 
+from functools import partial
+
 import numpy as np
 
 from sparsezv.runtime import memory
@@ -39,7 +41,7 @@ class _Bordered:
     def apply(self, y: Floats, result: Floats, scratch: Floats, halves: Halves) -> None:
         self._inner.apply(y, result, scratch, halves)
         total = y.sum()
-        halves(lambda first, end: _add(result, total, self._border, first, end))
+        halves(partial(_add, result, total, self._border))
 
 
 def mean(eq: Equations, start: int, f: Floats, tau: Floats, tol: float) -> Enclosure:
@@ -55,7 +57,7 @@ def mean(eq: Equations, start: int, f: Floats, tau: Floats, tol: float) -> Enclo
     h, r, aim = np.zeros(eq.size), f - guess * tau, tol / float((block.diagonal / tau).max())
     for _ in range(_ROUNDS):
         h += krylov.bicgstab(system, r / block.diagonal, aim * guess, _PATIENCE)
-        ranges = in_halves(lambda a, b: _range(block, f, tau, h, r, a, b), h.size, block.data.size)
+        ranges = in_halves(partial(_range, block, f, tau, h, r), h.size, block.data.size)
         low, high = min(x for x, _ in ranges), max(x for _, x in ranges)
         guess = (low + high) / 2
         if low > 0 and (error := (high - low) / (2 * low) + 8 * UNIT) <= tol:

@@ -18,6 +18,7 @@ from .equations import Equations
 
 _MAX_NESTING = 3  # cuts within cuts; each level doubles the number of solves
 _THREADED_FROM = 20_000  # states
+_FEW = 8  # components with cycles; a path is taken to visit them all
 _LEAST_AIM = 2e-14  # below this every method is at its rounding floor
 
 
@@ -144,9 +145,8 @@ class Solver:
 
     @cached_property
     def _depth(self) -> int:
-        if not self._cyclic or np.count_nonzero(np.diff(self.found.starts) > 1) == 1:
-            return 1
-        return graph.cyclic_depth(self.eq, self.found)
+        count = int(np.count_nonzero(np.diff(self.found.starts) > 1)) if self._cyclic else 1
+        return count if count <= _FEW else graph.cyclic_depth(self.eq, self.found)
 
 
 def _check_products(eq: Equations, group: Ints) -> None:

@@ -16,7 +16,7 @@ from .block import data_error, extract
 from .equations import DATA_ERROR, Equations, coefficient, exit_mass, is_conservative
 from .graph import Components
 from .methods import gth
-from .rounding import MAX_PARTS, UNIT
+from .rounding import MAX_PARTS, UNIT, two_sum
 
 SMALL = 48  # components up to this size are eliminated within the pass
 _SLICE = 5_000_000  # entries between checkpoints
@@ -41,6 +41,7 @@ def settle(
         # `level` is the one value that all exits lead to, for as long as `uniform` holds.
         level, level_error, exits, uniform = wide.of(trapped), 0.0, 0, conservative
         positive = infinite = False
+        high = low = 0.0  # the weights that leave
         for i in range(start, end):
             x = np.uint64(found.states[np.uint64(i)])
             total, plain, error, terms = u[x], 0.0, errors[x], 0
@@ -53,7 +54,8 @@ def settle(
                 if uniform:
                     uniform = exits == 0 or value == level
                     level, level_error = value, max(level_error, errors[y])
-                exits += 1
+                high, rounded = two_sum(high, weight)
+                low, exits = low + rounded, exits + 1
                 if value.real == 0.0:
                     continue
                 if value.imag == 0.0 and 1e-100 < weight < 1e100 and not eq.factors.size:
@@ -74,7 +76,7 @@ def settle(
                 if end - start > 1:
                     return c, True
                 only = found.states[start]
-                d = exit_mass(eq, only, group, parts, True)
+                d = high + low if conservative else exit_mass(eq, only, group, parts, True)
                 if d > 0.0:
                     level = wide.divide(u[only], wide.of(d))
                     level_error = errors[only] + DATA_ERROR + UNIT

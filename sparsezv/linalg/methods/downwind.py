@@ -14,16 +14,20 @@ from ..block import Block
 
 _STRONG = 0.5  # of the greatest entry of a row
 _WINDOW = 32  # entries compared at a time, as a search returns to a hub again and again
+_FOLLOWS = 0.25  # an order with fewer of the moves against it is left alone
 _GAIN = 0.7  # the least that is worth the new order's scattered reads
 
 
 def reordered(block: Block) -> tuple[Block, Ints | slice]:
     """The block in the better of the two orders, and for each of its states the old number."""
-    order = _order(block)
     given = np.arange(block.size)
+    upwind = min(_upwind(block, given), _upwind(block, -given))
+    if upwind < _FOLLOWS * block.size:
+        return block, slice(None)
+    order = _order(block)
     place = np.empty_like(order)
     place[order] = given
-    if _upwind(block, place) > _GAIN * min(_upwind(block, given), _upwind(block, -given)):
+    if _upwind(block, place) > _GAIN * upwind:
         return block, slice(None)
     return _permuted(block, order), order
 

@@ -106,7 +106,7 @@ def solve(block: Block, system: Multigrid, f: Wides, tol: float) -> Enclosure:
     u = correct(source, (source / block.diagonal).max(keepdims=True), _FIRST_AIM)
     if not u.min() > _FIRST_AIM * u.max():
         raise Stalled("")
-    return enclosure(u, bits, certify(block, source, u, correct, tol, overlap=True))
+    return enclosure(u, bits, certify(block, source, u, correct, tol, costly=True))
 
 
 def _identity_minus(M: Block) -> Sparse:

@@ -29,9 +29,9 @@ Solve: TypeAlias = Callable[[Floats, float], Floats]
 #: Prepares that for ``M``, a block with unit diagonal.
 Inner: TypeAlias = Callable[[Block], Solve]
 
-_FIRST_SWEEPS = 12
+_FIRST_SWEEPS = 6
 _FLAT = 1e4  # a guess that spans less than this needs no logarithms
-_CLOSE = 0.25  # a step this small ends the search for magnitudes
+_CLOSE = 0.75  # a step this small ends the search for magnitudes
 _MAX_STEPS = 80
 
 
@@ -48,13 +48,12 @@ def solve(block: Block, f: Wides, tol: float, inner: Inner, *, always: bool = Fa
         bits = wide.exponents(u)
         block, source, guess = block.rescaled(bits), wide.scaled(f, bits), wide.scaled(u, bits)
     scale = guess.copy()
-    M, _ = _linearised(block, wide.widen(source), wide.widen(scale), False)
-    solve_scaled = inner(M)
+    solve_scaled = inner(block.balanced(scale))
 
     def correct(r: Floats, u: Floats, eta: float) -> Floats:
         return scale * solve_scaled(r / (block.diagonal * scale), eta * float((u / scale).min()))
 
-    error = certify(block, source, guess, correct, tol, overlap=block.size > 20_000)
+    error = certify(block, source, guess, correct, tol, costly=block.size > 20_000)
     return enclosure(guess, bits, error)
 
 

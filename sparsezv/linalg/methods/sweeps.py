@@ -54,7 +54,7 @@ def _iterate(block: Block, f: Floats, x: Floats, scale: Floats, eta: float, limi
         if not math.isfinite(change):
             raise Stalled("sweeps overflow")
         changes.append(change)
-        if len(changes) > max(2 * _WINDOW, limit // (10 * batch)):
+        if len(changes) > max(_WINDOW + 1, limit // (20 * batch)):
             rate = math.log(change / changes[-1 - _WINDOW]) / _WINDOW
             if rate * (limit / batch - len(changes)) > math.log(eta / change):
                 needed = batch * math.log(eta / change) / rate if rate < 0 else 0.0

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sparsezv.runtime.jit import int64, kernel
+from sparsezv.runtime.jit import kernel
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats, Ints, Mask
 
@@ -13,6 +13,7 @@ from .stepping import Dynamics
 
 _MAX_PASSES = 100
 _SETTLED = 0.2  # no state has gained more than this share in the last pass
+_NEGLIGIBLE = 0.05  # a smaller share waits for more
 _SHARE = 0.3  # of all states, beyond which leaving some out gains too little
 
 
@@ -63,14 +64,17 @@ def _push(
     """Pass on the mass that waits in each state. Return the new count, and the greatest gain."""
     i, gain = 0, 0.0
     while i < count:
-        x, total = order[i], killing
-        mass, waiting[x], i = waiting[x], 0.0, i + 1
-        visits[x] += mass
+        x, total, i = np.uint64(order[i]), killing, i + 1
+        mass = waiting[x]
+        if mass < _NEGLIGIBLE * visits[x]:
+            continue
+        waiting[x], visits[x] = 0.0, visits[x] + mass
         gain = max(gain, mass / visits[x])
-        for k in range(W.indptr[x], W.indptr[x + 1]):
-            total += W.data[k] * (W.indices[k] != x)
-        for k in range(W.indptr[x], W.indptr[x + 1]):
-            y = int64(W.indices[k])
+        start, end = np.uint64(W.indptr[x]), np.uint64(W.indptr[x + np.uint64(1)])
+        for k in range(start, end):
+            total += W.data[k] * (np.uint64(W.indices[k]) != x)
+        for k in range(start, end):
+            y = np.uint64(W.indices[k])
             if open_states[y] and y != x:
                 waiting[y] += mass * (W.data[k] / total)
                 if waiting[y] >= least and not inside[y]:
