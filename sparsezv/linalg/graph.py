@@ -13,6 +13,8 @@ from sparsezv.runtime.types import Ints, Mask
 
 from .equations import Equations, factor
 
+_SWEEPS = 8
+
 
 class Components(NamedTuple):
     """Components in reverse topological order: each leads only to earlier ones."""
@@ -49,6 +51,50 @@ def components(eq: Equations, active: Mask, roots: Mask | None = None) -> Compon
 def reaching(eq: Equations, found: Components, goal: Mask) -> Mask:
     """The goal, and the states of the components from which it can be reached."""
     return _reaching(eq, found, goal)
+
+
+def between(eq: Equations, inside: Mask, roots: Mask, goal: Mask | None) -> Mask:
+    """The states on the paths from the roots to the goal, or to anywhere, that stay `inside`.
+
+    Sweeps read the matrix in order, and a few mostly do. Components are the last resort.
+    """
+    reached = roots & inside
+    _spread(eq, inside, reached, np.empty(inside.size, eq.indices.dtype))
+    if goal is None:
+        return reached
+    result = reached & goal
+    for sweep in range(_SWEEPS):
+        if not _gather(eq, reached, result, sweep % 2 == 0):
+            return result
+    return reached & reaching(eq, components(eq, reached), result)
+
+
+@kernel
+def _spread(eq: Equations, inside: Mask, reached: Mask, queue: Ints) -> None:
+    head = tail = 0
+    for x in range(reached.size):
+        if reached[x]:
+            queue[tail], tail = x, tail + 1
+    while head < tail:
+        x, head = int64(queue[head]), head + 1
+        for k in range(eq.indptr[x], eq.indptr[x + 1]):
+            y = np.uint64(eq.indices[np.uint64(k)])
+            if not reached[y] and inside[y] and factor(eq.factors, k) > 0.0:
+                reached[y], queue[tail], tail = True, y, tail + 1
+
+
+@kernel
+def _gather(eq: Equations, among: Mask, marked: Mask, back: bool) -> bool:
+    """Mark the states that have a marked successor. Return whether there were any."""
+    changed = False
+    for step in range(among.size):
+        x = among.size - 1 - step if back else step
+        if among[x] and not marked[x]:
+            for k in range(eq.indptr[x], eq.indptr[x + 1]):
+                if marked[eq.indices[k]] and factor(eq.factors, k) > 0.0:
+                    marked[x] = changed = True
+                    break
+    return changed
 
 
 @kernel

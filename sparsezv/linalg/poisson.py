@@ -20,7 +20,7 @@ from .certificate import Stalled, residual_row
 from .component import Component
 from .enclosure import Enclosure
 from .equations import Equations
-from .methods import krylov
+from .methods import downwind, krylov
 from .regeneration import next_state
 from .rounding import UNIT
 
@@ -49,10 +49,12 @@ def mean(eq: Equations, start: int, f: Floats, tau: Floats, tol: float) -> Enclo
     guess = _along_a_walk(eq, start, f, tau, np.random.default_rng(0).random(_WALK))
     if not 1e-100 < _RARE * f.max() < tol * guess < 1e100:
         raise Stalled("the mean is too small")
-    memory.require(20 * eq.indices.size + 150 * eq.size, f"solving for {eq.size:,} states")
+    memory.require(32 * eq.indices.size + 150 * eq.size, f"solving for {eq.size:,} states")
     block = Component.whole(eq).block
     if not 1e-100 < block.diagonal.min() <= block.diagonal.max() < 1e100:
         raise Stalled("some states absorb")
+    block, order = downwind.reordered(block)
+    f, tau = f[order], tau[order]
     system = _Bordered(block.balanced(np.ones(eq.size)), tau / block.diagonal)
     h, r, aim = np.zeros(eq.size), f - guess * tau, tol / float((block.diagonal / tau).max())
     for _ in range(_ROUNDS):

@@ -21,7 +21,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _GRACE = 0.3  # seconds
-WORTH_A_THREAD = 500_000  # entries
+WORTH_A_THREAD = 1_000_000  # entries; waking a thread takes as long as reading a third of them
 
 Halves: TypeAlias = Callable[[Callable[[int, int], Any]], list[Any]]
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from sparsezv.runtime import memory
 from sparsezv.runtime.jit import kernel
-from sparsezv.runtime.progress import checkpoint, own_cores
+from sparsezv.runtime.progress import WORTH_A_THREAD, checkpoint, own_cores
 from sparsezv.runtime.types import Floats, Ints, Mask, Wides
 
 from .. import wide
@@ -20,7 +20,6 @@ from .stepping import Uniformized
 
 SLICE = 3e7  # entries between checkpoints
 _TOP = 900  # bits; the greatest entry of a column is kept near here
-_THREADED_FROM = 300_000  # entries; handing a smaller step to another thread costs more
 _CACHED = 256  # slices that serve every column before the next ones are read
 _NO_STATES, _NO_SUM = np.empty(0, np.int64), np.empty(0)
 
@@ -89,7 +88,7 @@ class Columns:
 
     def _run(self, records: _Records) -> None:
         S, steps, count = self._slices, len(records.seen), len(self._x)
-        parts = own_cores() if count * S.indices.size > _THREADED_FROM else 1
+        parts = own_cores() if count * S.indices.size >= WORTH_A_THREAD else 1
         flushed = np.zeros((parts, count), np.bool_)
         cuts = np.searchsorted(S.starts, np.linspace(0, S.indices.size, parts + 1)).tolist()
         cuts[-1] = S.starts.size - 1

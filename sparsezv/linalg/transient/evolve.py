@@ -42,8 +42,7 @@ def evolve(
         return results
     checkpoint(f"finding which of {given.size:,} states matter")
     eq = Equations.of(dynamics.W)
-    found = graph.components(eq, inside, support if forward else roots)
-    matters = (found.of_state >= 0) & (forward or graph.reaching(eq, found, support))
+    matters = graph.between(eq, inside, *((support, None) if forward else (roots, support)))
     (states,), (live,) = np.nonzero(matters), np.nonzero(matters[watched])
     if not live.size:
         return results

@@ -1,7 +1,7 @@
 """A long horizon at a cost that grows with its logarithm, however fast the fastest rate.
 
 Uniformization takes the first few hundred steps, in which values may rise by many orders. From
-there each *stretch* multiplies the time by up to about twelve: `projection` guesses the solution on
+there each *stretch* multiplies the time by up to about sixteen: `projection` guesses the solution on
 it, and `pieces` proves how close that is. A mean at a time solves ``y' = Q y`` from ``y = b``, and
 its integral solves ``y' = Q y + b`` from ``y = 0``.
 """
@@ -29,8 +29,8 @@ from .series import WEIGHT_ERROR, Request
 from .stepping import Dynamics, Uniformized
 
 FIRST_STEPS = 300.0  # on average
-_LONGEST, _SHORTEST = math.log(12), math.log(1.01)  # a stretch, as the logarithm of a ratio
-_POLE = 6  # the middle of a stretch over gamma
+_LONGEST, _SHORTEST = math.log(16), math.log(1.01)  # a stretch, as the logarithm of a ratio
+_POLE = 12  # the middle of a stretch over gamma
 _LEAST_LEVEL, _RANGE = 1e-150, 1e50  # these keep all that matters far from underflow
 _LEVELS, _FAILURES = 3, 4  # tries
 
@@ -42,7 +42,7 @@ def expected_cost(chain: Uniformized, request: Request) -> float:
         return math.inf
     if not FIRST_STEPS < steps < 1e4 * request.tol / UNIT:  # rounding would spoil the residual
         return math.inf
-    return 1e7 + chain.step_cost * (FIRST_STEPS + 1500 * math.log(steps / FIRST_STEPS))
+    return 1e7 + chain.step_cost * min(50 * math.sqrt(steps), 1500 * math.log(steps / FIRST_STEPS))
 
 
 def integrate(
