@@ -28,6 +28,7 @@ from .phases import Phase, Plan
 from .problem import Problem
 
 _FEW_STATES = 1000  # all of them are stepped
+_FIRST_SHARE, _LAST_SHARE = 0.1, 0.3  # of all states; with more, leaving some out gains too little
 _FIRST_THRESHOLD, _LAST_THRESHOLD = -18.0, -650.0  # logarithms of the visits to a likely state
 
 
@@ -102,8 +103,9 @@ def _at_start(
         ]
 
     while n > _FEW_STATES and roots.size and horizon and log_least > _LAST_THRESHOLD:
+        share = _FIRST_SHARE if log_least == _FIRST_THRESHOLD else _LAST_SHARE
         inside = likely_states(
-            _dynamics(problem), problem.active, roots, horizon, math.exp(log_least)
+            _dynamics(problem), problem.active, roots, horizon, math.exp(log_least), share
         )
         if inside is None:
             break

@@ -17,8 +17,9 @@ from sparsezv.runtime.jit import inline, kernel, prefetch
 from sparsezv.runtime.progress import checkpoint, in_halves
 from sparsezv.runtime.types import Floats, Ints, Mask
 
+from . import wide
 from .enclosure import Enclosure
-from .equations import Equations
+from .equations import NONE, Equations
 from .regeneration import lingering
 from .rounding import TINY, UNIT
 
@@ -38,7 +39,7 @@ class Values(NamedTuple):
     def at(self, states: Ints | slice) -> Enclosure:
         u, t = self.pairs[states].T
         relative = np.divide(self.multiple * (1 + 1e-9) * t, u, out=np.zeros(u.size), where=u > 0)
-        return Enclosure(Enclosure.of(u).values, relative / (1 - relative))
+        return Enclosure(wide.widen(u.copy()), relative / (1 - relative))
 
 
 def cut_for_short_paths(eq: Equations, active: Mask) -> list[int] | None:
@@ -89,6 +90,27 @@ def solve(eq: Equations, active: Mask, f: Floats, pairs: Floats, tol: float) -> 
         if not change * gain < math.inf or _is_slow(changes, tol / gain):
             break
     return None
+
+
+def solve_columns(eq: Equations, active: Mask, columns: list[Enclosure], tol: float) -> bool:
+    """As `Solver.solve_all` with no value for being trapped, but a value is exact only if it is 0.
+    Return whether that was done; if not, the columns are as they were."""
+    if cut_for_short_paths(eq._replace(factors=NONE), active) != []:
+        return False
+    found = []
+    for column in columns:
+        f = column.floats()
+        if not ((f < _GREATEST) & ((f > TINY) | (column.values == 0))).all():
+            return False
+        if not (values := solve(eq, active, f, start(active, f), tol)):
+            return False
+        found.append(values)
+    for column, values in zip(columns, found, strict=True):
+        incoming, solved = column.error, values.at(slice(None))
+        np.add(solved.errors, incoming, out=solved.errors, where=solved.values.real > 0)
+        np.copyto(column.values, solved.values, where=active)
+        np.copyto(column.errors, solved.errors, where=active)
+    return True
 
 
 def _is_slow(changes: list[float], aim: float) -> bool:

@@ -17,7 +17,7 @@ from itertools import product
 import numpy as np
 import scipy.sparse as sp
 
-from sparsezv.linalg import graph
+from sparsezv.linalg import graph, inplace
 from sparsezv.linalg.equations import NONE, Equations
 from sparsezv.linalg.matrices import canonical
 from sparsezv.linalg.perron import perron_value
@@ -131,12 +131,12 @@ def minimal(walk: Walk, factors: Floats, source: Scaled, tol: float) -> Scaled:
     elif factors.size:
         factors = np.where(factors > 0, np.clip(factors, 1e-280 / walk.chance, 1e290), 0.0)
     eq = Equations(walk.indptr, walk.indices, walk.chance, factors, True, walk.indptr[:1], NONE)
-    solver = Solver(eq, walk.live, log := Log(), np.arange(walk.live.size) == walk.start)
     mantissas = np.where(np.isfinite(source.mantissas), source.mantissas, math.inf)
     parts = Scaled(mantissas, source.bits).parts()
-    for part in parts:
-        solver.solve(part, tol)
-        if part.errors[walk.start] > _WORST:
+    if not inplace.solve_columns(eq, walk.live, parts, tol):
+        solver = Solver(eq, walk.live, log := Log(), np.arange(walk.live.size) == walk.start)
+        solver.solve_all(parts, tol)
+        if max(part.errors[walk.start] for part in parts) > _WORST:
             raise log.failure(_WORST)
     result = Scaled.of_parts(parts)
     return Scaled(np.where(np.isfinite(result.mantissas), result.mantissas, math.inf), result.bits)

@@ -22,7 +22,7 @@ from sparsezv.chain import Chain, Rewards, with_loops
 from sparsezv.errors import SamplerError
 from sparsezv.exact import untimed
 from sparsezv.exact.problem import Problem
-from sparsezv.linalg import graph, matrices
+from sparsezv.linalg import graph, inplace, matrices
 from sparsezv.linalg.enclosure import Enclosure
 from sparsezv.linalg.equations import NONE, Equations
 from sparsezv.linalg.scaled import Scaled, row_sums, row_terms
@@ -110,8 +110,10 @@ class Task:
     def solution(self) -> tuple[Scaled, Scaled, float]:
         """The exact mean from each node, that of the absolute rewards, and their relative error."""
         if not self._solved:
-            parts = untimed.totals(self.problem, self.problem.roots(), _AIM, log := Log())
-            live = self.live[: self.start]
+            problem, live, log = self.problem, self.live[: self.start], Log()
+            parts = [part.column() for part in problem.parts()]
+            if problem.trapped or not inplace.solve_columns(problem.equations(), live, parts, _AIM):
+                parts = untimed.totals(problem, problem.roots(), _AIM, log)
             if (error := max(part.errors.max(where=live, initial=0) for part in parts)) > _WORST:
                 raise log.failure(_WORST)
             for part in parts:

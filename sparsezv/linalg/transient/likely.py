@@ -14,15 +14,14 @@ from .stepping import Dynamics
 _MAX_PASSES = 100
 _SETTLED = 0.2  # no state has gained more than this share in the last pass
 _NEGLIGIBLE = 0.05  # a smaller share waits for more
-_SHARE = 0.3  # of all states, beyond which leaving some out gains too little
 
 
 def likely_states(
-    dynamics: Dynamics, active: Mask, roots: Ints, horizon: float, least: float
+    dynamics: Dynamics, active: Mask, roots: Ints, horizon: float, least: float, share: float
 ) -> Mask | None:
     """The active states that a path from the roots visits `least` times or more, on average, before
-    it is back or a memoryless horizon has passed. None if that is all that it reaches, or too
-    many."""
+    it is back or a memoryless horizon has passed. None if that is all that it reaches, or over a
+    `share` of all states."""
     W, n = dynamics.W, active.size
     waiting, visits, order = np.zeros(n), np.zeros(n), np.empty(n, np.int64)
     waiting[roots], order[: roots.size], count = 1.0, roots, roots.size
@@ -33,7 +32,7 @@ def likely_states(
         count, gain = _push(
             rows, open_states, killing, least, waiting, visits, inside, order, count
         )
-        if count > _SHARE * n:
+        if count > share * n:
             return None
         if gain < _SETTLED:
             break
