@@ -1,17 +1,7 @@
 """Building and solving as models grow, and how near the hot loops come to the memory's speed."""
 
-from concurrent.futures import ThreadPoolExecutor
-
-import numpy as np
-
 import sparsezv as zv
-from sparsezv.linalg import wide
-from sparsezv.linalg.equations import Equations
-from sparsezv.linalg.methods import sweeps
-from sparsezv.linalg.solver import Log, Solver
-from sparsezv.linalg.transient.stepping import Column, Dynamics, uniformized
 
-from .. import gallery
 from .timing import apart, memory, timed
 
 MEAN_TIME = 'T=? [ F "down" ]'
@@ -62,39 +52,3 @@ def table():
         seconds, (states, built, stored, peak), added = outcome
         sizes = (f"{x / 1e9:.3g} GB" for x in (stored, added, peak))
         yield f"{states:,}", f"{built:.3g} s", f"{seconds:.3g} s", *sizes
-
-
-def bandwidth():
-    yield "Loop", "Threads", "Bytes moved", "A vector sum", "Share"
-    chain = gallery.priority_repair(7, 9)
-    n, W = chain.n_states, chain.matrix
-    block = Solver(Equations.of(W), np.ones(n, np.bool_), Log()).component(0).block
-    a, b, x = np.ones(10**8), np.ones(10**8), np.ones(n)
-    with ThreadPoolExecutor(2) as pool:
-        column = Column(uniformized(Dynamics(W, False), np.arange(n), 1), wide.widen(x), pool)
-        # Each array counts once for each pass that reads it, and once for each that writes it.
-        loops = [
-            (
-                "Gauss-Seidel sweep",
-                1,
-                12 * W.nnz + 104 * n,
-                lambda: sweeps.smooth(block, a[:n], x, 10),
-            ),
-            (
-                "Uniformization step",
-                2,
-                12 * (W.nnz + n) + 24 * n,
-                lambda: column.advance(10, np.zeros(1, int)),
-            ),
-        ]
-        for name, threads, size, work in loops:
-            parts = [np.array_split(v, threads) for v in (a, b, b)]
-            peak = 3 * a.nbytes / timed(lambda parts=parts: list(pool.map(np.add, *parts)), 3)[0]
-            speed = 10 * size / timed(work, 3)[0]
-            yield (
-                name,
-                str(threads),
-                f"{speed / 1e9:.1f} GB/s",
-                f"{peak / 1e9:.1f} GB/s",
-                f"{speed / peak:.0%}",
-            )

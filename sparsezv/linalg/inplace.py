@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsezv.runtime import memory
-from sparsezv.runtime.jit import inline, kernel, prefetch
+from sparsezv.runtime.jit import inline, kernel
 from sparsezv.runtime.progress import checkpoint, in_halves
 from sparsezv.runtime.types import Floats, Ints, Mask
 
@@ -27,7 +27,6 @@ LARGE = 50_000  # states; below this, a copy and a search of the graph cost next
 _WALKS, _SHORT = 24, 200  # their number; the steps of a short path
 _FIRST_SWEEPS, _MOST_SWEEPS, _WINDOW = 16, 120, 4  # each in one direction
 _SLICE = 2**22  # states between checkpoints
-_AHEAD = 24  # rows
 _LEAST, _GREATEST = 1e-270, 1e270
 
 
@@ -158,9 +157,9 @@ def _row(eq: Equations, x: int, pairs: Floats) -> tuple[float, float, float, int
             u, t = u + weight * (beta * pairs[y, 0]), t + weight * (beta * pairs[y, 1])
     else:
         for k in range(start, end):
-            y = np.uint64(eq.indices[k])
-            weight = eq.weights[k] if y != at else 0.0
-            d, u, t = d + weight, u + weight * pairs[y, 0], t + weight * pairs[y, 1]
+            y, weight = np.uint64(eq.indices[k]), eq.weights[k]
+            if y != at:
+                d, u, t = d + weight, u + weight * pairs[y, 0], t + weight * pairs[y, 1]
     terms = np.int64(end - start)
     if eq.leaks.size:
         for j in range(eq.leak_indptr[at], eq.leak_indptr[at + np.uint64(1)]):
@@ -177,10 +176,6 @@ def _sweep(
     for step in range(end - first):
         x = end - 1 - step if back else first + step
         at = np.uint64(x)
-        if back and x >= _AHEAD:  # the processor does not foresee rows that come in reverse
-            coming = eq.indptr[np.uint64(x - _AHEAD)]
-            prefetch(eq.weights, coming)
-            prefetch(eq.indices, coming)
         if active[at]:
             d, u, t, _ = _row(eq, x, pairs)
             u += f[at] if f.size else 0.0

@@ -11,7 +11,7 @@ import sparsezv as zv
 from bench import gallery
 from sparsezv import measures
 from sparsezv.linalg.enclosure import Enclosure
-from sparsezv.linalg.transient import series, stepping
+from sparsezv.linalg.transient import columns, series, stepping
 from sparsezv.linalg.transient.evolve import evolve
 from tests.references import assert_encloses, near, transient
 
@@ -102,7 +102,7 @@ def test_extrapolation_keeps_what_the_steps_have_flushed(monkeypatch):
     """With a floor so high that the reward of the first state is flushed at once."""
     chain = zv.Chain.from_rates([[0, 1], [0, 0]])
     uniform = stepping.uniformized(stepping.Dynamics(chain.matrix, False), np.arange(2), 1)
-    monkeypatch.setattr(stepping, "TINY", 2.0**860)
+    monkeypatch.setattr(columns, "TINY", 2.0**860)
     request = series.Request(np.array([1e6]), True, np.arange(2), 0.5)
     (found,), settled = series.series(
         uniform, Enclosure.of([1e-14, 1]).values, False, request, 1e12
