@@ -149,8 +149,8 @@ def in_parallel(work: Callable[[T], R], items: Iterable[T], *, worth_it: bool = 
 
 @contextmanager
 def halving(size: int, worth_it: bool) -> Iterator[Halves]:
-    """A function that calls ``work(first, end)`` on the two halves of a range if that is `worth_it`,
-    and otherwise on the whole. The parts, and so the results, do not depend on the cores."""
+    """A function that calls ``work(first, end)`` on the two halves of a range if that is
+    `worth_it`, and otherwise on the whole. So the results do not depend on the cores."""
     if not worth_it:
         yield lambda work: [work(0, size)]
     elif own_cores() < 2:

@@ -112,7 +112,7 @@ def test_two_halves_give_the_same_bits_on_any_cores(monkeypatch):
     monkeypatch.setattr(krylov, "WORTH_A_THREAD", 0)
     monkeypatch.setattr(krylov, "_LONG", 0)
     monkeypatch.setattr(certificate, "_amplification", None)
-    chain, text = gallery.two_queues(210), 'P=? [ !"empty" U "full" ]'
+    chain, text = gallery.three_queues(52), 'P=? [ !"empty" U "full" ]'
     found = []
     for count in 1, 2:
         monkeypatch.setattr(progress, "cores", lambda count=count: count)
@@ -124,9 +124,9 @@ def test_two_halves_give_the_same_bits_on_any_cores(monkeypatch):
 
 def test_moments_in_place(served):
     chain, text = gallery.priority_repair(3, 4), 'P=? [ X (!"new" U "down") ]'
-    swept = zv.Sampler(chain, text, zv.proposals.Sweeps()).moments()
+    swept = zv.Sampler(chain, text, zv.proposals.DominantPaths()).moments()
     inplace.LARGE = math.inf
-    plain = zv.Sampler(chain, text, zv.proposals.Sweeps()).moments()
+    plain = zv.Sampler(chain, text, zv.proposals.DominantPaths()).moments()
     for name in "mean", "variance", "steps":
         assert getattr(swept, name) == near(getattr(plain, name), 1e-8)
     assert swept.variance != plain.variance

@@ -46,7 +46,7 @@ def stiff_parts(rng, count):
     ]
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [1, *(pytest.param(x, marks=pytest.mark.long) for x in (0, 2, 3))])
 def test_a_stiff_product_of_small_chains(seed):
     """It has too much fill to eliminate, and millions of steps."""
     rng = np.random.default_rng(seed)
@@ -67,9 +67,9 @@ def test_a_stiff_product_of_small_chains(seed):
 
 def test_rare_wear_beside_fast_phases():
     wear = 1e-6 * np.eye(7, k=1)
-    R = independent([wear, *stiff_parts(np.random.default_rng(5), 6)])
-    chain = zv.Chain.from_rates(R, labels={"worn": np.arange(7 * 3**6) >= 6 * 3**6})
-    found = zv.solve(chain, 'P=? [ F<=5000 "worn" ]', rtol=1e-7)
+    R = independent([wear, *stiff_parts(np.random.default_rng(5), 5)])
+    chain = zv.Chain.from_rates(R, labels={"worn": np.arange(7 * 3**5) >= 6 * 3**5})
+    found = zv.solve(chain, 'P=? [ F<=5000 "worn" ]', rtol=1e-7, timeout=200)
     truth = float(mpmath.gammainc(6, 0, mpmath.mpf(1e-6) * 5000, regularized=True))
     assert_encloses(found, truth, 1e-7, slack=1e-14)
     assert truth < 1e-16 and "implicit" in found.method

@@ -29,7 +29,7 @@ Solve: TypeAlias = Callable[[Floats, float], Floats]
 #: Prepares that for ``M``, a block with unit diagonal.
 Inner: TypeAlias = Callable[[Block], Solve]
 
-_FIRST_SWEEPS = 6
+_FIRST_SWEEPS = 12
 _FLAT = 1e4  # a guess that spans less than this needs no logarithms
 _CLOSE = 0.75  # a step this small ends the search for magnitudes
 _MAX_STEPS = 80
@@ -86,13 +86,16 @@ def magnitudes(block: Block, f: Wides, inner: Inner, *, always: bool = False) ->
     """A guess of which every entry is about right."""
     u, flat = _first_guess(block, f)
     logarithmic = always or not flat
+    share, before = 0.2 if logarithmic else 1e-3, np.inf  # of the residual, that a step may leave
     for step in range(_MAX_STEPS):
         M, b = _linearised(block, f, u, logarithmic)
         residual = float(np.abs(b).max())
         checkpoint(f"Newton step {step + 1} on {block.size:,} states, residual {residual:.1e}")
         if not np.isfinite(residual):
             break
-        x = inner(M)(b, (0.3 if logarithmic else 1e-3) * residual)
+        if step > 1 and residual > before:  # a rough step has overshot
+            share = min(share, max(share / 3, 0.01))
+        x, before = inner(M)(b, share * residual), residual
         if not (size := np.abs(x).max()) < 1e15:
             break
         _move(u, x, logarithmic)

@@ -1,14 +1,15 @@
 """A long horizon at a cost that grows with its logarithm, however fast the fastest rate.
 
 Uniformization takes the first few hundred steps, in which values may rise by many orders. From
-there each *stretch* multiplies the time by up to about sixteen: `projection` guesses the solution on
-it, and `pieces` proves how close that is. A mean at a time solves ``y' = Q y`` from ``y = b``, and
+there each *stretch* multiplies the time by up to about sixteen: `projection` guesses the solution
+on it, and `pieces` proves how close that is. A mean at a time solves ``y' = Q y`` from ``y = b``, and
 its integral solves ``y' = Q y + b`` from ``y = 0``.
 """
 
 import math
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from sparsezv.runtime.types import Floats, Ints, Wides
 from .. import wide
 from ..certificate import Stalled, residual_of
 from ..enclosure import Enclosure
+from ..methods.krylov import Stagnation
 from ..rounding import UNIT
 from .bracket import MARGIN, Bracket
 from .columns import Columns
@@ -30,6 +32,7 @@ from .stepping import Dynamics, Uniformized
 
 FIRST_STEPS = 300.0  # on average
 _LONGEST, _SHORTEST = math.log(16), math.log(1.01)  # a stretch, as the logarithm of a ratio
+_GROWTH = math.log(300)  # of a value in a stretch, as its first size sets its accuracy
 _POLE = 12  # the middle of a stretch over gamma
 _LEAST_LEVEL, _RANGE = 1e-150, 1e50  # these keep all that matters far from underflow
 _LEVELS, _FAILURES = 3, 4  # tries
@@ -55,13 +58,14 @@ def integrate(
     source, allowed = wide.scaled(b, wide.uniform(bits, n)), min(0.6 * tol, 0.1)
     enough = math.exp(min(log_enough - bits * wide.LOG_2, 300.0))
     resolvent = Resolvent(dynamics, states, budget)
-    times = sorted({float(horizons.min())} | (set() if cumulative else {float(horizons.max())}))
+    # An exponential time stands in for the horizon. Its tail would inflate a value that grows.
+    times = {horizons.min() / 3} if cumulative else {horizons.min(), horizons.max()}
     value = min(
         _typical(resolvent.magnitudes(t, source)[watched] / (1 if cumulative else t), request)
         for t in times
     )
     for _ in range(_LEVELS):
-        if not (level := max(0.1 * value, 0.1 * enough / allowed)) > _LEAST_LEVEL:
+        if not (level := max(0.12 * value, 0.1 * enough / allowed)) > _LEAST_LEVEL:
             break
         first = _first_steps(chain, b, bits, cumulative, level)
         run = _Run(resolvent, source * cumulative, level, allowed, *first)
@@ -146,6 +150,11 @@ class _Run:
                 lower = (z + level) * math.exp(-self.error) - level - rounding
                 yield lower, (z + level) * math.exp(self.error) - level + 2 * rounding
 
+    @property
+    def _scale(self) -> Floats:
+        scale: Floats = np.maximum(self.y, 0.0) + self._level
+        return scale
+
     def _allowance(self, t: float) -> float:
         """Each stretch needs a like share, but rounding needs one in proportion to the time."""
         share = math.log(3 * t / self._first) / math.log(3 * self._last / self._first)
@@ -156,20 +165,22 @@ class _Run:
         while (start := self.t) < self._last:
             if longest < _SHORTEST or failures > _FAILURES or self._allowance(start) <= 0:
                 raise Stalled("implicit steps do not reach the tolerance")
+            g = residual_of(self._resolvent.block, self._f, self.y)
+            power = start * float((g / self._scale).max())  # of time, with which values rise
+            longest = min(longest, _GROWTH / max(power, 1.0))
             rest = math.log(self._last / start)
             count = math.ceil(rest / longest - 0.15)
             end = self._last if count <= 1 else start * math.exp(rest / count)
-            caution = self._caution
-            yield from self._stretch(end)
-            failures = (failures + (self._caution > caution)) * (self.t == start)
+            with suppress(Stagnation):
+                yield from self._stretch(g, end)
+            failures = failures + 1 if self.t == start else 0
             longest = min(1.5 * longest, _LONGEST) if self.t == end else math.log(end / start) / 2
 
-    def _stretch(self, end: float) -> Iterator[Piece]:
-        """As many pieces toward `end` as can be proved."""
+    def _stretch(self, g: Floats, end: float) -> Iterator[Piece]:
+        """As many pieces toward `end` as can be proved. `g` is the slope at the start."""
         resolvent, block, start, y = self._resolvent, self._resolvent.block, self.t, self.y
         gamma = math.sqrt(start) * math.sqrt(end - start) / _POLE
-        g = residual_of(block, self._f, y)
-        scale = np.maximum(y, 0.0) + self._level
+        scale = self._scale
         solve = resolvent.solver(gamma, scale)
         projection = Projection(g / scale, gamma)
         per_eta = float(block.diagonal.mean()) * (end - start)

@@ -34,8 +34,12 @@ class Resolvent:
             eq, states.astype(group.dtype), group, np.empty(n, np.uint32), None
         )
         self.block, self._sweep = self._component.block, costs.sweep(self._component)
-        self._budget, iterating = budget, min(_ITERATING * self._sweep, budget)
-        self.is_direct = self._component.planned(iterating / costs.DOUBLE_FLOP) and (
+        self._budget = self._budget_before = budget
+        self.is_direct = self._elimination_beats(_ITERATING * self._sweep)
+
+    def _elimination_beats(self, iterating: float) -> bool:
+        iterating = min(iterating, self._budget)
+        return self._component.planned(iterating / costs.DOUBLE_FLOP) and (
             self._factoring + _SOLVES * _PER_FILL * self._plan.fill < 2 * iterating
         )
 
@@ -69,6 +73,9 @@ class Resolvent:
 
     def solver(self, gamma: float, scale: Floats) -> newton.Solve:
         """With `r` and ``x`` in units of `scale`. The residual is relative to the diagonal."""
+        spent, self._budget_before = self._budget_before - self._budget, self._budget
+        if not self.is_direct and spent > 2 * _ITERATING * self._sweep:  # and it will be more now
+            self.is_direct = self._elimination_beats(spent)
         if self.is_direct:
             factors = self._factors(gamma)
 
@@ -86,8 +93,9 @@ class Resolvent:
 
         def solve(b: Floats, eta: float) -> Floats:
             system.products = 0
-            x = krylov.bicgstab(system, b, min(eta, 0.1 * float(np.abs(b).max())), _PATIENCE)
-            self.spend(_PER_STEP * (2 + system.products), _CALL * system.products)
-            return x
+            try:
+                return krylov.bicgstab(system, b, min(eta, 0.1 * np.abs(b).max()), _PATIENCE)
+            finally:
+                self.spend(_PER_STEP * (2 + system.products), _CALL * system.products)
 
         return solve
