@@ -106,7 +106,7 @@ def _totals(problem: Problem, states: Ints, cut: list[int], tol: float) -> list[
 def _column(problem: Problem) -> _Column:
     f, g = problem.rewards
     if g is None and (f is None or problem.chain.kind == "ctmc" or not f.any(where=problem.active)):
-        f = NONE if f is None else np.require(f, float, "CW")
+        f = NONE if f is None else np.require(f, float, ["C", "W"])
         return _Column(f, f)
     column = problem.column()
     f = column.floats()

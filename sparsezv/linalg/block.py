@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from sparsezv.runtime.jit import kernel
+from sparsezv.runtime.jit import int64, kernel
 from sparsezv.runtime.types import Floats, Ints, Sparse
 
 from .equations import DATA_ERROR, NONE, Equations, exit_mass, is_conservative
@@ -80,7 +80,7 @@ def extract(eq: Equations, states: Ints, group: Ints, place: Ints, pointer: Ints
     indices, data = np.empty(indptr[-1], np.uint32), np.empty(indptr[-1])
     exit, diagonal, parts = np.empty(n), np.empty(n), np.empty(MAX_PARTS)
     for i, x in enumerate(states):
-        left, right = np.int64(indptr[i]), np.int64(indptr[n + i])
+        left, right = int64(indptr[i]), int64(indptr[n + i])
         high = low = leaving = leaving_low = 0.0
         for k in range(np.uint64(eq.indptr[x]), np.uint64(eq.indptr[x + 1])):
             y, beta = eq.indices[k], eq.factors[k] if eq.factors.size else 1.0

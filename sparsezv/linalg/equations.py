@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsezv.runtime.jit import fma, inline, kernel
+from sparsezv.runtime.jit import fma, inline, int64, kernel
 from sparsezv.runtime.types import Floats, Ints, Sparse, Wides
 
 from . import wide
@@ -118,7 +118,7 @@ def _row_sums(eq: Equations, per_entry: Floats, sums: Wides, errors: Floats) -> 
             if 1e-100 < weight < 1e100 and 1e-100 < other < 1e100 and not eq.factors.size:
                 plain += weight * other
             elif other != 0.0:
-                term = coefficient(eq.weights, eq.factors, np.int64(k))
+                term = coefficient(eq.weights, eq.factors, int64(k))
                 total = wide.add(total, wide.multiply(term, wide.of(other)))
         total = wide.add(total, wide.of(plain))
         if total != wide.ZERO:

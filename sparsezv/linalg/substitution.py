@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from sparsezv.runtime.jit import kernel
+from sparsezv.runtime.jit import int64, kernel
 from sparsezv.runtime.types import Floats, Ints, Wides
 
 from . import wide
@@ -61,7 +61,7 @@ def settle(
                 if value.imag == 0.0 and 1e-100 < weight < 1e100 and not eq.factors.size:
                     plain += weight * value.real  # far from both ends of the range
                 else:
-                    term = wide.multiply(coefficient(weights, eq.factors, np.int64(k)), value)
+                    term = wide.multiply(coefficient(weights, eq.factors, int64(k)), value)
                     if term.real == 0.0:
                         continue
                     total = wide.add(total, term)

@@ -2,8 +2,8 @@
 
 import warnings
 from abc import abstractmethod
-from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, fields
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -40,6 +40,7 @@ from .building import Builder, Needs
 from .explorer import TooManyStates
 from .goal import Aim, Goal, NeedsChainError, goal_of
 from .program import Program
+from .sharing import Built, Shared
 
 if TYPE_CHECKING:
     from sparsezv.sampling.doubts import Known
@@ -146,10 +147,38 @@ class Unbuilt(Walkable, Shown):
         if (wanted := self._needs(measure)) is None:
             yield self.chain()
             return
+        shared = vars(self).get("_shared") or Shared()
+        if not (built := shared.find(wanted)):
+            wanted = shared.widened(wanted)
+            if not (built := (yield from self._building(wanted, max_states))):
+                return
+            shared.keep(wanted, built)
+        chain, passed = built
+        if passed and needs.misses_instants(measure):
+            self._passed_over(passed)
+        yield chain
+
+    @contextmanager
+    def _sharing(self, properties: Iterable[Property]) -> Iterator[None]:
+        """Inside, a chain that is built for one of the properties serves others where it can."""
+        coming = []
+        for asked in properties:
+            with suppress(InputError):  # it is raised in its turn
+                coming.append(self._needs(asked.measure))
+        vars(self)["_shared"] = Shared(filter(None, coming), self._program.rewards)
+        try:
+            yield
+        finally:
+            del vars(self)["_shared"]
+
+    def _building(
+        self, wanted: Needs, max_states: int | None
+    ) -> Generator[None, None, Built | None]:
+        """It pauses once, if a second's work is not enough."""
         program, room = self._program, memory.available() / _BYTES_PER_MOVE
         is_sized = program.is_full and wanted.stop is typed.FALSE
         if is_sized and program.span > min(max_states or np.inf, room / _MOVES_PER_STATE):
-            return
+            return None
         endless = any(x.size >= 2**32 for x in program.variables)
         first = (
             room
@@ -167,13 +196,8 @@ class Unbuilt(Walkable, Shown):
                     yield None
                     builder.run(max_moves=room)
             except OutOfMemoryError:
-                del builder
-                return
-            chain, passed = builder.chain(self._names)
-        del builder
-        if passed and needs.misses_instants(measure):
-            self._passed_over(passed)
-        yield chain
+                return None
+            return builder.chain(self._names)
 
     def _from_a_part(self, query: Query, effort: Effort, max_states: int | None) -> Solution:
         goal = goal_of(self._program, query.measure, self._condition)
@@ -305,7 +329,9 @@ class Unbuilt(Walkable, Shown):
 
     def __getstate__(self) -> dict[str, Any]:
         """A worker does not need the chain."""
-        return {name: value for name, value in vars(self).items() if name != "_chain"}
+        return {
+            name: value for name, value in vars(self).items() if name not in ("_chain", "_shared")
+        }
 
     @abstractmethod
     def _facts(self) -> dict[str, Any]: ...

@@ -2,8 +2,8 @@
 
 Uniformization takes the first few hundred steps, in which values may rise by many orders. From
 there each *stretch* multiplies the time by up to about sixteen: `projection` guesses the solution
-on it, and `pieces` proves how close that is. A mean at a time solves ``y' = Q y`` from ``y = b``, and
-its integral solves ``y' = Q y + b`` from ``y = 0``.
+on it, and `pieces` proves how close that is. A mean at a time solves ``y' = Q y`` from ``y = b``,
+and its integral solves ``y' = Q y + b`` from ``y = 0``.
 """
 
 import math
