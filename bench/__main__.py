@@ -19,9 +19,9 @@ from .side_by_side import (
 
 TABLES = {
     "suite": suite.table,
+    "second-suite": suite.second_table,
     "startup": startup.table,
     "methods": methods.table,
-    "bandwidth": scale.bandwidth,
     "sampling": sampling.table,
     "building": building.table,
     "scale": scale.table,

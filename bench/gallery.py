@@ -35,6 +35,18 @@ def priority_repair(types, units, scale=1e-3):
     return zv.Chain.from_rates(_from_moves(size, moves), labels={"down": down, "new": [0]})
 
 
+def priority_repair_in_prism(types, units):
+    lines = [f"x{i}: [0..{units}];" for i in range(types)]
+    for i in range(types):
+        first = "".join(f" & x{j}=0" for j in range(i))
+        lines += [
+            f"<> x{i}<{units} -> ({units}-x{i})*{1e-3 * (1 + i / 10)} : (x{i}'=x{i}+1);",
+            f"<> x{i}>0{first} -> 1 : (x{i}'=x{i}-1);",
+        ]
+    down = " | ".join(f"x{i}={units}" for i in range(types))
+    return "\n".join(["ctmc", "module racks", *lines, "endmodule", f'label "down" = {down};'])
+
+
 def queues(stations, capacity, arrival, service):
     """Servers in series with a common limit on customers, from one customer at the first."""
     counts = np.indices((capacity + 1,) * stations, dtype=np.int16).reshape(stations, -1)
@@ -52,6 +64,17 @@ def queues(stations, capacity, arrival, service):
     labels = {"full": inside == capacity, "empty": inside == 0}
     start = int(number[tuple(unit[0])])
     return zv.Chain.from_rates(_from_moves(size, moves), initial=start, labels=labels)
+
+
+def queues_in_prism(stations, capacity, arrival, service):
+    inside = " + ".join(f"x{i}" for i in range(stations))
+    lines = [f"x{i}: [0..{capacity}] init {int(i == 0)};" for i in range(stations)]
+    lines.append(f"<> {inside} < {capacity} -> {arrival} : (x0'=x0+1);")
+    for i in range(stations):
+        onward = f" & (x{i + 1}'=x{i + 1}+1)" * (i + 1 < stations)
+        lines.append(f"<> x{i}>0 -> {service} : (x{i}'=x{i}-1){onward};")
+    labels = [f'label "full" = {inside} = {capacity};', f'label "empty" = {inside} = 0;']
+    return "\n".join(["ctmc", "module queues", *lines, "endmodule", *labels])
 
 
 def two_queues(capacity):

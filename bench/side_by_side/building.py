@@ -7,7 +7,8 @@ import sparsezv as zv
 
 from .. import peers
 from ..cases import SHARED
-from .scale import racks, racks_in_prism
+from ..gallery import priority_repair_in_prism
+from .scale import racks
 from .timing import apart, timed
 
 SUITE = [
@@ -74,6 +75,8 @@ def _components():
     import stormpy
 
     ours, chain = timed(lambda: racks([9] * 6).chain(), 3)
-    theirs, model = timed(lambda: stormpy.build_model(peers.storm_program(racks_in_prism(6, 9))), 2)
+    theirs, model = timed(
+        lambda: stormpy.build_model(peers.storm_program(priority_repair_in_prism(6, 9))), 2
+    )
     assert model.nr_states == chain.n_states
     return f"A component system of {chain.n_states:,} states: {ours:.2f} s; Storm {theirs:.2f} s."

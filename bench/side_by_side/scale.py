@@ -1,4 +1,4 @@
-"""Building and solving as models grow, and how near the hot loops come to the memory's speed."""
+"""Building and solving as models grow."""
 
 import sparsezv as zv
 
@@ -18,20 +18,8 @@ def racks(units):
     )
 
 
-def racks_in_prism(types, units):
-    lines = [f"x{i}: [0..{units}];" for i in range(types)]
-    for i in range(types):
-        first = "".join(f" & x{j}=0" for j in range(i))
-        lines += [
-            f"<> x{i}<{units} -> ({units}-x{i})*{1e-3 * (1 + i / 10)} : (x{i}'=x{i}+1);",
-            f"<> x{i}>0{first} -> 1 : (x{i}'=x{i}-1);",
-        ]
-    down = " | ".join(f"x{i}={units}" for i in range(types))
-    return "\n".join(["ctmc", "module racks", *lines, "endmodule", f'label "down" = {down};'])
-
-
 def _solving(units):
-    zv.solve(racks([9] * 4), MEAN_TIME)
+    zv.solve(racks([9] * 5).chain(), MEAN_TIME)
     seconds, chain = timed(racks(units).chain)
     peak, W = memory("VmHWM"), chain.matrix
     stored = W.data.nbytes + W.indices.nbytes + W.indptr.nbytes
@@ -45,7 +33,7 @@ def _solving(units):
 
 def table():
     yield "States", "Build", "Solve", "CSR arrays", "Added by solving", "Peak of the process"
-    for units in [9] * 6, [9] * 7, [9] * 7 + [4]:
+    for units in [9] * 6, [9] * 7, [9] * 8:
         if isinstance(outcome := apart(_solving, units), str):
             yield f"{racks(units).estimated_states:,.0f}", outcome
             continue

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import sparsezv
 
-from .scale import racks_in_prism
+from ..gallery import priority_repair_in_prism
 from .timing import timed
 
 _ROOT = Path(__file__).parents[2]
@@ -34,7 +34,7 @@ class Fresh:
     def __init__(self):
         compileall.compile_dir(Path(sparsezv.__file__).parent, quiet=2)  # as an installer does
         self._folder = tempfile.TemporaryDirectory()
-        Path(self._folder.name, "racks.prism").write_text(racks_in_prism(5, 9))
+        Path(self._folder.name, "racks.prism").write_text(priority_repair_in_prism(5, 9))
 
     def python(self, arguments):
         """The seconds that it takes."""

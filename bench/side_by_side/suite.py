@@ -1,96 +1,88 @@
-"""The speed suite: solve times at a relative tolerance of 1e-6, with building left out."""
+"""The speed suites: times at a relative tolerance of 1e-6, beside Storm's."""
 
 import os
 import statistics
 import tempfile
-import warnings
 from pathlib import Path
 
 import sparsezv as zv
 
 from .. import peers
-from ..cases import SUITE
+from ..cases import SECOND_SUITE, SUITE
 from .timing import apart, timed
 
-STORM_LIMIT, PLAIN_LIMIT = 300, 60
+CASES = SUITE + SECOND_SUITE
+SOUND_LIMIT, PLAIN_LIMIT = 300, 20
 
 
-def _storm(index, path, sound):
+def _storm(index, saved):
+    """Sound, with building left out; or without a `saved` chain, plain and from the text."""
     import stormpy
 
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
-    case = SUITE[index]
-    if case.path:
-        problem = peers.storm_problem(
-            peers.storm_program(case.path.read_text(), case.source[1]), case.text
-        )
+    case = CASES[index]
+
+    def built():
+        return peers.storm_problem(peers.storm_program(case.prism, case.constants), case.text)
+
+    if saved is None:
+        return lambda: peers.storm_value(*built(), stormpy.Environment())
+    if case.make:
+        problem = stormpy.build_model_from_umb(str(saved)), stormpy.parse_properties(case.text)[0]
     else:
-        problem = stormpy.build_model_from_umb(str(path)), stormpy.parse_properties(case.text)[0]
-    return lambda: peers.storm_value(
-        *problem, stormpy.environments.sound() if sound else stormpy.Environment()
-    )
-
-
-def _plain(index, path, solver):
-    warnings.simplefilter("ignore")  # a breakdown shows in the table, as an error of nan
-    chain = zv.load(path)
-    return lambda: peers.plain_value(chain, SUITE[index].text, solver)
+        problem = built()
+    return lambda: peers.storm_value(*problem, stormpy.environments.sound())
 
 
 def _cell(outcome, truth):
-    if isinstance(outcome, str) or outcome[1] is None:
-        return outcome if isinstance(outcome, str) else "-"
+    if isinstance(outcome, str):
+        return outcome
     return f"{outcome[0]:.3g} s, {abs(outcome[1] / truth - 1):.0e}"
 
 
-def _row(index, case, path):
-    zv.save(chain := case.build(), path)
+def _row(index, folder):
+    case, saved, source = CASES[index], folder / "model.umb", folder / "model.prism"
+    chain = case.build()
+    if case.make:
+        zv.save(chain, saved)
+    source.write_text(case.prism)
     truth = zv.solve(chain, case.text, rtol=1e-8).value  # also the warm-up
-    ours = timed(lambda: zv.solve(chain, case.text, rtol=1e-6).value)
-    sound = apart(_storm, index, path, True, limit=STORM_LIMIT)
-    others = [apart(_storm, index, path, False, limit=PLAIN_LIMIT)]
-    others += [
-        apart(_plain, index, path, x, limit=PLAIN_LIMIT)
-        for x in (peers.scipy_solver, peers.pyamg_solver)
-    ]
+
+    def solve(model):
+        return zv.solve(model, case.text, rtol=1e-6).value
+
+    ours = timed(lambda: solve(chain), 2)
+    sound = apart(_storm, index, saved, limit=SOUND_LIMIT)
     if isinstance(sound, str) and not sound.startswith("over"):
         raise RuntimeError(f"Storm failed on {case.name}: {sound}")
-    ratio = (STORM_LIMIT if isinstance(sound, str) else sound[0]) / ours[0]
-    cells = [_cell(x, truth) for x in (ours, sound, *others)]
-    return ratio, [
-        str(index + 1),
-        case.name,
-        f"{chain.n_states:,}",
-        *cells[:2],
-        f"{ratio:.3g}",
-        *cells[2:],
-    ]
+    whole = timed(lambda: solve(zv.load_model(source, constants=case.constants)), 2)
+    plain = apart(_storm, index, None, limit=PLAIN_LIMIT)
+    ratio = (SOUND_LIMIT if isinstance(sound, str) else sound[0]) / ours[0]
+    cells = [_cell(x, truth) for x in (ours, sound, whole, plain)]
+    cells.insert(2, f"{ratio:.3g}")
+    return ratio, [str(index + 1), case.name, f"{chain.n_states:,}", *cells]
+
+
+def _table(indices):
+    solving, from_text = ("Solve", "Storm, sound", "Ratio"), ("From text", "Storm, plain")
+    yield "#", "Case", "States", *solving, *from_text
+    ratios = []
+    with tempfile.TemporaryDirectory() as folder:
+        for index in indices:
+            if not CASES[index].is_at_hand:
+                yield str(index + 1), CASES[index].name, "left out: see SPARSEZV_SHARED"
+                continue
+            ratio, row = _row(index, Path(folder))
+            ratios.append(ratio)
+            yield row
+    if ratios:
+        mean = statistics.geometric_mean(ratios)
+        yield f"Geometric mean of the ratios: {mean:.3g}; the least: {min(ratios):.3g}."
 
 
 def table():
-    yield (
-        "#",
-        "Case",
-        "States",
-        "sparsezv",
-        "Storm, sound",
-        "Ratio",
-        "Storm, plain",
-        "SciPy",
-        "pyamg",
-    )
-    ratios = {}
-    with tempfile.TemporaryDirectory() as folder:
-        for index, case in enumerate(SUITE):
-            if case.path and not case.path.exists():
-                yield (
-                    str(index + 1),
-                    case.name,
-                    f"left out: {case.path.name} is not in SPARSEZV_SHARED",
-                )
-                continue
-            ratios[case.text, index], row = _row(index, case, Path(folder, "model.umb"))
-            yield row
-    untimed = [x for (text, _), x in ratios.items() if "<=" not in text]
-    means = (statistics.geometric_mean(x) for x in (ratios.values(), untimed))
-    yield "Geometric mean of the ratios: {:.3g}; of the untimed cases: {:.3g}.".format(*means)
+    return _table(range(len(SUITE)))
+
+
+def second_table():
+    return _table(range(len(SUITE), len(CASES)))

@@ -4,7 +4,8 @@ from pathlib import Path
 
 import sparsezv as zv
 from bench import systems
-from bench.side_by_side.scale import racks, racks_in_prism
+from bench.gallery import priority_repair_in_prism
+from bench.side_by_side.scale import racks
 from sparsezv.io import prism
 
 from . import Benchmark, sizes
@@ -32,7 +33,7 @@ class BuildingFromText(Benchmark):
         self.time_prism(2)
 
     def time_prism(self, types):
-        prism.read(racks_in_prism(types, 9), {}).chain()
+        prism.read(priority_repair_in_prism(types, 9), {}).chain()
 
 
 class LikelyPart(Benchmark):
