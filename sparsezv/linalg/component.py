@@ -13,7 +13,7 @@ from sparsezv.runtime.types import Ints, Mask
 
 from .block import Block, extract, pointer_type
 from .equations import Equations
-from .methods import divergence, fronts, ordering
+from .methods import diffusive, divergence, fronts, ordering
 from .regeneration import Between, Cut, traps
 
 T = TypeVar("T")
@@ -93,6 +93,11 @@ class Component:
     def diverges(self) -> bool:
         """Whether that is known; a method that proves it sets this."""
         return divergence.is_evident(self.block)
+
+    @cached_property
+    def diffusive_depth(self) -> int:
+        """0 for a small component too, as either method is quick there."""
+        return diffusive.depth(self.block) if self.states.size > 100_000 else 0
 
     def planned(self, max_flops: float) -> bool:
         """Look for a plan of elimination within the given cost. Return whether there is any."""

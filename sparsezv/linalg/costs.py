@@ -12,6 +12,7 @@ from .component import Component
 Estimate: TypeAlias = Callable[[Component, int], float]
 
 _ORDERING = 75
+_PER_LEVEL = 23  # Krylov steps, for each move by which values must diffuse
 PER_WELL = 30  # one solve between the states of a cut
 # In nanoseconds:
 _CALLS = 4e6  # the Python around an iterative solve, or the walks that look for wells
@@ -38,6 +39,10 @@ def brief(component: Component) -> float:
 def iterating(sweeps: float) -> Estimate:
     """A first guess. A method that takes longer reports its own rate."""
     return lambda component, _: sweeps + (1 + sweeps / 400) * _CALLS / sweep(component)
+
+
+def by_krylov(component: Component, sources: int) -> float:
+    return iterating(max(400, _PER_LEVEL * component.diffusive_depth))(component, sources)
 
 
 def regenerating(without_wells: float) -> Estimate:

@@ -37,7 +37,7 @@ class Method(NamedTuple):
 
 
 SWEEPS = Method("gauss-seidel", attempts.sweep, costs.iterating(20))
-KRYLOV = Method("krylov", attempts.bicgstab, costs.iterating(400))
+KRYLOV = Method("krylov", attempts.bicgstab, costs.by_krylov)
 MULTIGRID = Method("amg", attempts.amg, costs.iterating(1200))
 FRONTAL = Method("elimination", attempts.in_doubles, costs.in_doubles)
 TWOFOLD = Method("elimination", attempts.in_twofold, costs.in_twofold, False)

@@ -14,6 +14,7 @@ from sparsezv.linalg.certificate import Postponed, Stalled
 from sparsezv.linalg.component import Component
 from sparsezv.linalg.enclosure import Enclosure
 from sparsezv.linalg.equations import Equations
+from sparsezv.linalg.solver import Log, Solver
 from sparsezv.runtime import memory, progress
 from tests.references import near
 
@@ -156,3 +157,14 @@ except MemoryError:
 def test_an_allocation_that_fails_is_a_solve_error():
     with pytest.raises(zv.SolveError, match="memory ran out"), progress.time_limit(None):
         np.empty(2**58)
+
+
+def test_multigrid_is_expected_to_win_on_deep_diffusion_alone():
+    def costs_of(chain, stop):
+        solver = Solver(Equations.of(chain.matrix), ~chain.labels[stop], Log())
+        component = solver.component(int(np.diff(solver.found.starts).argmax()))
+        return [x.estimate(component, 1) for x in (strategy.KRYLOV, strategy.MULTIGRID)]
+
+    deep, shallow = (costs_of(gallery.lattice(*x), "edge") for x in [(331, 2), (51, 3)])
+    drifting = costs_of(gallery.two_queues(460), "full")
+    assert deep[0] > deep[1] and shallow[0] < shallow[1] and drifting[0] < drifting[1]

@@ -35,6 +35,7 @@ _LONGEST, _SHORTEST = math.log(16), math.log(1.01)  # a stretch, as the logarith
 _GROWTH = math.log(300)  # of a value in a stretch, as its first size sets its accuracy
 _POLE = 12  # the middle of a stretch over gamma
 _LEAST_LEVEL, _RANGE = 1e-150, 1e50  # these keep all that matters far from underflow
+_SET_UP = 6e7  # nanoseconds, on the slow side, as a brief solve is not worth more kernels
 _LEVELS, _FAILURES = 3, 4  # tries
 
 
@@ -45,7 +46,9 @@ def expected_cost(chain: Uniformized, request: Request) -> float:
         return math.inf
     if not FIRST_STEPS < steps < 1e4 * request.tol / UNIT:  # rounding would spoil the residual
         return math.inf
-    return 1e7 + chain.step_cost * min(50 * math.sqrt(steps), 1500 * math.log(steps / FIRST_STEPS))
+    return _SET_UP + chain.step_cost * min(
+        50 * math.sqrt(steps), 1500 * math.log(steps / FIRST_STEPS)
+    )
 
 
 def integrate(
