@@ -49,8 +49,7 @@ def solve(
         questions = each.questions(dependability, down, {} if importance or sequences else None)
         if plot and not (sensitivity or any(times for _, times in questions)):
             raise InputError("--plot needs --times or --sensitivity; for a range, use sweep")
-        for asked, times in questions:
-            answers.add(model, asked, times, all_states=bool(export), **solving)
+        answers.add_all(model, questions, all_states=bool(export), **solving)
         try:
             if safety := each.safety(solving["rtol"], solving["timeout"]):
                 first = cast(Property, questions[0][0])

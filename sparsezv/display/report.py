@@ -142,8 +142,7 @@ class _Study:
         self._asked, self._answers = brief.asked or list(self._usual()), Answers()
         if not self._asked:
             raise InputError("""the model has no labels; give a property, such as 'S=? [ x=1 ]'""")
-        for asked, times in self._asked:
-            self._answers.add(model, asked, times, **brief.solving)
+        self._answers.add_all(model, self._asked, **brief.solving)
         self._solved = {
             i: x.outcome.value
             for i, x in enumerate(self._answers.rows)

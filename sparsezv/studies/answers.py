@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from math import inf
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
@@ -65,6 +66,18 @@ class Answers:
     rows: list[Answer] = field(default_factory=list)
     curves: list[Curve] = field(default_factory=list)
     _ledger: "Ledger | None" = None
+
+    def add_all(
+        self,
+        model: Chain | Unbuilt,
+        questions: Sequence[tuple[Asked, Sequence[float]]],
+        **options: Any,
+    ) -> None:
+        """Each question comes with its times. They share the chains that are built."""
+        properties = [asked for asked, _ in questions if isinstance(asked, Property)]
+        with model._sharing(properties) if isinstance(model, Unbuilt) else nullcontext():
+            for asked, times in questions:
+                self.add(model, asked, times, **options)
 
     def add(
         self, model: Chain | Unbuilt, asked: Asked, times: Sequence[float], **options: Any

@@ -149,7 +149,7 @@ class Unbuilt(Walkable, Shown):
             return
         shared = vars(self).get("_shared") or Shared()
         if not (built := shared.find(wanted)):
-            wanted = shared.widened(wanted)
+            wanted = shared.widened(wanted, self._program.rewards)
             if not (built := (yield from self._building(wanted, max_states))):
                 return
             shared.keep(wanted, built)
@@ -161,11 +161,13 @@ class Unbuilt(Walkable, Shown):
     @contextmanager
     def _sharing(self, properties: Iterable[Property]) -> Iterator[None]:
         """Inside, a chain that is built for one of the properties serves others where it can."""
-        coming = []
-        for asked in properties:
-            with suppress(InputError):  # it is raised in its turn
-                coming.append(self._needs(asked.measure))
-        vars(self)["_shared"] = Shared(filter(None, coming), self._program.rewards)
+
+        def coming() -> Iterator[Needs | None]:
+            for asked in properties:
+                with suppress(InputError):  # it is raised in its turn
+                    yield self._needs(asked.measure)
+
+        vars(self)["_shared"] = Shared(filter(None, coming()))
         try:
             yield
         finally:

@@ -15,9 +15,9 @@ Built: TypeAlias = tuple[Chain, int]
 class Shared:
     """What the properties to come will need, and the last chain that was built."""
 
-    def __init__(self, coming: Iterable[Needs] = (), rewards: Iterable[str] = ()) -> None:
-        """`rewards` gives their order, as the first is the default."""
-        self._coming, self._rewards = list(coming), list(rewards)
+    def __init__(self, coming: Iterable[Needs] = ()) -> None:
+        """`coming` is not read until a chain is to be built."""
+        self._unread, self._coming = iter(coming), list[Needs]()
         self._kept: tuple[Needs, Built] | None = None
 
     def find(self, wanted: Needs) -> Built | None:
@@ -32,15 +32,17 @@ class Shared:
         self._kept = None
         return None
 
-    def widened(self, wanted: Needs) -> Needs:
-        """With the labels and rewards of the other properties that the same states serve."""
+    def widened(self, wanted: Needs, order: Iterable[str]) -> Needs:
+        """With the labels and rewards of the other properties that the same states serve. The
+        rewards keep their `order`, as the first is the default."""
+        self._coming += self._unread
         served = [x for x in self._coming if _is_whole(wanted) or _stops_alike(wanted, x)]
         if not served:
             return wanted
         rewards = {name for x in (wanted, *served) for name in x.rewards}
         return wanted._replace(
             labels={name: label for x in (wanted, *served) for name, label in x.labels.items()},
-            rewards=[name for name in self._rewards if name in rewards],
+            rewards=[name for name in order if name in rewards],
         )
 
     def keep(self, needs: Needs, built: Built) -> None:
