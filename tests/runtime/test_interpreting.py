@@ -16,7 +16,7 @@ from sparsezv.runtime import jit
 from sparsezv.runtime.interpreting import Run, Unsuited
 from sparsezv.runtime.jit import fma, inline, int64, kernel, multiply_high, reordering_kernel
 from sparsezv.sampling import stepping, tally
-from tests.references import SAMPLES, long
+from tests.references import DATA, SAMPLES, long
 from tests.runtime.both import assert_same
 
 EDGES = [0.0, 1.0, -1.5, 0.1, 5e-324, 1e-308, 1.7e308, 750.0, -750.0, math.inf, -math.inf, math.nan]
@@ -200,3 +200,22 @@ def test_each_call_of_the_readers_and_trees(both_forms):
     assert {"sparsezv.io.fields._cut", "sparsezv.models.trees.diagram.chances"} <= {
         *both_forms.compared
     }
+
+
+@pytest.mark.filterwarnings("ignore::sparsezv.SparseZVWarning")  # the runs are short
+@pytest.mark.parametrize("seeds", [range(2), long(range(2, 30))], ids=["few", "many"])
+def test_each_call_of_the_samplers(both_forms, seeds):
+    system = zv.load_system(DATA / "storage.toml")
+    chain, biasing = gallery.birth_death(5, 1.0, 2.0), zv.proposals.FailureBiasing()
+    samplers = [
+        zv.Sampler(chain, 'S=? [ "top" ]', sampling="antithetic"),
+        zv.Sampler(chain, 'P=? [ F<=2 "top" ]', estimator="path"),
+        zv.Sampler(system, 'P=? [ X (!"new" U "down") ]', biasing),
+        zv.Sampler(system, 'P=? [ F<=100 "down" ]'),
+    ]
+    for seed, sampler in itertools.product(seeds, samplers):
+        both_forms.renew()
+        sampler.run(10, rng=seed)
+    walks = "sampling.stepping._advance_any", "sampling.timed.holding._hold", "unbuilt.walk.sample"
+    for name in walks:
+        assert both_forms.compared[f"sparsezv.{name}"] >= len(seeds), both_forms.unsuited
