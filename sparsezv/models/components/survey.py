@@ -15,7 +15,7 @@ from .description import Description, expression_of
 from .rules import expanded, values
 
 _WALKERS, _LEVELS, _ENUMERATED = 400, 1000, 10**6
-_BYTES_PER_STATE, _BYTES_PER_MOVE = 60, 14
+_BYTES_PER_STATE, _BYTES_PER_MOVE = 36, 12
 
 
 def _ladder(tops: Ints, *, by_type: bool) -> Iterator[tuple[Ints, Floats]]:
@@ -59,7 +59,7 @@ def estimated_states(system: Description) -> float:
 
 
 def bytes_needed(system: Description) -> float:
-    """To hold the chain. Solving takes about three times as much again."""
+    """To build the chain. Solving takes from half to four times as much again."""
     moves = len(system.components) + min(system.repair.crews or np.inf, len(system.components))
     if not system._state.is_plain:
         moves = 2 * len(system.ranges)

@@ -48,7 +48,7 @@ if TYPE_CHECKING:
     from sparsezv.sampling.experiment import Experiment
     from sparsezv.sampling.proposals import Proposal
 
-_SOLVING = 2.2  # the memory to solve a chain, over that to build it
+_SOLVING = 2.9  # the memory to solve a chain, over that to build it
 _FEW_STATES, _SMALL_PART, _MOST_FOR_ADJOINT = 100_000, 5000, 3_000_000
 
 
