@@ -77,6 +77,7 @@ def certify(
         raise Stalled("the solution leaves the range of a double")
     low, r = np.zeros_like(u), np.empty_like(u)
     residual, floor = _residual(block, f, u, low, r, False)
+    costly &= residual < math.inf
     if costly and (expected := _free_gain(block, u, r)) * max(_LEAST_AIM, 4 * floor) < tol:
         if residual * expected > tol:
             _absorb(u, low, correct(r, u, 0.4 * tol / expected))

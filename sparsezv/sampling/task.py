@@ -111,6 +111,7 @@ class Task:
         """The exact mean from each node, that of the absolute rewards, and their relative error."""
         if not self._solved:
             problem, live, log = self.problem, self.live[: self.start], Log()
+            # A live state leads only to live states, to stops, and to states of value 0.
             parts = [part.column() for part in problem.parts()]
             if problem.trapped or not inplace.solve_columns(problem.equations(), live, parts, _AIM):
                 parts = untimed.totals(problem, problem.roots(), _AIM, log)

@@ -124,7 +124,7 @@ class Unbuilt(Walkable, Shown):
         if query and not effort.max_states:
             with suppress(_NotEnough):
                 return self._from_a_part(query, effort, _SMALL_PART)
-        if chain := next(attempt, None):
+        if chain := next(filter(None, attempt), None):
             return formulas.answer(chain, asked, effort.rtol, effort.method, False)
         if query is None:
             raise OutOfMemoryError(
@@ -149,10 +149,17 @@ class Unbuilt(Walkable, Shown):
             return
         shared = vars(self).get("_shared") or Shared()
         if not (built := shared.find(wanted)):
-            wanted = shared.widened(wanted, self._program.rewards)
-            if not (built := (yield from self._building(wanted, max_states))):
+            made = shared.widened(wanted, self._program.rewards)
+            try:
+                built = yield from self._building(made, max_states)
+            except InputError:
+                if made is wanted:
+                    raise
+                made = wanted  # another property's reward may be undefined on these states
+                built = yield from self._building(made, max_states)
+            if not built:
                 return
-            shared.keep(wanted, built)
+            shared.keep(made, built)
         chain, passed = built
         if passed and needs.misses_instants(measure):
             self._passed_over(passed)

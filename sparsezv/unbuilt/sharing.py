@@ -54,4 +54,4 @@ def _is_whole(needs: Needs) -> bool:
 
 
 def _stops_alike(built: Needs, wanted: Needs) -> bool:
-    return built.stop == wanted.stop and built.after_step >= wanted.after_step
+    return built.stop == wanted.stop and built.after_step == wanted.after_step

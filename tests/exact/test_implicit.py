@@ -187,3 +187,21 @@ def test_an_oscillation_is_left_to_explicit_steps():
     )
     assert_encloses(found, float(sum(laps)), 1e-6, slack=1e-10)
     assert "uniformization" in found.method
+
+
+def test_most_of_the_start_may_lie_where_nothing_happens(eager):
+    R = independent([1e-6 * np.eye(7, k=1), *stiff_parts(np.random.default_rng(1), 2)])
+    R.resize((64, 64))
+    initial, worn = np.zeros(64), np.arange(54, 63)
+    initial[[0, 45, 63]] = 2.0**-11, 2.0**-11, 1 - 2.0**-10
+    found = zv.solve(zv.Chain.from_rates(R, initial=initial), measures.Reach(worn, horizon=5000))
+    truth = sum(mpmath.gammainc(k, 0, mpmath.mpf(1e-6) * 5000, regularized=True) for k in (1, 6))
+    assert_encloses(found, float(truth) / 2**11, slack=1e-14)
+    assert found.method == "implicit"
+
+
+def test_a_horizon_at_the_end_of_the_first_steps(eager):
+    chain = zv.Chain.from_rates([[0, 8640], [8640, 0]])
+    time = implicit.FIRST_STEPS / (1.02 * 8640)
+    for t in math.nextafter(time, 0), time, math.nextafter(time, 1):
+        assert_encloses(zv.solve(chain, measures.Instant([0, 1], t)), 0.5)

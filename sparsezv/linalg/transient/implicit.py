@@ -44,7 +44,7 @@ def expected_cost(chain: Uniformized, request: Request) -> float:
     steps = chain.rate * float(request.horizons.max())
     if chain.forward or chain.is_wide or not (1 / _RANGE < chain.rate < _RANGE):
         return math.inf
-    if not FIRST_STEPS < steps < 1e4 * request.tol / UNIT:  # rounding would spoil the residual
+    if not 2 * FIRST_STEPS < steps < 1e4 * request.tol / UNIT:  # rounding would spoil the residual
         return math.inf
     return _SET_UP + chain.step_cost * min(
         50 * math.sqrt(steps), 1500 * math.log(steps / FIRST_STEPS)
@@ -56,7 +56,10 @@ def integrate(
 ) -> list[Bracket]:
     """A bracket for each horizon, taking `b` as exact. None is within the first steps."""
     n, (horizons, cumulative, watched, tol, log_enough, *_) = b.size, request
-    memory.require(8 * n * (MOST_VECTORS + 2 * TERMS + 30), f"implicit steps on {n:,} states")
+    memory.require(
+        8 * n * (MOST_VECTORS + 2 * TERMS + 30) + 60 * horizons.size * watched.size,
+        f"implicit steps on {n:,} states",
+    )
     bits = wide.top_exponent(b)
     source, allowed = wide.scaled(b, wide.uniform(bits, n)), min(0.6 * tol, 0.1)
     enough = math.exp(min(log_enough - bits * wide.LOG_2, 300.0))
@@ -83,7 +86,7 @@ def integrate(
 def _typical(values: Floats, request: Request) -> float:
     """The one value that sets the accuracy."""
     weights = request.weights
-    return float(values @ weights / weights.sum() if weights.size else values.min())
+    return float(values @ weights if weights.size else values.min())
 
 
 def _bracket(
@@ -166,11 +169,11 @@ class _Run:
     def _proved_pieces(self) -> Iterator[Piece]:
         longest, failures = _LONGEST, 0
         while (start := self.t) < self._last:
-            if longest < _SHORTEST or failures > _FAILURES or self._allowance(start) <= 0:
-                raise Stalled("implicit steps do not reach the tolerance")
             g = residual_of(self._resolvent.block, self._f, self.y)
             power = start * float((g / self._scale).max())  # of time, with which values rise
             longest = min(longest, _GROWTH / max(power, 1.0))
+            if not longest > _SHORTEST or failures > _FAILURES or self._allowance(start) <= 0:
+                raise Stalled("implicit steps do not reach the tolerance")
             rest = math.log(self._last / start)
             count = math.ceil(rest / longest - 0.15)
             end = self._last if count <= 1 else start * math.exp(rest / count)
