@@ -36,7 +36,7 @@ def bias():
     yield "Example", *(f"Step {step}" for step in STEPS), "Relative std at each"
     for name, (diffusion, truth) in gallery.brownian_examples().items():
         u = _on_a_grid(diffusion)
-        runs = [diffusions.sampler(diffusion, u, step=step).run(20_000, rng=1) for step in STEPS]
+        runs = [diffusions.sampler(diffusion, u, step=step).run(10_000, rng=1) for step in STEPS]
         yield (
             name,
             *(_error(x, truth) for x in runs),
@@ -45,14 +45,14 @@ def bias():
 
 
 def coverage():
-    yield "Model", "Step", "Cover, of 100", "Error of 100,000 paths", "Of which `bias`"
+    yield "Model", "Step", "Cover, of 100", "Error of 50,000 paths", "Of which `bias`"
     for name, (diffusion, step, truth) in hard_cases().items():
         for u in [None, *(diffusions.solve(diffusion, 201) for _ in range(name in GUIDED))]:
             sampler = diffusions.sampler(diffusion, u, step=step)
             rng = np.random.default_rng(list(name.encode()))
             with warnings.catch_warnings(action="ignore"):
                 intervals = [sampler.run(1000, rng=rng).interval() for _ in range(100)]
-            covered, long = sum(a <= truth <= b for a, b in intervals), sampler.run(rng=rng)
+            covered, long = sum(a <= truth <= b for a, b in intervals), sampler.run(50_000, rng=rng)
             figures = covered, _error(long, truth), f"{long.bias / truth:.2%}"
             yield name + ", guided" * (u is not None), *map(str, (step, *figures))
 

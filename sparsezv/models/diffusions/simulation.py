@@ -9,6 +9,7 @@ which ``c h`` cancels. What is left is judged by how far that differs from the l
 If the differences of ``Y`` shrink by the factor ``r`` with each halving, the error left is
 ``D / (r - 1)``. That is taken where ``r`` is seen to be below 2, as for coefficients that jump.
 Otherwise the error is of a higher order, and ``D / 2`` is half as much again as a term in ``h**2``.
+While ``D`` is too noisy to show that, the error is taken to be of the size of the correction.
 """
 
 import math
@@ -37,6 +38,7 @@ from .walk import ALIVE, ASKED, LANES, PAID, STEPS, Block, Scheme
 
 _ESTIMATE, _FIRST, _SECOND, _UNSEEN = range(4)  # outputs; the middle two are differences
 _OF_LANES = np.array([[0, -1, 2], [0, 1, -1], [1, -3, 2]])
+_HIDDEN = 0.7  # of the correction; in 1.96 standard errors, this is what order 1/2 leaves
 _LEAST_STRIDES = 4  # up to a horizon
 _MOST_IN_NUMPY = 2 * 10**6  # steps of one path, as each may cost a call of the user's functions
 _DEPTHS = 1e-7, 1e-4, 1e-2, 0.3, 1.0  # in cells
@@ -75,6 +77,11 @@ def _first_stride(diffusion: Diffusion, sigma: Floats, gap: float, gradient: Flo
     noises = np.vstack([sigma[faces.nonzero()[0]], gradient[: x.size] @ sigma])
     with np.errstate(all="ignore"):
         return float(np.fmin.reduce(gaps**2 / (noises**2).sum(axis=1), initial=math.inf)) / 9
+
+
+def _beyond_chance(mean: float, noise: float) -> float:
+    """Its size without what noise alone would give, so that an exact scheme mostly has none."""
+    return abs(mean) * math.sqrt(1 - (noise / mean) ** 2) if abs(mean) > noise else 0.0
 
 
 class _Extrapolated(Experiment):
@@ -193,16 +200,13 @@ class _Extrapolated(Experiment):
             float(tally.variance(Scaled.of(np.arange(4) == i)).sqrt()) / math.sqrt(tally.count)
             for i in (_FIRST, _SECOND)
         )
-        if not (first or second):
-            return 0.0
-        divisor = 2.0
-        if abs(first) > 3 * first_noise and second * first < 0:
-            divisor = max(1 + second / first, 0.3)  # r - 1
-        # What chance alone would give is left out, so that an exact scheme mostly reports none.
-        seen = abs(second) * math.sqrt(max(1 - (second_noise / second) ** 2, 0)) if second else 0.0
+        is_clear = abs(first) > 3 * first_noise
+        shrinks = max(1 + second / first, 0.3) if is_clear and second * first < 0 else 2.0  # r - 1
+        seen = _beyond_chance(second, second_noise) / shrinks
+        hidden = min(_HIDDEN * _beyond_chance(first, first_noise), 2 * second_noise)
         # A correction that is a large share of the value leaves about the square of that share.
-        share = abs(first) / max(abs(value), abs(value + first))
-        return math.hypot(seen / divisor, share * first * (abs(first) > 3 * first_noise))
+        share = abs(first) / max(abs(value), abs(value + first)) if is_clear else 0.0
+        return math.hypot(seen, hidden, share * first)
 
     def doubts(self, tally: Tally) -> list[str]:
         if self._has_ended or not self._diffusion.stop:
