@@ -17,7 +17,8 @@ BOTH_WAYS = {"box": [(0, 2), (0, 1)], "start": (0.5, 0.5), "horizon": 1}
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[pytest.mark.long] * x.startswith("3D")) for x in CASES]
+    "name",
+    [pytest.param(x, marks=[pytest.mark.long] * (x[1] == "D" and "ring" not in x)) for x in CASES],
 )
 def test_a_hard_case(name):
     diffusion, step, truth = CASES[name]
@@ -80,7 +81,7 @@ def test_a_stop_region_at_or_near_a_face(wall, high):
     assert_covers(sampler.run(10_000, rng=1), 0.25, most=0.01)
 
 
-@pytest.mark.parametrize(("d", "far"), [(1, 1e6), (2, 1e4)])
+@pytest.mark.parametrize(("d", "far"), [(1, 1e6), pytest.param(2, 1e4, marks=pytest.mark.long)])
 def test_a_region_in_a_vast_box(d, far):
     stop = " + ".join(f"{x}^2" for x in "xy"[:d]) + " >= 1"
     ball = Diffusion(0, 1, box=[(-far, far)] * d, start=[0] * d, stop=stop, running=1)

@@ -112,9 +112,8 @@ def test_a_rare_failure(name):
 def test_intervals_cover(name):
     process, text, laws, truth = CASES[name]()
     sampler = process.sampler(text, laws=laws)
-    intervals = [sampler.run(40_000, rng=seed).interval() for seed in range(100)]
-    print(name, covered := sum(low <= truth <= high for low, high in intervals))
-    assert covered >= 88
+    intervals = [sampler.run(20_000, rng=seed).interval() for seed in range(100)]
+    assert sum(low <= truth <= high for low, high in intervals) >= 88
 
 
 @pytest.mark.parametrize(

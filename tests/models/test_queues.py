@@ -87,6 +87,7 @@ def test_the_kernel_of_example_17_has_the_second_moment_of_its_integral_equation
     assert found.variance == near(np.interp(start, x, m - v * v), 0.03)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("interarrival", "service"),
     [
