@@ -48,7 +48,7 @@ class Run:
     def __call__(self, kernel: Definition, arguments: tuple[Any, ...], in_numpy: Any = None) -> Any:
         _thread.run = self
         try:
-            with np.errstate(all="ignore"):
+            with _one_at_a_time, np.errstate(all="ignore"):
                 if in_numpy:
                     return in_numpy(*arguments)
                 return _outside(_callee(kernel)(*_inside(arguments, self)))
@@ -63,6 +63,7 @@ class Run:
 
 
 _thread = threading.local()
+_one_at_a_time = threading.Lock()  # threads would only pass Python's own lock back and forth
 
 
 def spend(steps: int) -> None:
