@@ -330,6 +330,7 @@ def _taken(source: Any, names: str, wrap: Callable[[Any], Any] = lambda x: x) ->
 
 
 _LIBM = {x: _of_libm(x) for x in ("exp", "expm1", "ldexp", "log", "log1p", "log2", "sqrt")}
+_LIBM["hypot"] = lambda a, b: abs(complex(a, b))  # math.hypot is Python's own
 _BUILTINS = {x.__name__: x for x in (abs, bool, complex, enumerate, float, int, len, zip)}
 _BUILTINS |= {"min": _extreme(operator.lt), "max": _extreme(operator.gt), "range": _range}
 _MATH = _taken(math, "inf nan pi ceil floor copysign frexp isfinite isinf isnan") | _LIBM

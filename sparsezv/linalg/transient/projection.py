@@ -134,5 +134,5 @@ def _galerkin(H: Floats, source: Floats, c: float, R: Any, mix: Any) -> Any:
             total = T[i, m]
             for j in range(i + 1, m):
                 total -= T[i, j] * X[j, k]
-            X[i, k] = total * T[i, i].conjugate() * (1 / abs(T[i, i]) ** 2)
+            X[i, k] = total * T[i, i].conjugate() * (1 / (T[i, i] * T[i, i].conjugate()).real)
     return X
