@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 from sparsezv.errors import OutOfMemoryError, OutOfTimeError, SolveError
 from sparsezv.exact.solution import Solution, between
@@ -24,18 +25,25 @@ _BYTES_PER_ENTRY = 200  # with the rim, the solves, and the next round
 _TREND_FROM, _HOPELESS = 2_000_000, 100  # entries; times the entries that fit
 
 
+class Effort(NamedTuple):
+    """The options of `solve`."""
+
+    rtol: float
+    method: str = "auto"
+    max_states: int | None = None
+    drift: str | None = None
+
+
 def solve(
     program: Program,
     goal: Goal,
     threshold: Threshold | None,
     beyond: Beyond,
-    rtol: float,
-    method: str,
-    max_states: int | None,
+    effort: Effort,
 ) -> Solution:
     """Without `max_states`, memory is the limit."""
     starts = initial_keys(program, Layout(program.variables))
-    run = partial(_from_starts, program, goal, threshold, beyond, rtol, method, max_states)
+    run = partial(_from_starts, program, goal, threshold, beyond, effort)
     if threshold and program.is_prism and len(starts) > 1:
         return _in_every_start(run, starts, goal)
     return run(starts)
@@ -69,12 +77,10 @@ def _from_starts(
     goal: Goal,
     threshold: Threshold | None,
     beyond: Beyond,
-    rtol: float,
-    method: str,
-    max_states: int | None,
+    effort: Effort,
     starts: Ints,
 ) -> Solution:
-    lower, upper = _widest(goal)
+    (lower, upper), (rtol, method, max_states, _) = _widest(goal), effort
     rounds, room = list[Bounds](), memory.available() / _BYTES_PER_ENTRY
     cause = "loosen rtol, raise max_states, or simulate it instead"
     try:

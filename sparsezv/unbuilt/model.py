@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Generator, Iterable, Iterator,
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, fields
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -39,6 +39,7 @@ from .bounds import Beyond
 from .building import Builder, Needs
 from .explorer import TooManyStates
 from .goal import Aim, Goal, NeedsChainError, goal_of
+from .likely import Effort as Effort
 from .program import Program
 from .sharing import Built, Shared
 
@@ -53,15 +54,6 @@ _FEW_SECONDS = 2e8  # moves
 _ONE_SECOND = 3e7
 _BYTES_PER_MOVE, _MOVES_PER_STATE = 70, 10  # with what solving takes
 _SMALL_PART, _ROUGH_PART = 100_000, 2000  # states
-
-
-class Effort(NamedTuple):
-    """The options of `solve`."""
-
-    rtol: float
-    method: str = "auto"
-    max_states: int | None = None
-    drift: str | None = None
 
 
 class Unbuilt(Walkable, Shown):
@@ -218,8 +210,8 @@ class Unbuilt(Walkable, Shown):
             raise _NotEnough
         try:
             with located(self._source):
-                options = beyond, effort.rtol, effort.method, max_states
-                return likely.solve(self._program, goal, query.threshold, *options)
+                limited = effort._replace(max_states=max_states)
+                return likely.solve(self._program, goal, query.threshold, beyond, limited)
         except SolveError as error:
             if is_trial and not isinstance(error, OutOfTimeError):
                 raise _NotEnough from None
