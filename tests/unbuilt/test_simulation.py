@@ -88,8 +88,10 @@ def test_a_long_queue(proposal, estimator):
 
 
 def test_dominant_paths_with_a_deadline_on_a_built_chain():
+    """A branch too rare for this run holds most of the variance, which the exact one shows."""
     chain = BLOCKED.chain()
-    found = zv.Sampler(chain, DEADLINE, DominantPaths()).run(20_000, rng=1)
+    with pytest.warns(zv.SparseZVWarning, match="the exact variance is"):
+        found = zv.Sampler(chain, DEADLINE, DominantPaths()).run(20_000, rng=1)
     assert_covers(found, zv.solve(chain, DEADLINE).value, most=0.05)
 
 
