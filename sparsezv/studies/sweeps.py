@@ -3,8 +3,8 @@
 import math
 import re
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
@@ -20,6 +20,7 @@ from sparsezv.exact.solution import Solution
 from sparsezv.io import formats, results
 from sparsezv.io.constants import Overrides
 from sparsezv.io.files import read_bytes
+from sparsezv.linalg import warm
 from sparsezv.linalg.solver import log_tolerance
 from sparsezv.models.solving import solve
 from sparsezv.properties import Property
@@ -34,7 +35,7 @@ from .parameters import changed
 from .subject import Subject, checked
 
 MAX_POINTS = 100_000
-_MOST_SHOWN, _MOST_IN_A_TASK = 1000, 200
+_MOST_SHOWN, _MOST_IN_A_ROW = 1000, 200
 Point: TypeAlias = Mapping[str, Any]
 Outcome: TypeAlias = Solution | SolveError
 
@@ -213,21 +214,33 @@ def swept(job_at: Callable[[Point], Job], points: Sequence[Point], running: Runn
     threads = cores() if running.threads is None else whole_number(running.threads, "threads")
     if running.client is not None and not hasattr(running.client, "submit"):
         raise InputError(f"client must be a dask.distributed.Client, not {running.client!r}")
-    first = job(points[0])
-    fixed = _changing_only_weights(job, points)
-    order = sorted(
-        range(len(points)), key=lambda i: [y for x, y in points[i].items() if x not in fixed]
-    )
-    work = partial(_solved, running.effort, running.timeout)
-    if running.client is not None:
-        found = _on_cluster(running.client, work, job, [points[i] for i in order], bool(fixed))
-    else:
-        shared, found = Explorations() if fixed else None, []
-        with worker_threads(min(threads, len(points))) as submit:
-            for future in [submit(lambda x: work(shared, x, job(x)), points[i]) for i in order]:
-                found.append(future.result())
+    titles, smooth = list(job(points[0]).measures), _changing_only_weights(job, points)
+    names = sorted(points[0], key=lambda x: (x in smooth, len({point[x] for point in points})))
+    places = [[point[name] for name in names] for point in points]
+    order = sorted(range(len(points)), key=places.__getitem__)
+    workers = threads if running.client is None else sum(running.client.nthreads().values())
+    size = min(-(-len(points) // (2 * max(workers, 1))), _MOST_IN_A_ROW)
+    rows = [order[first : first + size] for first in range(0, len(points), size)]
+
+    def stops(row: list[int]) -> Iterator[_Stop]:
+        return (_Stop(points[i], places[i], job(points[i])) for i in row)
+
+    work, found = partial(_along, running.effort, running.timeout), list[list[Outcome]]()
+    with worker_threads(min(threads, len(rows))) as submit:
+        if running.client is None:
+            shared = Explorations() if smooth else None
+            futures = [submit(work, shared, stops(row)) for row in rows]
+        else:  # models travel as their descriptions, so the workers need no files
+            tasks = (partial(_alone, work, bool(smooth), list(stops(row))) for row in rows)
+            futures = [running.client.submit(task, pure=False) for task in tasks]
+        try:
+            for future in futures:
+                found += future.result()
                 checkpoint(f"point {len(found):,} of {len(points):,}")
-    return _gathered(points, list(first.measures), [found[i] for i in np.argsort(order)])
+        finally:
+            for future in futures:
+                future.cancel()
+    return _gathered(points, titles, [found[i] for i in np.argsort(order)])
 
 
 def _changing_only_weights(job: Callable[[Point], Job], points: Sequence[Point]) -> set[str]:
@@ -245,51 +258,40 @@ def _changing_only_weights(job: Callable[[Point], Job], points: Sequence[Point])
     return found
 
 
-def _solved(
-    effort: Effort, timeout: float | None, shared: Explorations | None, point: Point, job: Job
-) -> list[Outcome]:
-    outcomes = list[Outcome]()
-    with located(_where(point)):
-        model = shared.built(job.model) if shared else job.model
-        ledger = Ledger(model, effort)
-        for asked in job.measures.values():
-            try:
-                with time_limit(timeout):
-                    outcomes.append(
-                        ledger.value(asked)
-                        if isinstance(asked, Figure)
-                        else solve(model, asked, **effort._asdict())
-                    )
-            except SolveError as error:
-                outcomes.append(error.with_traceback(None))
-            except UndefinedError as error:
-                outcomes.append(SolveError(str(error)))
-    return outcomes
+class _Stop(NamedTuple):
+    point: Point
+    place: list[float]  # its values, the one that changes most often last
+    job: Job
 
 
-def _on_cluster(
-    client: Any, work: Any, job: Callable[[Point], Job], points: list[Point], shares: bool
+def _along(
+    effort: Effort, timeout: float | None, shared: Explorations | None, stops: Iterable[_Stop]
 ) -> list[list[Outcome]]:
-    """Models travel as their descriptions, so the workers need no files. Each task explores
-    once."""
-    tasks = 2 * max(sum(client.nthreads().values()), 1)
-    size, futures = min(-(-len(points) // tasks), _MOST_IN_A_TASK), []
+    """Each solve starts from a guess that the earlier ones give."""
+    row, found = warm.Row(), []
+    for point, place, (model, measures) in stops:
+        with located(_where(point)), row.at(place) if shared else nullcontext():
+            ledger = Ledger(shared.built(model) if shared else model, effort)
+            found.append([_outcome(ledger, x, effort, timeout) for x in measures.values()])
+    return found
+
+
+def _alone(work: Any, shares: bool, stops: list[_Stop]) -> Any:
+    return work(Explorations() if shares else None, stops)
+
+
+def _outcome(
+    ledger: Ledger, asked: Property | Figure, effort: Effort, timeout: float | None
+) -> Outcome:
     try:
-        for first in range(0, len(points), size):
-            jobs = [(x, job(x)) for x in points[first : first + size]]
-            futures.append(client.submit(partial(_task, work, jobs, shares), pure=False))
-        found = list[list[Outcome]]()
-        for future in futures:
-            checkpoint(f"point {len(found):,} of {len(points):,}")
-            found += future.result()
-        return found
-    finally:
-        client.cancel(futures)
-
-
-def _task(work: Any, jobs: list[tuple[Point, Job]], shares: bool) -> list[list[Outcome]]:
-    shared = Explorations() if shares else None
-    return [work(shared, *each) for each in jobs]
+        with time_limit(timeout):
+            if isinstance(asked, Figure):
+                return ledger.value(asked)
+            return solve(ledger.model, asked, **effort._asdict())
+    except SolveError as error:
+        return error.with_traceback(None)
+    except UndefinedError as error:
+        return SolveError(str(error))
 
 
 def _gathered(points: Sequence[Point], titles: list[str], found: list[list[Outcome]]) -> Sweep:

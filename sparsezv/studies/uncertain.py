@@ -120,7 +120,7 @@ def uncertainty(
     """Quantiles of measures over `n` draws of the constants.
 
     Each of `constants` is a `LogNormal`, a `Uniform`, a `Gamma` or a number. The rest is as for
-    `sweep`. The same seed gives the same result on any threads or cluster.
+    `sweep`. The same seed gives the same draws on any threads or cluster.
     """
     jobs = jobs_of(model, measures, list(by_name(constants)))
     found = drawn(jobs, constants, n, levels, rng, Running(Effort(rtol), timeout, threads, client))
