@@ -40,7 +40,7 @@ pre { background: #f3f5f8; padding: .7rem; margin: .4rem 0; font-size: .85em; wh
   nav { display: none }
   section { overflow: visible }
   h2, h3 { break-after: avoid }
-  tr, img, li, .plots { break-inside: avoid }
+  table:not(.fine), tr, img, li, .plots { break-inside: avoid }
   img { max-height: 230mm }
   .plots img { min-width: 0 }
   pre { border: 1px solid #d5dbe3; font-size: 7.5pt }

@@ -104,7 +104,12 @@ def _of_an_unbuilt_system(system: System, down: Expression, time: float) -> Rank
         measure = measures.LongRun(reward="") if time == math.inf else measures.Instant("", time)
         return solve(earning, measure, rtol=_ROUGH).value
 
-    top, rows = mean(down), []
+    at_the_time = (
+        measures.LongRun(down)
+        if time == math.inf
+        else measures.Reach(down, start=time, horizon=time)
+    )
+    top, rows = solve(system, at_the_time, rtol=_ROUGH).value, []
     for name, f in _shares(system).items():
         rest = Expression("-", (number(1), f))
         both, failed = mean(f, down), mean(f)

@@ -233,6 +233,22 @@ def test_agrees_with_prism_built_and_unbuilt(name, tmp_path):
     )
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("name", CASES)
+def test_the_likely_part_agrees_with_prism(name, tmp_path, monkeypatch):
+    system, text = CASES[name]
+    (path := tmp_path / "m.prism").write_text(text)
+    truth = zv.studies.dependability(reference := zv.load(path), 3, rtol=1e-10)
+    monkeypatch.setattr(zv.System, "_fits", False)
+    monkeypatch.setattr(zv.System, "_attempts", lambda *_: iter(()))
+    found = zv.solve(system, SOON)
+    assert "likely part" in found.method
+    assert_encloses(found, zv.solve(reference, SOON, rtol=1e-10).value, slack=1e-10)
+    figures = zv.studies.figures.Ledger(system, zv.unbuilt.model.Effort(1e-8))
+    found = figures.value(zv.studies.Figure("expected failures", mission=3))
+    assert_encloses(found, truth.expected_failures.value, slack=1e-10)
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_a_bound_on_the_time_to_return_holds_in_every_state(name):
     system = CASES[name][0]

@@ -11,6 +11,7 @@ from scipy import stats
 import sparsezv as zv
 from sparsezv.cli.commands import status_of
 from sparsezv.io.constants import Overrides
+from sparsezv.linalg import warm
 from sparsezv.studies import Gamma, LogNormal, Uniform, sweep, uncertainty
 from sparsezv.unbuilt.building import Builder
 from tests.references import DATA, SAMPLES, near
@@ -192,3 +193,16 @@ def test_the_command_line(tmp_path, capfd):
         (["uncertainty", pump, MTTF, "--uncertain", "lambda=uniform(2,1)"], "the lower first"),
     ):
         assert status_of(arguments) == 2 and message in capfd.readouterr().err
+
+
+def test_guesses_follow_a_row_of_solutions():
+    row, powers, errors = warm.Row(), np.arange(9.0), []
+    for rate in np.geomspace(0.1, 0.2, 8):
+        with row.at([3, rate]):
+            truth, start = rate**powers / (1 + rate) * (powers != 2), warm.Start(powers)
+            assert warm.Start(1 + powers).guess() is None
+            if (guess := start.guess()) is not None:
+                errors.append(np.abs(guess - truth)[truth > 0] / truth[truth > 0])
+                assert guess[2] == 0
+            start.keep(truth)
+    assert errors[0].max() > 0.1 and errors[-1].max() < 1e-7
