@@ -272,6 +272,9 @@ class Inputs:
             return [(x, self.times * (x in varied)) for x in every]
         from sparsezv.studies.figures import LONG_RUN, NAMES, OF_A_MISSION, figures, spelt
 
+        for words in (x for x in names if re.fullmatch(r"[a-z]+( [a-z]+)+", x, re.I)):
+            if spelt(words) not in NAMES and not {"and", "or", "not"} & set(words.split()):
+                raise unknown("figure", words, NAMES)
         names = [x for x in names if spelt(x) in NAMES]
         rest = replace(self, texts=[x for x in self.texts if x not in names])
         vars(rest).update(_loaded=self._loaded, model=self.model)

@@ -148,6 +148,8 @@ def _sweep(result: Any, name: str, ax: "Axes") -> None:
     for k, (label, points) in enumerate(lines.items()):
         style = {"color": f"C{k}" if others else _BLUE, "label": _text(label)}
         _line(ax, x[points], y[points], (_text(along), "value"), scales, **style)
+    if scales[1] == "linear" and (y >= 0).all():
+        ax.set_ylim(0, 1.08 * y[np.isfinite(y)].max(initial=0) or 1)
     if others and len(lines) <= _MOST_BARS:
         ax.legend(frameon=False)
 

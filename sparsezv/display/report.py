@@ -133,7 +133,7 @@ def _source(path: Path) -> str:
 class _Study:
     def __init__(self, brief: Brief) -> None:
         self._brief, self._model = brief, (model := brief.model)
-        has_down = brief.down is not None or {"down", "failed"} & set(subject.labels_of(model))
+        has_down = brief.down is not None or subject.usual_down(model)
         self._down: Any = subject.sides(model, brief.down)[0] if has_down else None
         self._recovers = self._down is not None and subject.recovers(model, self._down)
         self._mission = max(brief.times, default=0) or None

@@ -17,7 +17,7 @@ from sparsezv.runtime.jit import inline, kernel
 from sparsezv.runtime.progress import checkpoint, in_halves
 from sparsezv.runtime.types import Floats, Ints, Mask
 
-from . import wide
+from . import warm, wide
 from .enclosure import Enclosure
 from .equations import NONE, Equations
 from .regeneration import lingering
@@ -71,6 +71,18 @@ def start(active: Mask, fixed: Floats) -> Floats:
 
 def solve(eq: Equations, active: Mask, f: Floats, pairs: Floats, tol: float) -> Values | None:
     """The minimal solution with source `f`, which may be empty, in the `pairs` from `start`."""
+    row = warm.Start(active, f, pairs[:, 0])
+    found = None
+    if (guess := row.guess()) is not None:
+        np.copyto(pairs, guess.reshape(-1, 2), where=active[:, None])
+        if not (found := _swept(eq, active, f, pairs, tol)):
+            pairs[active] = 0.0
+    if found := found or _swept(eq, active, f, pairs, tol):
+        row.keep(pairs)
+    return found
+
+
+def _swept(eq: Equations, active: Mask, f: Floats, pairs: Floats, tol: float) -> Values | None:
     n, changes = active.size, list[float]()
     slices, at_once = range(0, n, _SLICE), _runs_one_way(eq, active)
     for sweep in range(_MOST_SWEEPS):
@@ -182,8 +194,8 @@ def _sweep(
             if u != 0.0:
                 inverse = 1.0 / d
                 u, t = u * inverse, (u + t) * inverse
-                if not u - pairs[at, 0] <= change * u:
-                    change = (u - pairs[at, 0]) / u if _LEAST < u < _GREATEST else math.inf
+                if not abs(u - pairs[at, 0]) <= change * u:
+                    change = abs(u - pairs[at, 0]) / u if _LEAST < u < _GREATEST else math.inf
                 if t > gain * u:
                     gain = t / u
                 pairs[at, 0], pairs[at, 1] = u, t

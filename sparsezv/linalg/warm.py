@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsezv.runtime.types import Floats
+from sparsezv.runtime.types import Floats, Mask
 
 from .rounding import TINY
 
@@ -49,7 +49,7 @@ class Row:
 class Start:
     """For one solve. Those whose `patterns` have their zeros in the same places are of one kind."""
 
-    def __init__(self, *patterns: Floats) -> None:
+    def __init__(self, *patterns: Floats | Mask) -> None:
         self._row = _row.get()
         if self._row:
             kind = hash(

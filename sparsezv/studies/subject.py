@@ -24,16 +24,20 @@ def labels_of(model: Subject) -> list[str]:
     return list(model._labels if isinstance(model, Unbuilt) else model.labels)
 
 
+def usual_down(model: Subject) -> str | None:
+    """The name of a state is a label too."""
+    names = {*labels_of(model), *(model.state_names if isinstance(model, Chain) else ())}
+    return next((x for x in ("down", "failed") if x in names), None)
+
+
 def sides(model: Subject, down: States | None) -> tuple[Any, Any]:
     """The states that are down, and the others. By default those are labelled "down" or
     "failed"."""
-    if down is None:
-        if not (usual := [x for x in ("down", "failed") if x in labels_of(model)]):
-            raise InputError(
-                'the model has no label "down" or "failed"; say when it is down, with --down '
-                "(down= in Python)"
-            )
-        down = usual[0]
+    if (down := usual_down(model) if down is None else down) is None:
+        raise InputError(
+            'the model has no label "down" or "failed"; say when it is down, with --down '
+            "(down= in Python)"
+        )
     if isinstance(model, Chain):
         return (mask := model.states(down)), ~mask
     condition: Expression | None = (
@@ -41,6 +45,8 @@ def sides(model: Subject, down: States | None) -> tuple[Any, Any]:
     )
     if condition is None:
         raise InputError("the states of a fault tree must be a label or a condition")
+    if not isinstance(model, FaultTree):
+        model._condition(condition)  # a slip in it is named here
     return condition, negation(condition)
 
 

@@ -204,16 +204,13 @@ def test_a_mission_is_checked():
 
 
 @pytest.mark.long
-def test_a_busy_system_of_1e60_states():
-    found = dependability(
-        zv.System(
-            [replace(UNIT, name=f"a{i}", copies=1000) for i in range(20)],
-            f"atleast(120, {', '.join(f'failed(a{i}) > 0' for i in range(20))})",
-        ),
-        20,
-    )
-    assert "apart" in found.expected_failures.method
-    assert_figures(found, *vote(20_000, 120), horizon=20)
+def test_a_system_of_1e20_states_by_its_subsystems(monkeypatch):
+    monkeypatch.setattr("sparsezv.models.components.system._SMALL_PART", 1)
+    parts = [replace(UNIT, name=f"a{i}", copies=128) for i in range(10)]
+    system = zv.System(parts, f"atleast(6, {', '.join(f'failed({x.name}) > 0' for x in parts)})")
+    found = dependability(system, 20)
+    assert "apart" in found.expected_failures.method and system.estimated_states > 1e20
+    assert_figures(found, *vote(1280, 6), horizon=20)
 
 
 @pytest.mark.long

@@ -57,7 +57,8 @@ def test_answers_come_in_units(tmp_path, monkeypatch):
 def test_a_study_is_one_command_from_its_report(name, tmp_path, monkeypatch):
     monkeypatch.chdir(DATA.parent)
     command = re.search(r"sparsezv (report .*) -o", (DATA / f"{name}.toml").read_text())[1]
-    assert status_of([*command.split(), "-o", str(path := tmp_path / "r.html")]) == 0
+    path = tmp_path / "r.html"
+    assert status_of([*command.split(), "-o", str(path)]) == 0
     text = words(path.read_text())
     assert "Left out" not in text and "not certified" not in text
     assert all(x in text for x in ("mean down time|", "Birnbaum|", "elasticity|", "the rest|"))

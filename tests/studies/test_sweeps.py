@@ -206,3 +206,17 @@ def test_guesses_follow_a_row_of_solutions():
                 assert guess[2] == 0
             start.keep(truth)
     assert errors[0].max() > 0.1 and errors[-1].max() < 1e-7
+
+
+@pytest.mark.long
+def test_guesses_save_sweeps_and_change_no_value(monkeypatch):
+    def racks(rate):
+        parts = [zv.Component(f"c{i}", count=8, failure_rate=rate, repair_rate=1) for i in range(5)]
+        return zv.System(parts, "working(c4) == 0", repair=zv.Repair(crews=1))
+
+    rates, seen = np.geomspace(1e-3, 1.2e-3, 16), []
+    monkeypatch.setattr("sparsezv.linalg.inplace.checkpoint", seen.append)
+    found, swept = sweep(racks, [DOWN, MTTF], {"rate": rates}, threads=1), len(seen)
+    for text, values in found.values.items():
+        assert values == near([zv.solve(racks(x), text).value for x in rates], 1e-8)
+    assert 0 < swept < 0.6 * (len(seen) - swept)

@@ -203,3 +203,20 @@ def test_the_command_line(capfd):
     found = json.loads(capfd.readouterr().out)
     assert found["results"][0]["unit"] == "h"
     assert [x["elasticity"] for x in found["sensitivities"]] == near([-1, 0], 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--dependability", "--down", "dwn"], 'did you mean "down"'),
+        (["failure frequncy"], 'did you mean "failure frequency"'),
+        (["expected failures"], "needs a mission time"),
+    ],
+)
+def test_a_slip_is_named_once(arguments, message, capfd):
+    assert status_of(["solve", str(SAMPLES / "pump.toml"), *arguments]) == 2
+    assert capfd.readouterr().err.count(message) == 1
+
+
+def test_a_named_state_serves_as_the_label():
+    assert sequences(zv.load(SAMPLES / "pump.csv")).rows[0].steps[-1] == "state=down"

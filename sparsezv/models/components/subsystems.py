@@ -354,9 +354,9 @@ def _at_least(least: int, events: Sequence[tuple[_Chance, int]]) -> _Chance:
             count = [[Decimal(1)], *([zero] for _ in events[0][0].rates)]
             for event, copies in events:
                 power = [[event.no[side], event.yes[side]], *([x[side], zero] for x in event.rates)]
-                for digit in reversed(f"{copies:b}"):
+                for i, digit in enumerate(reversed(f"{copies:b}")):
+                    power = added(power, power) if i else power
                     count = added(count, power) if digit == "1" else count
-                    power = added(power, power)
             law, *rates = count
             pieces = law[least:], law[:least], *(x[least - 1 : least] for x in rates)
             ends.append([sum(x, zero * law[0]) for x in pieces])
