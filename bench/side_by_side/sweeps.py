@@ -10,7 +10,6 @@ import sparsezv as zv
 from .timing import timed
 
 _TYPES, _UNITS, _POINTS = 5, 9, 100
-_MEASURES = {"unavailability": 'S=? [ "down" ]', "mean time to failure": 'T=? [ F "down" ]'}
 
 
 def _component_file():
@@ -53,8 +52,10 @@ def table(points=_POINTS):
     yield "File", "Measure", f"{points} solves", "Sweep", "Ratio"
     rates = np.geomspace(1e-4, 1e-2, points).tolist()
     with tempfile.TemporaryDirectory() as folder:
-        for name, source in ("racks.toml", _component_file()), ("racks.prism", _prism_file()):
+        for name, source, text in (
+            ("racks.toml", _component_file(), 'S=? [ "down" ]'),
+            ("racks.prism", _prism_file(), 'T=? [ F "down" ]'),
+        ):
             (path := Path(folder, name)).write_text(source)
-            for measure, text in _MEASURES.items():
-                yield name, measure, *_row(path, text, rates)
+            yield name, f"`{text}`", *_row(path, text, rates)
     yield f"Each model has {(_UNITS + 1) ** _TYPES:,} states."
