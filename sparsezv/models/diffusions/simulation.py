@@ -38,6 +38,7 @@ from .walk import ALIVE, ASKED, LANES, PAID, STEPS, Block, Scheme
 
 _ESTIMATE, _FIRST, _SECOND, _UNSEEN = range(4)  # outputs; the middle two are differences
 _OF_LANES = np.array([[0, -1, 2], [0, 1, -1], [1, -3, 2]])
+_SLOWEST = 0.3  # the least r - 1 that is believed; order 1/2 has 0.41
 _HIDDEN = 0.7  # of the correction; in 1.96 standard errors, this is what order 1/2 leaves
 _LEAST_STRIDES = 4  # up to a horizon
 _MOST_IN_NUMPY = 2 * 10**6  # steps of one path, as each may cost a call of the user's functions
@@ -201,9 +202,9 @@ class _Extrapolated(Experiment):
             for i in (_FIRST, _SECOND)
         )
         is_clear = abs(first) > 3 * first_noise
-        shrinks = max(1 + second / first, 0.3) if is_clear and second * first < 0 else 2.0  # r - 1
+        shrinks = max(1 + second / first, _SLOWEST) if is_clear and second * first < 0 else 2.0  # r - 1
         seen = _beyond_chance(second, second_noise) / shrinks
-        hidden = min(_HIDDEN * _beyond_chance(first, first_noise), 2 * second_noise)
+        hidden = min(_HIDDEN * _beyond_chance(first, first_noise), second_noise / _SLOWEST)
         # A correction that is a large share of the value leaves about the square of that share.
         share = abs(first) / max(abs(value), abs(value + first)) if is_clear else 0.0
         return math.hypot(seen, hidden, share * first)
