@@ -202,7 +202,9 @@ class _Extrapolated(Experiment):
             for i in (_FIRST, _SECOND)
         )
         is_clear = abs(first) > 3 * first_noise
-        shrinks = max(1 + second / first, _SLOWEST) if is_clear and second * first < 0 else 2.0  # r - 1
+        shrinks = (
+            max(1 + second / first, _SLOWEST) if is_clear and second * first < 0 else 2.0
+        )  # r - 1
         seen = _beyond_chance(second, second_noise) / shrinks
         hidden = min(_HIDDEN * _beyond_chance(first, first_noise), second_noise / _SLOWEST)
         # A correction that is a large share of the value leaves about the square of that share.
