@@ -72,7 +72,7 @@ def _row(system: System, fault: Fault) -> list[Any]:
     units += f", in each of {copies:,}" * (copies > 1)
     return [
         fault.name,
-        units.replace(" ", "\u00a0"),
+        page.unbroken(units),
         float(mode.failure_rate),
         repair,
         "; ".join(more),

@@ -23,7 +23,7 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin: .
 th { color: #566173; font-weight: 600; font-size: .9em; border-bottom: 1px solid #b8c1cd }
 th, td { padding: .25rem 1rem .25rem 0; text-align: left; vertical-align: baseline }
 td { border-bottom: 1px solid #e4e8ee; overflow-wrap: break-word }
-.number { white-space: nowrap }
+.number, .fine td:not(:first-child, :last-child) { white-space: nowrap }
 .answers td:nth-child(2) { font-weight: 700; font-size: 1.08em }
 .answers td:nth-child(3), p { color: #566173 }
 .fine { font-size: .82em }
@@ -68,6 +68,10 @@ def number(value: float | Decimal, unit: str = "") -> Markup:
         shown = f"{Decimal(f'{digits}e{power}'):,f}"
     shown = shown.replace("-", "&minus;") + (unit and " " + text(unit))
     return Markup(f'<span class="number">{shown}</span>')
+
+
+def unbroken(words: str) -> Markup:
+    return Markup(f'<span class="number">{text(words)}</span>')
 
 
 def tagged(tag: str, content: object) -> str:

@@ -10,6 +10,7 @@ from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
+from textwrap import shorten
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -393,5 +394,8 @@ def _samplers(chain: Chain, asked: Property, seed: int) -> str:
     pictures = (
         page.image(plots.rendered(plots.plot({x: y}), "svg"), x, "plot") for x, y in results.items()
     )
-    tables = (page.table(x._table(), "fine") for x in (ranked, checked))
+    tables = (
+        page.table(replace(x, notes=[shorten(note, 200) for note in x.notes]), "fine")
+        for x in (ranked._table(), checked._table())
+    )
     return f'<div class="plots">{"".join(pictures)}</div>{"".join(tables)}'

@@ -2,6 +2,8 @@
 
 import math
 from dataclasses import replace
+from functools import partial
+from itertools import product
 
 import mpmath as mp
 import numpy as np
@@ -196,6 +198,45 @@ def test_the_rule_of_the_quadrature_is_as_accurate_as_assumed():
             exact = 2 * (1 - x * x) / (n * mp.legendre(n - 1, x)) ** 2
             assert abs(node - x) < quadrature._NODE_ERROR
             assert abs(weight / exact - 1) < quadrature._WEIGHT_ERROR
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", range(40))
+def test_the_bounds_of_random_trees_cover(seed, monkeypatch):
+    """Gates share their inputs, and rates span eight orders. The truth sums over all states."""
+    rng, horizon = np.random.default_rng(seed), 10.0 ** (seed % 5)
+    rates = (10 ** rng.uniform([-7, -2], [-1, 1], (5, 2))).tolist()
+    leaves = [
+        zv.BasicEvent(f"e{i}", failure_rate=x, repair_rate=y) for i, (x, y) in enumerate(rates)
+    ]
+    votes = [(int(rng.integers(1, 4)), rng.permutation(5 + i)[:3].tolist()) for i in range(2)]
+    votes.append((int(rng.integers(1, 4)), [5, 6, int(rng.integers(5))]))
+    gates = [
+        zv.Gate(f"e{i}", f"vot{k}", [f"e{x}" for x in xs]) for i, (k, xs) in enumerate(votes, 5)
+    ]
+
+    def is_down(state):
+        state = list(state)
+        for k, inputs in votes:
+            state.append(sum(state[x] for x in inputs) >= k)
+        return state[-1]
+
+    def mean(reward, t):
+        chances = [down(t, mp.mpf(x), mp.mpf(y)) for x, y in rates]
+        return mp.fsum(
+            amount * mp.fprod(p if x else 1 - p for x, p in zip(state, chances, strict=True))
+            for state, amount in reward.items()
+            if amount
+        )
+
+    downs = {x: int(is_down(x)) for x in product((0, 1), repeat=5)}
+    failing = {
+        x: (1 - downs[x]) * mp.fsum(rates[i][0] * downs[(*x[:i], 1, *x[i + 1 :])] for i in range(5))
+        for x in downs
+    }
+    monkeypatch.setattr("sparsezv.models.trees.outages._ONE_CHAIN", 0)
+    found = dependability(zv.FaultTree("e7", [*gates, *leaves]), horizon)
+    assert_figures(found, partial(mean, downs), partial(mean, failing), horizon)
 
 
 def test_a_mission_is_checked():

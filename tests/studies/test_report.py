@@ -8,7 +8,7 @@ import pytest
 
 import sparsezv as zv
 from sparsezv.cli.commands import status_of
-from sparsezv.display import page
+from sparsezv.display import description, page
 from tests.references import DATA
 
 
@@ -31,6 +31,11 @@ def words(markup):
 )
 def test_four_digits(value, shown):
     assert words(page.number(value)).translate({0xD7: "x", 0x2212: "-"}) == shown
+
+
+def test_the_table_of_components():
+    text = words(description.of(zv.load_system(DATA / "data_centre.toml")))
+    assert "generator|1 + 1 spare|0.001000|48.00|" in text and "pdu|2, in each of 4|" in text
 
 
 def test_answers_come_in_units(tmp_path, monkeypatch):
