@@ -9,7 +9,7 @@ from sparsezv.runtime.lazy import export
 
 if TYPE_CHECKING:
     from sparsezv import measures, studies
-    from sparsezv.chain import Chain, Mission
+    from sparsezv.chain import Chain
     from sparsezv.display.plots import plot
     from sparsezv.display.report import report
     from sparsezv.errors import InputError, SamplerError, SolveError, SparseZVError, SparseZVWarning
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from sparsezv.io.formats import load, load_model, load_system, save
     from sparsezv.linalg.minimal import minimal_solution
     from sparsezv.linalg.perron import perron
+    from sparsezv.mission import Mission
     from sparsezv.models import diffusions, gsmp, queues
     from sparsezv.models.components.parts import (
         CommonCause,
@@ -91,7 +92,8 @@ __all__ = [
 export(
     __name__,
     names={
-        "chain": ["Chain", "Mission"],
+        "chain": ["Chain"],
+        "mission": ["Mission"],
         "display.plots": ["plot"],
         "display.report": ["report"],
         "errors": ["InputError", "SamplerError", "SolveError", "SparseZVError", "SparseZVWarning"],

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsezv import measures
-from sparsezv.chain import Chain, Mission
+from sparsezv.chain import Chain
 from sparsezv.errors import InputError
 from sparsezv.linalg import wide
 from sparsezv.linalg.enclosure import Enclosure
@@ -18,6 +18,7 @@ from sparsezv.linalg.transient.bracket import Bracket
 from sparsezv.linalg.transient.evolve import evolve
 from sparsezv.linalg.transient.series import Request
 from sparsezv.linalg.transient.stepping import Dynamics
+from sparsezv.mission import Mission
 from sparsezv.properties import Property, Question, first_chain, property_of
 from sparsezv.runtime.display import Shown, Table
 from sparsezv.runtime.progress import time_limit

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from sparsezv import measures
-from sparsezv.chain import Chain, Mission, as_distribution
+from sparsezv.chain import Chain, as_distribution
 from sparsezv.errors import InputError, OutOfTimeError, SolveError
 from sparsezv.expressions.evaluate import condition, is_logical
 from sparsezv.expressions.intervals import Interval, operated
 from sparsezv.expressions.syntax import Expression
 from sparsezv.linalg.solver import Log, log_tolerance
+from sparsezv.mission import Mission
 from sparsezv.properties import Property, first_chain
 from sparsezv.properties.formulas import OF_CONDITIONS, OF_NUMBERS, Formula, Query, needs_solving
 from sparsezv.properties.prism_chain import PrismChain

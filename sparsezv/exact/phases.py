@@ -15,9 +15,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsezv import measures
-from sparsezv.chain import Chain, Mission, Rewards, States, with_loops
+from sparsezv.chain import Chain, Rewards, States, with_loops
 from sparsezv.errors import InputError
 from sparsezv.linalg.matrices import as_vector
+from sparsezv.mission import Mission
 from sparsezv.runtime.types import Floats, Mask
 
 from .problem import Problem, problem_of, states_or_none

@@ -7,11 +7,12 @@ from contextlib import contextmanager
 import numpy as np
 
 from sparsezv import measures
-from sparsezv.chain import Chain, Mission
+from sparsezv.chain import Chain
 from sparsezv.errors import SolveError
 from sparsezv.linalg.enclosure import Enclosure
 from sparsezv.linalg.solver import Log, log_tolerance
 from sparsezv.linalg.transient.bracket import Bracket
+from sparsezv.mission import Mission
 from sparsezv.properties import first_chain
 
 from . import direct, timed, untimed

@@ -4,12 +4,13 @@ from dataclasses import replace
 
 from numpy.typing import ArrayLike
 
-from sparsezv.chain import Chain, Mission
+from sparsezv.chain import Chain
 from sparsezv.errors import InputError, whole_number
 from sparsezv.exact import curves, formulas
 from sparsezv.exact.curves import Curve
 from sparsezv.exact.solution import Solution
 from sparsezv.linalg.solver import log_tolerance
+from sparsezv.mission import Mission
 from sparsezv.properties import Property, Question, asked_in, context_of
 from sparsezv.properties.formulas import Formula
 from sparsezv.runtime.progress import time_limit

@@ -6,9 +6,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 from sparsezv import measures
-from sparsezv.chain import Chain, Mission, require_chain
+from sparsezv.chain import Chain, require_chain
 from sparsezv.errors import InputError
 from sparsezv.expressions.syntax import OWN, PRISM_PROPERTIES
+from sparsezv.mission import Mission
 
 from .formulas import Formula, Threshold
 from .prism_chain import PrismChain

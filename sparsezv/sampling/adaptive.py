@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsezv.chain import Chain, Mission
+from sparsezv.chain import Chain
 from sparsezv.errors import InputError, SamplerError, positive_number, whole_number
 from sparsezv.linalg import matrices
 from sparsezv.linalg.scaled import Scaled, row_sums
+from sparsezv.mission import Mission
 from sparsezv.properties import Question, measure_of
 from sparsezv.runtime.display import Shown, Table
 from sparsezv.runtime.jit import int64, kernel

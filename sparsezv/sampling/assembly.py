@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sparsezv import measures
-from sparsezv.chain import Chain, Mission
+from sparsezv.chain import Chain
 from sparsezv.errors import InputError, unknown
 from sparsezv.exact.phases import is_phased, plan_of
 from sparsezv.exact.problem import problem_of
+from sparsezv.mission import Mission
 from sparsezv.properties import first_chain
 
 from . import choice

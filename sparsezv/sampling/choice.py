@@ -13,9 +13,10 @@ from dataclasses import replace
 import numpy as np
 
 from sparsezv import measures
-from sparsezv.chain import Chain, Mission
+from sparsezv.chain import Chain
 from sparsezv.errors import InputError, SamplerError
 from sparsezv.exact.phases import plan_of
+from sparsezv.mission import Mission
 
 from .estimators import WITH_STAYS, Estimator, JumpCount, Stratified, Uniformized
 from .experiment import Experiment, NoMomentsError

@@ -16,11 +16,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsezv import measures
-from sparsezv.chain import Chain, Mission, Rewards, with_loops
+from sparsezv.chain import Chain, Rewards, with_loops
 from sparsezv.errors import InputError, located
 from sparsezv.exact.budgets import without_budgets
 from sparsezv.exact.problem import problem_of
 from sparsezv.linalg import matrices
+from sparsezv.mission import Mission
 from sparsezv.properties import Property
 from sparsezv.properties.formulas import Formula, Query, needs_solving, with_sets
 from sparsezv.runtime.progress import checkpoint

@@ -8,9 +8,10 @@ from functools import cached_property, partial
 from typing import Any
 
 from sparsezv import measures
-from sparsezv.chain import Chain, Mission
+from sparsezv.chain import Chain
 from sparsezv.errors import InputError, SparseZVError, SparseZVWarning
 from sparsezv.exact.solve import value_of
+from sparsezv.mission import Mission
 from sparsezv.properties import Question, asked_in, context_of, first_chain
 from sparsezv.runtime.progress import time_limit
 

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from itertools import product
 from typing import NamedTuple
 
-from sparsezv.chain import Chain, Mission
+from sparsezv.chain import Chain
 from sparsezv.errors import InputError, OutOfTimeError, SamplerError, SolveError, SparseZVError
+from sparsezv.mission import Mission
 from sparsezv.properties import Question, asked_in, context_of
 from sparsezv.runtime.display import Shown, Table, cell
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsezv import measures
-from sparsezv.chain import Chain, Mission, Rewards
+from sparsezv.chain import Chain, Rewards
 from sparsezv.errors import InputError
 from sparsezv.exact import timed
 from sparsezv.exact.phases import Phase, Plan, is_phased, plan_of
@@ -19,6 +19,7 @@ from sparsezv.linalg.enclosure import Enclosure
 from sparsezv.linalg.equations import NONE
 from sparsezv.linalg.scaled import Scaled
 from sparsezv.linalg.solver import Log
+from sparsezv.mission import Mission
 from sparsezv.properties import first_chain
 from sparsezv.runtime.jit import inline, int64, kernel
 from sparsezv.runtime.types import Floats, Ints, Mask

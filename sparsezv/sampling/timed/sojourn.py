@@ -13,11 +13,12 @@ import scipy
 from numpy.typing import ArrayLike
 
 from sparsezv import measures
-from sparsezv.chain import Chain, Mission
+from sparsezv.chain import Chain
 from sparsezv.errors import InputError, SamplerError
 from sparsezv.exact.problem import problem_of
 from sparsezv.expressions.syntax import parse
 from sparsezv.linalg import matrices
+from sparsezv.mission import Mission
 from sparsezv.runtime.jit import int64, kernel
 from sparsezv.runtime.types import Floats, Ints
 
