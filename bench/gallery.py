@@ -35,12 +35,12 @@ def priority_repair(types, units, scale=1e-3):
     return zv.Chain.from_rates(_from_moves(size, moves), labels={"down": down, "new": [0]})
 
 
-def priority_repair_in_prism(types, units):
+def priority_repair_in_prism(types, units, scale=1e-3):
     lines = [f"x{i}: [0..{units}];" for i in range(types)]
     for i in range(types):
         first = "".join(f" & x{j}=0" for j in range(i))
         lines += [
-            f"<> x{i}<{units} -> ({units}-x{i})*{1e-3 * (1 + i / 10)} : (x{i}'=x{i}+1);",
+            f"<> x{i}<{units} -> ({units}-x{i})*({scale}*{1 + i / 10}) : (x{i}'=x{i}+1);",
             f"<> x{i}>0{first} -> 1 : (x{i}'=x{i}-1);",
         ]
     down = " | ".join(f"x{i}={units}" for i in range(types))

@@ -7,6 +7,7 @@ import numpy as np
 
 import sparsezv as zv
 
+from ..gallery import priority_repair_in_prism
 from .timing import timed
 
 _TYPES, _UNITS, _POINTS = 5, 9, 100
@@ -23,16 +24,8 @@ def _component_file():
 
 
 def _prism_file():
-    lines = [f"x{i}: [0..{_UNITS}];" for i in range(_TYPES)]
-    for i in range(_TYPES):
-        first = "".join(f" & x{j}=0" for j in range(i))
-        lines += [
-            f"[] x{i}<{_UNITS} -> ({_UNITS}-x{i})*{1 + i / 10}*rate : (x{i}'=x{i}+1);",
-            f"[] x{i}>0{first} -> 1 : (x{i}'=x{i}-1);",
-        ]
-    down = " | ".join(f"x{i}={_UNITS}" for i in range(_TYPES))
-    head = "ctmc const double rate; module racks"
-    return "\n".join([head, *lines, "endmodule", f'label "down" = {down};'])
+    text = priority_repair_in_prism(_TYPES, _UNITS, "rate")
+    return text.replace("module racks", "const double rate; module racks").replace("<>", "[]")
 
 
 def _row(path, text, rates):
