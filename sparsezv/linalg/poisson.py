@@ -26,6 +26,7 @@ from .rounding import UNIT
 
 _WALK = 20_000  # steps
 _RARE = 1e4 * UNIT  # times the greatest reward, this is about the least error within reach
+_SAMPLE, _PLANE = 1000, 8  # entries; the squared width of a band over the states
 _PATIENCE, _ROUNDS = 25, 4
 
 
@@ -46,6 +47,8 @@ class _Bordered:
 
 def mean(eq: Equations, start: int, f: Floats, tau: Floats, tol: float) -> Enclosure:
     """Of ``f >= 0``, for a plain chain. Raises `Stalled` if the mean is rare or mixing is slow."""
+    if not eq.indices.size or _is_thin(eq):
+        raise Stalled("elimination is quicker")
     guess = _along_a_walk(eq, start, f, tau, np.random.default_rng(0).random(_WALK))
     if not 1e-100 < _RARE * f.max() < tol * guess < 1e100:
         raise Stalled("the mean is too small")
@@ -69,6 +72,13 @@ def mean(eq: Equations, start: int, f: Floats, tau: Floats, tol: float) -> Enclo
         r -= guess * tau
         aim /= 3
     raise Stalled("the residual stopped falling")
+
+
+def _is_thin(eq: Equations) -> bool:
+    """Whether the band is no wider than a plane grid's, which mixes slowly and fills little."""
+    entries = np.linspace(0, eq.indices.size - 1, _SAMPLE).astype(eq.indptr.dtype)
+    rows = np.searchsorted(eq.indptr, entries, side="right") - 1
+    return bool(np.abs(eq.indices[entries] - rows).max() ** 2 <= _PLANE * eq.size)
 
 
 @reordering_kernel

@@ -11,7 +11,7 @@ import sparsezv as zv
 from bench import gallery
 from sparsezv import measures
 from sparsezv.exact import direct
-from sparsezv.linalg import certificate, inplace
+from sparsezv.linalg import certificate, inplace, poisson
 from sparsezv.linalg.methods import krylov
 from sparsezv.runtime import progress
 from tests import references
@@ -30,6 +30,7 @@ def served(monkeypatch):
         return found
 
     monkeypatch.setattr(inplace, "LARGE", 0)
+    monkeypatch.setattr(poisson, "_PLANE", 0)
     monkeypatch.setattr(direct, "at_start", watched)
     return methods
 
