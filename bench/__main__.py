@@ -20,6 +20,7 @@ from .side_by_side import (
 TABLES = {
     "suite": suite.table,
     "second-suite": suite.second_table,
+    "horizons": suite.horizons,
     "startup": startup.table,
     "methods": methods.table,
     "sampling": sampling.table,

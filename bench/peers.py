@@ -1,6 +1,7 @@
 """Storm, plain SciPy and plain pyamg on the same problems. The tests use them too."""
 
 import re
+import statistics
 import tempfile
 from pathlib import Path
 
@@ -30,7 +31,7 @@ def storm_value(model, asked, environment):
     import stormpy
 
     result = stormpy.model_checking(model, asked, only_initial_states=True, environment=environment)
-    return float(result[model.initial_states[0]])
+    return statistics.fmean(result[x] for x in model.initial_states)
 
 
 def storm_tree(path, text, reduced=False):

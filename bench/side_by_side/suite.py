@@ -3,6 +3,7 @@
 import os
 import statistics
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import sparsezv as zv
@@ -86,3 +87,14 @@ def table():
 
 def second_table():
     return _table(range(len(SUITE), len(CASES)))
+
+
+def horizons():
+    """A stiff chain, for a hundred times as long."""
+    yield "T", "Steps of uniformization", "rtol 1e-6", "rtol 1e-8"
+    chain = (case := SECOND_SUITE[1]).build()
+    zv.solve(chain, case.text)
+    for T in 30, 3000:
+        solve = partial(zv.solve, chain, case.text.replace("30", str(T)))
+        times = (timed(partial(solve, rtol=x), 2)[0] for x in (1e-6, 1e-8))
+        yield str(T), f"{chain.exit_rates().max() * T:,.0f}", *(f"{x:.3g} s" for x in times)
