@@ -91,7 +91,7 @@ def second_table():
 
 def horizons():
     """A stiff chain, for a hundred times as long."""
-    yield "T", "Steps of uniformization", "rtol 1e-6", "rtol 1e-8"
+    yield "T", "Fastest rate times T", "rtol 1e-6", "rtol 1e-8"
     chain = (case := SECOND_SUITE[1]).build()
     zv.solve(chain, case.text)
     for T in 30, 3000:
