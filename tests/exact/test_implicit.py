@@ -159,12 +159,12 @@ def test_the_proof_covers_a_poor_guess(seed):
 def test_sliced_columns_against_fractions(monkeypatch, distinct):
     """With rows of every length, coded or not, and on two threads."""
     monkeypatch.setattr(slices, "_CODED_FROM", 0)
-    monkeypatch.setattr(columns, "WORTH_A_THREAD", 0)
+    monkeypatch.setattr(columns, "_WORTH_SHARING", 0)
     rng, n = np.random.default_rng(distinct), 70
     W = (rng.random((n, n)) < rng.random((n, 1)) ** 3) * (1 + rng.integers(distinct, size=(n, n)))
     dynamics = stepping.Dynamics(zv.Chain.from_rates(W * (1 - np.eye(n))).matrix, False)
     chain = stepping.uniformized(dynamics, np.arange(n), 1)
-    assert (slices.sliced(chain.P).codes.size > 0) == (distinct == 3)
+    assert (slices.sliced(chain.P).table.size > 0) == (distinct == 3)
     P, starts = references.fractions(sp.csr_array(chain.P[::-1])), rng.random((2, n))
     with ThreadPoolExecutor(2) as pool:
         both = columns.Columns(chain, list(map(wide.widen, starts)), pool)

@@ -3,13 +3,15 @@
 import math
 from collections.abc import Sequence
 from concurrent.futures import Executor
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from sparsezv.runtime import memory
 from sparsezv.runtime.jit import kernel
-from sparsezv.runtime.progress import WORTH_A_THREAD, checkpoint, own_cores
+from sparsezv.runtime.progress import checkpoint, own_cores
+from sparsezv.runtime.turns import Turns, next_turn, share
 from sparsezv.runtime.types import Floats, Ints, Mask, Wides
 
 from .. import wide
@@ -18,9 +20,10 @@ from .bracket import MARGIN
 from .slices import SHORT_ROW, Matrix, Slices, multiply, sliced
 from .stepping import Uniformized
 
-SLICE = 3e7  # entries between checkpoints
+SLICE = 1e8  # entries between checkpoints
 _TOP = 900  # bits; the greatest entry of a column is kept near here
-_CACHED = 256  # slices that serve every column before the next ones are read
+_CACHED = 512  # slices that serve every column before the next ones are read
+_WORTH_SHARING = 200_000  # entries in a step
 _NO_STATES, _NO_SUM = np.empty(0, np.int64), np.empty(0)
 
 
@@ -88,23 +91,13 @@ class Columns:
 
     def _run(self, records: _Records) -> None:
         S, steps, count = self._slices, len(records.seen), len(self._x)
-        parts = own_cores() if count * S.indices.size >= WORTH_A_THREAD else 1
-        flushed = np.zeros((parts, count), np.bool_)
-        cuts = np.searchsorted(S.starts, np.linspace(0, S.indices.size, parts + 1)).tolist()
-        cuts[-1] = S.starts.size - 1
-        together = steps if parts == 1 else 1  # the threads meet after each step
-        for step in range(0, steps, together):
-            given = S, self._x, self._spare, self._floor, records, step, step + together
-            others = [
-                self._pool.submit(_steps, *given, cuts[i], cuts[i + 1], i, parts, flushed[i])
-                for i in range(1, parts)
-            ]
-            _steps(*given, 0, cuts[1], 0, parts, flushed[0])
-            for job in others:
-                job.result()
-            if together % 2:
-                self._x, self._spare = self._spare, self._x
-        for c in np.flatnonzero(flushed.any(axis=0)).tolist():
+        threads = own_cores() if count * S.words.size >= _WORTH_SHARING else 1
+        flushed = np.zeros(count, np.bool_)
+        work = partial(_steps, S, self._x, self._spare, self._floor, records, flushed)
+        share(work, steps, -(-S.starts.size // _CACHED), self._pool, threads)
+        if steps % 2:
+            self._x, self._spare = self._spare, self._x
+        for c in np.flatnonzero(flushed).tolist():
             self._flushed(c, steps)
 
     def _flushed(self, c: int, steps: int) -> None:
@@ -132,30 +125,23 @@ class WideColumn:
 
 @kernel
 def _steps(
-    S: Slices,
-    x: Floats,
-    spare: Floats,
-    floor: float,
-    records: _Records,
-    first_step: int,
-    end_step: int,
-    first: int,
-    end: int,
-    part: int,
-    parts: int,
-    flushed: Mask,
+    S: Slices, x: Floats, y: Floats, floor: float, records: _Records, flushed: Mask, turns: Turns
 ) -> None:
-    """On the slices ``first:end``, and for one of `parts` shares of the records."""
+    """From `x` to `y` and back. A turn has its part of the slices, and of the records."""
     watched, seen, weights, total = records
-    for step in range(first_step, end_step):
+    turn, parts, slices = next_turn(turns, -1), turns.per_round, S.starts.size - 1
+    while turn >= 0:
+        step, part = turn // parts, turn % parts
+        old, new = (y, x) if step % 2 else (x, y)
         for j in range(part * watched.size // parts, (part + 1) * watched.size // parts):
-            seen[step, j] = x[0, watched[j]]
+            seen[step, j] = old[0, watched[j]]
         for i in range(part * total.size // parts, (part + 1) * total.size // parts):
-            total[np.uint64(i)] += weights[step] * x[0, np.uint64(i)]
-        for s in range(first, end, _CACHED):
-            for c in range(x.shape[0]):
-                flushed[c] |= multiply(S, s, min(s + _CACHED, end), x[c], spare[c], floor)
-        x, spare = spare, x
+            total[np.uint64(i)] += weights[step] * old[0, np.uint64(i)]
+        first, end = part * slices // parts, (part + 1) * slices // parts
+        for c in range(x.shape[0]):
+            if multiply(S, first, end, old[c], new[c], floor):
+                flushed[c] = True
+        turn = next_turn(turns, turn)
 
 
 @kernel

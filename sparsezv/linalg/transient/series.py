@@ -83,9 +83,7 @@ def series(
             if k > limit:
                 raise _too_long(chain, means, error_per_step, tol)
             checkpoint(f"step {k:,} of about {means.max():,.0f} on {b.size:,} states")
-            steps = max(
-                1, min(longest, max(8, k // 8), int(means.max()) + 1 - k if discrete else 10**5)
-            )
+            steps = max(1, min(longest, _batch(k, float(means.max()), discrete)))
             seen = column.advance(steps, watched)
             exponents = seen.imag.copy() if chain.is_wide else np.empty((0, 0))
             _accumulate(
@@ -129,6 +127,14 @@ def series(
                     if _is_enough(found, request):
                         results[i], extrapolated = found, True
     return [results[i] for i in range(means.size)], extrapolated
+
+
+def _batch(k: int, mean: float, discrete: bool) -> int:
+    """The steps until the next look at the sums, so that few are wasted beyond the end."""
+    if discrete:
+        return int(min(max(8, k // 8), mean + 1 - k))
+    spread = math.sqrt(max(mean, k))
+    return int(max(8, min(k // 8, max(mean + 4 * spread - k, spread / 4), 1e5)))
 
 
 def _around(values: Wides, error: float) -> Enclosure:

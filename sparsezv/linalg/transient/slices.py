@@ -2,7 +2,7 @@
 
 Nearby rows of like length are taken four at a time, and their entries interleaved (sliced ELLPACK).
 So four sums run side by side, in a loop whose length seldom changes. Most models have few distinct
-rates, and then a byte stands for each.
+rates, and then a byte stands for each, in one word with the column.
 """
 
 from typing import NamedTuple
@@ -32,9 +32,9 @@ class Slices(NamedTuple):
     starts: Ints  # of each slice, among the entries
     rows: Ints  # four for each slice
     diagonal: Floats  # in the order of `rows`
-    indices: Ints
-    codes: Ints  # empty, or the place of each entry in `data`
-    data: Floats
+    words: Ints  # the column of each entry; if there is a `table`, above a byte for its place there
+    table: Floats
+    data: Floats  # empty if there is a table
 
 
 def sliced(P: Matrix) -> Slices:
@@ -42,13 +42,13 @@ def sliced(P: Matrix) -> Slices:
     rows = np.full(n + -n % _HEIGHT, n, np.uint32)
     starts = np.zeros(rows.size // _HEIGHT + 1, np.int64)
     _sort_rows(P, rows, starts)
-    size, none = int(starts[-1]), np.empty(0, np.uint8)
-    indices, data = np.full(size, n, np.uint32), np.zeros(size)
-    result = Slices(starts, rows, np.zeros(rows.size), indices, none, data)
-    _fill(P, result)
-    codes, table = np.empty(size, np.uint8), np.empty(256)
-    if size > _CODED_FROM and _encode(data, data.view(np.uint64), codes, table):
-        return result._replace(codes=codes, data=table)
+    size, codes, table = int(starts[-1]), np.empty(P.data.size, np.uint8), np.zeros(256)
+    if size > _CODED_FROM and _encode(P, P.data.view(np.uint64), codes, table):
+        words, data = np.full(size, n << 8, np.uint32 if n < 2**24 else np.uint64), np.empty(0)
+    else:
+        words, data, table = np.full(size, n, np.uint32), np.zeros(size), np.empty(0)
+    result = Slices(starts, rows, np.zeros(rows.size), words, table, data)
+    _fill(P, codes, result)
     return result
 
 
@@ -78,74 +78,102 @@ def _sort_rows(P: Matrix, rows: Ints, starts: Ints) -> None:
 
 
 @kernel
-def _fill(P: Matrix, S: Slices) -> None:
+def _encode(P: Matrix, bits: Ints, codes: Ints, table: Floats) -> bool:
+    """Whether the table holds all distinct entries off the diagonal."""
+    slots, count = np.full(_SLOTS, -1), 0
+    for i in range(P.indptr.size - 1):
+        for k in range(P.indptr[i], P.indptr[i + 1]):
+            if P.indices[k] != i:
+                slot = np.int64(bits[k] % np.uint64(_SLOTS))
+                while slots[slot] >= 0 and table[slots[slot]] != P.data[k]:
+                    slot = (slot + 1) % _SLOTS
+                if slots[slot] < 0:
+                    if count == table.size:
+                        return False
+                    slots[slot], table[count] = count, P.data[k]
+                    count += 1
+                codes[k] = slots[slot]
+    return True
+
+
+@kernel
+def _fill(P: Matrix, codes: Ints, S: Slices) -> None:
     for place in range(P.indptr.size - 1):
         i, slot = S.rows[place], S.starts[place // _HEIGHT] + place % _HEIGHT
         for k in range(P.indptr[i], P.indptr[i + 1]):
             if P.indices[k] == i:
                 S.diagonal[place] = P.data[k]
+                continue
+            if S.table.size:
+                S.words[slot] = 256 * np.int64(P.indices[k]) + np.int64(codes[k])
             else:
-                S.indices[slot], S.data[slot] = P.indices[k], P.data[k]
-                slot += _HEIGHT
-
-
-@kernel
-def _encode(data: Floats, words: Ints, codes: Ints, table: Floats) -> bool:
-    """Whether the table holds all distinct entries."""
-    slots, count = np.full(_SLOTS, -1), 0
-    for k in range(data.size):
-        slot = np.int64(words[k] % np.uint64(_SLOTS))
-        while slots[slot] >= 0 and table[slots[slot]] != data[k]:
-            slot = (slot + 1) % _SLOTS
-        if slots[slot] < 0:
-            if count == table.size:
-                return False
-            slots[slot], table[count] = count, data[k]
-            count += 1
-        codes[k] = slots[slot]
-    return True
+                S.words[slot], S.data[slot] = P.indices[k], P.data[k]
+            slot += _HEIGHT
 
 
 @inline
-def _term(S: Slices, x: Floats, k: int) -> float:
-    at = np.uint64(k)
-    return float((S.data[S.codes[at]] if S.codes.size else S.data[at]) * x[S.indices[at]])
+def _term(S: Slices, is_coded: bool, x: Floats, k: int) -> float:
+    word = np.uint64(S.words[np.uint64(k)])
+    if is_coded:
+        return float(S.table[word & np.uint64(255)] * x[word >> np.uint64(8)])
+    return float(S.data[np.uint64(k)] * x[word])
 
 
 @inline
 def _compensated(S: Slices, x: Floats, start: int, stop: int) -> float:
     total = low = 0.0
     for k in range(start, stop, _HEIGHT):
-        total, error = two_sum(total, _term(S, x, k))
+        total, error = two_sum(total, _term(S, S.table.size > 0, x, k))
         low += error
     return total + low
 
 
 @inline
-def _store(S: Slices, place: int, total: float, x: Floats, result: Floats, floor: float) -> bool:
+def _store(S: Slices, place: int, total: float, x: Floats, result: Floats) -> float:
     i = S.rows[np.uint64(place)]
     total += S.diagonal[np.uint64(place)] * x[i]
-    result[i] = total if total >= floor else 0.0
-    return bool((total > 0.0) & (total < floor))
+    result[i] = total
+    return total
+
+
+@inline
+def _flush(S: Slices, s: int, result: Floats, floor: float) -> bool:
+    flushed = False
+    for place in range(_HEIGHT * s, _HEIGHT * s + _HEIGHT):
+        i = S.rows[np.uint64(place)]
+        if 0.0 < result[i] < floor:
+            result[i], flushed = 0.0, True
+    return flushed
+
+
+@inline
+def _multiply(
+    S: Slices, is_coded: bool, first: int, end: int, x: Floats, result: Floats, floor: float
+) -> bool:
+    flushed, k = False, S.starts[first]
+    for s in range(first, end):
+        stop = S.starts[np.uint64(s + 1)]
+        if stop - k < _HEIGHT * SHORT_ROW:
+            a = b = c = d = 0.0
+            while k < stop:
+                a, b = a + _term(S, is_coded, x, k), b + _term(S, is_coded, x, k + 1)
+                c, d = c + _term(S, is_coded, x, k + 2), d + _term(S, is_coded, x, k + 3)
+                k += _HEIGHT
+        else:
+            a, b = _compensated(S, x, k, stop), _compensated(S, x, k + 1, stop)
+            c, d = _compensated(S, x, k + 2, stop), _compensated(S, x, k + 3, stop)
+            k = stop
+        a, b = _store(S, _HEIGHT * s, a, x, result), _store(S, _HEIGHT * s + 1, b, x, result)
+        c, d = _store(S, _HEIGHT * s + 2, c, x, result), _store(S, _HEIGHT * s + 3, d, x, result)
+        if min(min(a, b), min(c, d)) < floor and max(max(a, b), max(c, d)) > 0.0:
+            flushed |= _flush(S, s, result, floor)
+    return flushed
 
 
 @inline
 def multiply(S: Slices, first: int, end: int, x: Floats, result: Floats, floor: float) -> bool:
     """The rows of slices ``first:end`` times `x`. Return whether any was below `floor`, and so was
     set to zero."""
-    flushed = False
-    for s in range(first, end):
-        start, stop = S.starts[s], S.starts[s + 1]
-        if stop - start < _HEIGHT * SHORT_ROW:
-            a = b = c = d = 0.0
-            for k in range(start, stop, _HEIGHT):
-                a, b = a + _term(S, x, k), b + _term(S, x, k + 1)
-                c, d = c + _term(S, x, k + 2), d + _term(S, x, k + 3)
-        else:
-            a, b = _compensated(S, x, start, stop), _compensated(S, x, start + 1, stop)
-            c, d = _compensated(S, x, start + 2, stop), _compensated(S, x, start + 3, stop)
-        flushed |= _store(S, _HEIGHT * s, a, x, result, floor)
-        flushed |= _store(S, _HEIGHT * s + 1, b, x, result, floor)
-        flushed |= _store(S, _HEIGHT * s + 2, c, x, result, floor)
-        flushed |= _store(S, _HEIGHT * s + 3, d, x, result, floor)
-    return flushed
+    if S.table.size:  # each form gets a loop of its own
+        return _multiply(S, True, first, end, x, result, floor)
+    return _multiply(S, False, first, end, x, result, floor)
