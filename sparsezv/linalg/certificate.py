@@ -78,14 +78,15 @@ def certify(
     low, r = np.zeros_like(u), np.empty_like(u)
     residual, floor = _residual(block, f, u, low, r, False)
     costly &= residual < math.inf
-    if costly and (expected := _free_gain(block, u, r)) * max(_LEAST_AIM, 4 * floor) < tol:
-        if residual * expected > tol:
-            _absorb(u, low, correct(r, u, 0.4 * tol / expected))
+    if costly and (expected := _free_gain(block, u, r)) < math.inf:
+        if residual > (aim := max(0.4 * tol / expected, _LEAST_AIM, 2 * floor)):
+            _absorb(u, low, correct(r, u, aim))
             residual, floor = _residual(block, f, u, low, r, False)
         if not in_range(u):
             raise Stalled("the correction leaves the range of a double")
         gain = _cover(block, _entropy(u), block.diagonal * u, u)
-        gain = gain if gain < 10 * expected else _amplification(block, u, correct)
+        if not (gain < 10 * expected and gain * min(residual + floor, 2 * aim) < tol):
+            gain = min(gain, _amplification(block, u, correct))
     elif costly and residual > tol / 300:
         gain, x = both(lambda: _amplification(block, u, correct), lambda: correct(r, u, tol / 300))
         gain *= _absorb(u, low, x)

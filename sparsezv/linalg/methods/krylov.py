@@ -5,7 +5,7 @@ temporary vectors as on the matrix, so the iteration is written out here with fu
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, Protocol
 
@@ -85,36 +85,34 @@ def iterate(system: Preconditioned, r: Floats, eta: float, patience: int) -> Flo
     if not size > eta:
         return r
     r /= size
-    shadow = np.random.default_rng(0).random(r.size)
+    shadow = np.random.default_rng(0).integers(1, 256, r.size, np.uint8)  # bytes are quick to read
     y, p, v, t, scratch = np.zeros_like(r), r.copy(), *np.empty((3, r.size))
-    rho, best, idle = _dots(shadow, r, 0, r.size)[0], 1.0, 0
+    rho, best, idle = _dots(shadow, r, r, 0, r.size)[0], 1.0, 0
     with halving(r.size, system.is_halved) as halves:
 
-        def each(update: Callable[..., Any], *arguments: Any) -> list[Any]:
+        def summed(update: Callable[..., tuple[float, ...]], *arguments: Any) -> Iterator[float]:
             work = partial(update, *arguments)
-            return halves(work) if r.size >= _LONG else [work(0, r.size)]
+            return map(sum, zip(*(halves(work) if r.size >= _LONG else [work(0, r.size)]), strict=True))
 
         while idle < patience:
             system.apply(p, v, scratch, halves)
-            alpha = _quotient(rho, sum(x for x, _ in each(_dots, shadow, v)))
-            length = sum(each(_descend, r, alpha, v))
+            alpha = _quotient(rho, next(summed(_dots, shadow, v, v)))
+            seen, length = summed(_descend, shadow, r, alpha, v)
             system.apply(r, t, scratch, halves)
-            rt, tt = map(sum, zip(*each(_dots, r, t), strict=True))
+            st, rt, tt = summed(_dots, shadow, t, r)
             omega = _quotient(rt, tt)
             # This keeps rho accurate (Sleijpen and van der Vorst).
             if 0 < abs(rt) < 0.7 * math.sqrt(length * tt):
                 omega = math.copysign(0.7 * math.sqrt(length / tt), rt)
-            parts = each(_advance, y, r, p, t, shadow, alpha, omega, eta / size, 0.3 * best)
-            rho_next, squares, above_aim, above_best = map(sum, zip(*parts, strict=True))
+            beta, rho = _quotient((seen - omega * st) * alpha, rho * omega), seen - omega * st
+            factors, marks = (alpha, omega, beta), (eta / size, 0.3 * best)
+            above_aim, above_best = summed(_advance, y, r, p, v, t, factors, marks)
             checkpoint(f"Krylov steps on {r.size:,} states, residual {best:.0e} of the first")
-            if not squares < 1e24:
+            if not length + tt < 1e24:
                 break
             if not above_aim:
-                y *= size
-                return y
+                return size * (y + r)  # one more sweep, for nothing
             best, idle = (best, idle + 1) if above_best else (max(r.max(), -r.min()), 0)
-            each(_turn, p, r, v, _quotient(rho_next * alpha, rho * omega), omega)
-            rho = rho_next
     raise Stagnation("the Krylov iteration stagnates")
 
 
@@ -123,21 +121,22 @@ def _quotient(a: float, b: float) -> float:
 
 
 @reordering_kernel
-def _dots(a: Floats, b: Floats, first: int, end: int) -> tuple[float, float]:
-    ab = bb = 0.0
+def _dots(shadow: Ints, x: Floats, y: Floats, first: int, end: int) -> tuple[float, float, float]:
+    sx = xy = xx = 0.0
     for i in range(np.uint64(first), np.uint64(end)):
-        ab += a[i] * b[i]
-        bb += b[i] * b[i]
-    return ab, bb
+        sx, xy, xx = sx + shadow[i] * x[i], xy + x[i] * y[i], xx + x[i] * x[i]
+    return sx, xy, xx
 
 
 @reordering_kernel
-def _descend(r: Floats, alpha: float, v: Floats, first: int, end: int) -> float:
-    length = 0.0
+def _descend(
+    shadow: Ints, r: Floats, alpha: float, v: Floats, first: int, end: int
+) -> tuple[float, float]:
+    seen = length = 0.0
     for i in range(np.uint64(first), np.uint64(end)):
-        r[i] -= alpha * v[i]
-        length += r[i] * r[i]
-    return length
+        r[i] = rest = r[i] - alpha * v[i]
+        seen, length = seen + shadow[i] * rest, length + rest * rest
+    return seen, length
 
 
 @reordering_kernel
@@ -145,29 +144,22 @@ def _advance(
     y: Floats,
     r: Floats,
     p: Floats,
+    v: Floats,
     t: Floats,
-    shadow: Floats,
-    alpha: float,
-    omega: float,
-    aim: float,
-    best: float,
+    factors: tuple[float, float, float],
+    marks: tuple[float, float],
     first: int,
     end: int,
-) -> tuple[float, float, int, int]:
-    """It counts the residuals above `aim` and `best`, as a maximum would not vectorise."""
-    rho, squares, above_aim, above_best = 0.0, 0.0, 0, 0
+) -> tuple[int, int]:
+    """It counts the residuals that are not within each mark, as a maximum would not vectorise."""
+    (alpha, omega, beta), above_low, above_high = factors, 0, 0
     for i in range(np.uint64(first), np.uint64(end)):
         y[i] += alpha * p[i] + omega * r[i]
         r[i] = rest = r[i] - omega * t[i]
-        rho, squares = rho + shadow[i] * rest, squares + rest * rest
-        above_aim, above_best = above_aim + (abs(rest) > aim), above_best + (abs(rest) > best)
-    return rho, squares, above_aim, above_best
-
-
-@reordering_kernel
-def _turn(p: Floats, r: Floats, v: Floats, beta: float, omega: float, first: int, end: int) -> None:
-    for i in range(np.uint64(first), np.uint64(end)):
-        p[i] = r[i] + beta * (p[i] - omega * v[i])
+        p[i] = rest + beta * (p[i] - omega * v[i])
+        above_low += not abs(rest) <= marks[0]
+        above_high += not abs(rest) <= marks[1]
+    return above_low, above_high
 
 
 @kernel

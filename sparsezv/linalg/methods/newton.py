@@ -4,9 +4,15 @@ For a guess ``u``, let ``w = f + A u`` and ``M(x, y) = A(x, y) u(y) / w(x)``: th
 kernel of the guess. The Newton step solves ``(I - M) dV = log(w / (D u))``. ``M`` is substochastic
 and all unknowns have one scale, so a solver that thinks in norms serves. The equations are convex
 in ``V``, so exact steps rise monotonically from the most probable path to the solution.
+
+A Krylov solve is slow to begin and then gains digits quickly, so the steps are few and rough.
+Sweeps after each remove the noise that this leaves. Far from the solution a step covers about half
+the way, as in Heron's method for a root, so it is stretched.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -14,7 +20,7 @@ import scipy.sparse as sp
 
 from sparsezv.runtime import memory
 from sparsezv.runtime.jit import kernel
-from sparsezv.runtime.progress import checkpoint
+from sparsezv.runtime.progress import checkpoint, in_halves
 from sparsezv.runtime.types import Floats, Wides
 
 from .. import wide
@@ -29,9 +35,12 @@ Solve: TypeAlias = Callable[[Floats, float], Floats]
 #: Prepares that for ``M``, a block with unit diagonal.
 Inner: TypeAlias = Callable[[Block], Solve]
 
-_FIRST_SWEEPS = 12
+_FIRST_SWEEPS, _LATER_SWEEPS = 12, 4
 _FLAT = 1e4  # a guess that spans less than this needs no logarithms
-_CLOSE = 0.75  # a step this small ends the search for magnitudes
+# The greatest entry of a step: linear corrections can finish from near, and are sure to from close.
+_CLOSE, _NEAR, _FAR = 0.75, 8.0, 200.0
+_STRETCH = 1.4  # of a step between near and far
+_ROUGH, _FINE, _LINEAR = 0.7, 0.01, 1e-3  # shares of the residual, that a step may leave
 _MAX_STEPS = 80
 
 
@@ -42,11 +51,32 @@ def solve(block: Block, f: Wides, tol: float, inner: Inner, *, always: bool = Fa
     steps there.
     """
     memory.require(32 * block.data.size + 250 * block.size, f"iterating on {block.size:,} states")
-    u = magnitudes(block, f, inner, always=always)
+    guesses = _guesses(block, f, inner, always)
+    u, size = next(guesses)
+    if size >= _CLOSE:
+        with suppress(Stalled):
+            if (found := _refined(block, f, u, tol, inner)).error <= tol:
+                return found
+        u = next(u for u, size in guesses if size < _CLOSE)
+    return _refined(block, f, u, tol, inner)
+
+
+def magnitudes(block: Block, f: Wides, inner: Inner) -> Wides:
+    """A guess of which every entry is about right."""
+    return next(u for u, size in _guesses(block, f, inner, False) if size < _CLOSE)
+
+
+def _in_doubles(block: Block, f: Wides, u: Wides) -> tuple[Block, Floats, Floats, Floats]:
+    """The block, the source and the guess for the unknowns over ``2**bits``; and those bits."""
     source, bits = as_doubles(block, f)
-    if not in_range(guess := wide.scaled(u, bits)):
-        bits = wide.exponents(u)
-        block, source, guess = block.rescaled(bits), wide.scaled(f, bits), wide.scaled(u, bits)
+    if in_range(guess := wide.scaled(u, bits)):
+        return block, source, guess, bits
+    bits = wide.exponents(u)
+    return block.rescaled(bits), wide.scaled(f, bits), wide.scaled(u, bits), bits
+
+
+def _refined(block: Block, f: Wides, u: Wides, tol: float, inner: Inner) -> Enclosure:
+    block, source, guess, bits = _in_doubles(block, f, u)
     scale = guess.copy()
     solve_scaled = inner(block.balanced(scale))
 
@@ -57,13 +87,22 @@ def solve(block: Block, f: Wides, tol: float, inner: Inner, *, always: bool = Fa
     return enclosure(guess, bits, error)
 
 
+def _smoothed(block: Block, f: Wides, u: Wides) -> Wides:
+    block, source, guess, bits = _in_doubles(block, f, u)
+    sweeps.smooth(block, source, guess, _LATER_SWEEPS)
+    return wide.compose(guess, bits) if in_range(guess) else u
+
+
 def _first_guess(block: Block, f: Wides) -> tuple[Wides, bool]:
     """A positive vector below the solution, and whether it is flat."""
     source, bits = as_doubles(block, f)
     u = np.zeros(block.size)
     sweeps.smooth(block, source, u, _FIRST_SWEEPS)
+    if in_range(u) and u.max() < _FLAT * u.min():
+        return wide.compose(u, bits), True
+    sweeps.smooth(block, source, u, _FIRST_SWEEPS)
     if in_range(u):
-        return wide.compose(u, bits), bool(u.max() < _FLAT * u.min())
+        return wide.compose(u, bits), False
     return wide.exp(most_probable_path(block, f)), False
 
 
@@ -82,42 +121,45 @@ def most_probable_path(block: Block, f: Wides) -> Floats:
     return logs
 
 
-def magnitudes(block: Block, f: Wides, inner: Inner, *, always: bool = False) -> Wides:
-    """A guess of which every entry is about right."""
+def _guesses(block: Block, f: Wides, inner: Inner, always: bool) -> Iterator[tuple[Wides, float]]:
+    """Those that may be near, each with the size of the step to it."""
     u, flat = _first_guess(block, f)
     logarithmic = always or not flat
-    share, before = 0.2 if logarithmic else 1e-3, np.inf  # of the residual, that a step may leave
+    share, stretch, before = _ROUGH if logarithmic else _LINEAR, _STRETCH, np.inf
     for step in range(_MAX_STEPS):
         M, b = _linearised(block, f, u, logarithmic)
         residual = float(np.abs(b).max())
         checkpoint(f"Newton step {step + 1} on {block.size:,} states, residual {residual:.1e}")
         if not np.isfinite(residual):
             break
-        if step > 1 and residual > before:  # a rough step has overshot
-            share = min(share, max(share / 3, 0.01))
+        if step > 1 and residual > before:  # a step has overshot
+            share, stretch = min(share, max(share / 3, _FINE)), 1.0
         x, before = inner(M)(b, share * residual), residual
-        if not (size := np.abs(x).max()) < 1e15:
+        if not (size := float(np.abs(x).max())) < 1e15:
             break
-        _move(u, x, logarithmic)
-        if size < _CLOSE:
-            return u
+        x *= stretch if logarithmic and _NEAR <= size < _FAR else 1.0
+        in_halves(partial(_move, u, x, logarithmic), u.size, 10 * u.size)
+        u = _smoothed(block, f, u) if logarithmic else u
+        if size < _NEAR:
+            yield u, size
+            share = min(share, 0.2)
     raise Stalled("Newton's method does not converge")
 
 
 def _linearised(block: Block, f: Wides, u: Wides, logarithmic: bool) -> tuple[Block, Floats]:
-    data, exit, b = _kernel_of(block, f, u, logarithmic)
-    M = block._replace(data=data, exit=exit if logarithmic else NONE, diagonal=np.ones(u.size))
-    return M, b
+    """``M`` and the right-hand side. Linear steps divide by ``D u``, not ``w``."""
+    n = u.size
+    M, b = Block(*block[:2], np.empty_like(block.data), np.empty(n), np.ones(n)), np.empty(n)
+    in_halves(partial(_linearise, block, f, u, logarithmic, M, b), n, 3 * block.data.size)
+    return M if logarithmic else M._replace(exit=NONE), b
 
 
 @kernel
-def _kernel_of(
-    block: Block, f: Wides, u: Wides, logarithmic: bool
-) -> tuple[Floats, Floats, Floats]:
-    """``M``, its exit mass and the right-hand side. Linear steps divide by ``D u``, not ``w``."""
-    n = u.size
-    data, exit, b = np.empty_like(block.data), np.empty(n), np.empty(n)
-    for i in range(n):
+def _linearise(
+    block: Block, f: Wides, u: Wides, logarithmic: bool, M: Block, b: Floats, first: int, end: int
+) -> None:
+    n, data = u.size, M.data
+    for i in range(first, end):
         source = total = wide.ratio(f[i], u[i])
         for row in (i, n + i):
             for k in range(block.indptr[row], block.indptr[row + 1]):
@@ -127,14 +169,13 @@ def _kernel_of(
         for row in (i, n + i):
             for k in range(block.indptr[row], block.indptr[row + 1]):
                 data[k] *= inverse
-        exit[i] = source * inverse
+        M.exit[i] = source * inverse
         b[i] = np.log(total / block.diagonal[i]) if logarithmic else total * inverse - 1.0
-    return data, exit, b
 
 
 @kernel
-def _move(u: Wides, x: Floats, logarithmic: bool) -> None:
-    for i in range(u.size):
+def _move(u: Wides, x: Floats, logarithmic: bool, first: int, end: int) -> None:
+    for i in range(first, end):
         if logarithmic:
             bits = np.floor(x[i] / wide.LOG_2) if abs(x[i]) > 100 else 0.0
             u[i] = wide.multiply(u[i], wide.of(np.exp(x[i] - bits * wide.LOG_2)))

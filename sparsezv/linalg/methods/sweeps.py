@@ -1,7 +1,6 @@
 """Symmetric Gauss-Seidel: the best method where paths are short."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -78,23 +77,23 @@ def _sweep(block: Block, f: Floats, x: Floats, other: Floats, scale: Floats) -> 
     Wallach), so the two together read the matrix once.
     """
     indptr, indices, data, _, diagonal = block
-    n = x.size
-    i: Any
+    n, one = np.uint64(x.size), np.uint64(1)
     for i in range(n):
         total = 0.0
-        for k in range(indptr[i], indptr[i + 1]):
+        for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + one])):
             total += data[k] * x[indices[k]]
         x[i] = (f[i] + other[i] + total) * (1.0 / diagonal[i])
         other[i] = total
-    change = 0.0
+    change = all_values = 0.0
     for back in range(n):
-        i = np.uint64(n - 1 - back)
-        total = 0.0
-        for k in range(indptr[n + np.int64(i)], indptr[n + np.int64(i) + 1]):
-            total += data[k] * x[indices[k]]
-        before, after = x[i], (f[i] + other[i] + total) * (1.0 / diagonal[i])
-        x[i], other[i] = after, total
-        if not abs(after - before) < change * scale[i]:
+        at = n - one - np.uint64(back)
+        total, first, end = 0.0, np.uint64(indptr[n + at]), np.uint64(indptr[n + at + one])
+        while end > first:  # the nearest state comes last, as its value is the newest
+            end -= one
+            total += data[end] * x[indices[end]]
+        before, after = x[at], (f[at] + other[at] + total) * (1.0 / diagonal[at])
+        x[at], other[at], all_values = after, total, all_values + after
+        if not abs(after - before) < change * scale[at]:
             # An entry that is still zero has not been reached, and is wholly wrong.
-            change = max(change, abs(after - before) / scale[i] if scale[i] > 0.0 else 1.0)
-    return change if abs(x.sum()) < math.inf else math.inf
+            change = max(change, abs(after - before) / scale[at] if scale[at] > 0.0 else 1.0)
+    return change if abs(all_values) < math.inf else math.inf
