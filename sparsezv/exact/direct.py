@@ -19,10 +19,9 @@ from sparsezv.linalg import inplace, poisson
 from sparsezv.linalg.certificate import Stalled
 from sparsezv.linalg.enclosure import Enclosure
 from sparsezv.linalg.equations import NONE
-from sparsezv.linalg.rounding import TINY
 from sparsezv.linalg.solver import Log
 from sparsezv.runtime.progress import in_parallel
-from sparsezv.runtime.types import Floats, Ints, Mask
+from sparsezv.runtime.types import Floats, Ints
 
 from .problem import Problem
 
@@ -108,17 +107,15 @@ def _column(problem: Problem) -> _Column:
     if g is None and (f is None or problem.chain.kind == "ctmc" or not f.any(where=problem.active)):
         f = NONE if f is None else np.require(f, float, ["C", "W"])
         return _Column(f, f)
-    column = problem.column()
-    f = column.floats()
-    if not ((f < np.inf) & ((f > TINY) | (column.values == 0))).all():
-        raise Stalled
+    f = inplace.narrowed(column := problem.column())
     return _Column(f, f, column.error)
 
 
 def _solved(
     problem: Problem, states: Ints, cut: list[int], columns: list[_Column], tol: float
 ) -> list[_Found]:
-    eq, W, between = problem.equations(), problem.chain.matrix, _without(problem.active, cut)
+    eq, W = problem.equations(), problem.chain.matrix
+    between = inplace.without(problem.active, cut)
     row = slice(W.indptr[cut[0]], W.indptr[cut[0] + 1]) if cut else slice(0)
 
     def solve(column: _Column) -> _Found:
@@ -137,9 +134,3 @@ def _solved(
     if (cut or problem.trapped) and not any(x.is_positive for x in results):
         raise Stalled
     return results
-
-
-def _without(active: Mask, cut: list[int]) -> Mask:
-    between = active.copy()
-    between[cut] = False
-    return between

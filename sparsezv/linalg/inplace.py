@@ -18,8 +18,9 @@ from sparsezv.runtime.progress import checkpoint, in_halves
 from sparsezv.runtime.types import Floats, Ints, Mask
 
 from . import warm, wide
+from .certificate import Stalled
 from .enclosure import Enclosure
-from .equations import NONE, Equations
+from .equations import Equations
 from .regeneration import lingering
 from .rounding import TINY, UNIT
 
@@ -33,7 +34,6 @@ _LEAST, _GREATEST = 1e-270, 1e270
 class Values(NamedTuple):
     pairs: Floats  # u and t, for each state
     multiple: float  # of t, that bounds the error of u
-    gain: float  # the greatest t / u
 
     def at(self, states: Ints | slice) -> Enclosure:
         u, t = self.pairs[states].T
@@ -55,9 +55,22 @@ def cut_for_short_paths(eq: Equations, active: Mask) -> list[int] | None:
             favourite, is_well = found
             if cut or not is_well:
                 return None
-            cut, active = [favourite], active.copy()
-            active[cut] = False
+            cut, active = [favourite], without(active, [favourite])
     return cut
+
+
+def without(active: Mask, cut: list[int]) -> Mask:
+    between = active.copy()
+    between[cut] = False
+    return between
+
+
+def narrowed(column: Enclosure) -> Floats:
+    """As doubles, or else it raises `Stalled`."""
+    f = column.floats()
+    if not ((f < _GREATEST) & ((f > TINY) | (column.values == 0))).all():
+        raise Stalled
+    return f
 
 
 def start(active: Mask, fixed: Floats) -> Floats:
@@ -92,8 +105,7 @@ def _swept(eq: Equations, active: Mask, f: Floats, pairs: Floats, tol: float) ->
             part = _sweep(eq, active, f, pairs, first, min(first + _SLICE, n), back)
             change, gain = max(change, part[0]), max(gain, part[1])
         if at_once or change * gain < 3 * tol:
-            found = _proved(eq, active, f, pairs)
-            if found.multiple * found.gain * (1 + 2 * tol + 1e-8) <= min(tol, 0.4):
+            if found := proved(eq, active, f, pairs, tol):
                 return found
             if at_once or change < 100 * UNIT:
                 break
@@ -103,27 +115,6 @@ def _swept(eq: Equations, active: Mask, f: Floats, pairs: Floats, tol: float) ->
     return None
 
 
-def solve_columns(eq: Equations, active: Mask, columns: list[Enclosure], tol: float) -> bool:
-    """As `Solver.solve_all` with no value for being trapped, but a value is exact only if it is 0.
-    Return whether that was done; if not, the columns are as they were."""
-    if cut_for_short_paths(eq._replace(factors=NONE), active) != []:
-        return False
-    found = []
-    for column in columns:
-        f = column.floats()
-        if not ((f < _GREATEST) & ((f > TINY) | (column.values == 0))).all():
-            return False
-        if not (values := solve(eq, active, f, start(active, f), tol)):
-            return False
-        found.append(values)
-    for column, values in zip(columns, found, strict=True):
-        incoming, solved = column.error, values.at(slice(None))
-        np.add(solved.errors, incoming, out=solved.errors, where=solved.values.real > 0)
-        np.copyto(column.values, solved.values, where=active)
-        np.copyto(column.errors, solved.errors, where=active)
-    return True
-
-
 def _is_slow(changes: list[float], aim: float) -> bool:
     if len(changes) < _FIRST_SWEEPS or not min(changes[-1 - _WINDOW], changes[-1]) > aim:
         return False
@@ -131,7 +122,9 @@ def _is_slow(changes: list[float], aim: float) -> bool:
     return rate * 1.5 * (_MOST_SWEEPS - len(changes)) > math.log(aim / changes[-1])
 
 
-def _proved(eq: Equations, active: Mask, f: Floats, pairs: Floats) -> Values:
+def proved(eq: Equations, active: Mask, f: Floats, pairs: Floats, tol: float) -> Values | None:
+    """The guess, if it is within `tol`."""
+
     def half(begin: int, end: int) -> list[tuple[float, float]]:
         parts = []
         for first in range(begin, end, _SLICE):
@@ -140,7 +133,9 @@ def _proved(eq: Equations, active: Mask, f: Floats, pairs: Floats) -> Values:
         return parts
 
     halves = in_halves(half, active.size, eq.indices.size)
-    return Values(pairs, *np.concatenate(halves).max(axis=0).tolist())
+    multiple, gain = np.concatenate(halves).max(axis=0).tolist()
+    is_close = multiple * gain * (1 + 2 * tol + 1e-8) <= min(tol, 0.4)
+    return Values(pairs, multiple) if is_close else None
 
 
 @kernel

@@ -17,7 +17,7 @@ from itertools import product
 import numpy as np
 import scipy.sparse as sp
 
-from sparsezv.linalg import graph, inplace
+from sparsezv.linalg import graph, packed
 from sparsezv.linalg.equations import NONE, Equations
 from sparsezv.linalg.matrices import canonical
 from sparsezv.linalg.perron import perron_value
@@ -125,21 +125,23 @@ class Recursion:
 
 def minimal(walk: Walk, factors: Floats, source: Scaled, tol: float) -> Scaled:
     """The sum of the series for ``m = source + (chance factors) m``; ``inf`` where it diverges."""
-    goes_on = walk.live[walk.indices]
-    if factors.size and (factors == 1)[goes_on].all():
-        factors = NONE  # a plain chain, for which the solver has more methods
-    elif factors.size:
-        factors = np.where(factors > 0, np.clip(factors, 1e-280 / walk.chance, 1e290), 0.0)
     eq = Equations(walk.indptr, walk.indices, walk.chance, factors, True, walk.indptr[:1], NONE)
     mantissas = np.where(np.isfinite(source.mantissas), source.mantissas, math.inf)
     parts = Scaled(mantissas, source.bits).parts()
-    if not inplace.solve_columns(eq, walk.live, parts, tol):
+    if not packed.solve_columns(eq, walk.live, parts, tol):
+        eq = eq._replace(factors=_for_the_solver(walk, factors))
         solver = Solver(eq, walk.live, log := Log(), np.arange(walk.live.size) == walk.start)
         solver.solve_all(parts, tol)
         if max(part.errors[walk.start] for part in parts) > _WORST:
             raise log.failure(_WORST)
     result = Scaled.of_parts(parts)
     return Scaled(np.where(np.isfinite(result.mantissas), result.mantissas, math.inf), result.bits)
+
+
+def _for_the_solver(walk: Walk, factors: Floats) -> Floats:
+    if not factors.size or (factors == 1)[walk.live[walk.indices]].all():
+        return NONE  # a plain chain, for which it has more methods
+    return np.where(factors > 0, np.clip(factors, 1e-280 / walk.chance, 1e290), 0.0)
 
 
 def second_moment_radius(walk: Walk) -> float:

@@ -22,7 +22,7 @@ from sparsezv.chain import Chain, Rewards, with_loops
 from sparsezv.errors import SamplerError
 from sparsezv.exact import untimed
 from sparsezv.exact.problem import Problem
-from sparsezv.linalg import graph, inplace, matrices
+from sparsezv.linalg import graph, matrices, packed
 from sparsezv.linalg.enclosure import Enclosure
 from sparsezv.linalg.equations import NONE, Equations
 from sparsezv.linalg.scaled import Scaled, row_sums, row_terms
@@ -113,7 +113,7 @@ class Task:
             problem, live, log = self.problem, self.live[: self.start], Log()
             # A live state leads only to live states, to stops, and to states of value 0.
             parts = [part.column() for part in problem.parts()]
-            if problem.trapped or not inplace.solve_columns(problem.equations(), live, parts, _AIM):
+            if problem.trapped or not packed.solve_columns(problem.equations(), live, parts, _AIM):
                 parts = untimed.totals(problem, problem.roots(), _AIM, log)
             if (error := max(part.errors.max(where=live, initial=0) for part in parts)) > _WORST:
                 raise log.failure(_WORST)

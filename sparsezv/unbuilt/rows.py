@@ -6,12 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsezv.linalg.matrices import index_type
+from sparsezv.runtime.growing import Growing
 from sparsezv.runtime.jit import inline, int64, kernel
 from sparsezv.runtime.types import Floats, Ints, Mask, Sparse
 
 from .compiler import REWARDS, WEIGHT
 from .moves import real
-from .numbering import Growing
 
 
 class Arrays(NamedTuple):

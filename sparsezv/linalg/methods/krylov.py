@@ -92,7 +92,9 @@ def iterate(system: Preconditioned, r: Floats, eta: float, patience: int) -> Flo
 
         def summed(update: Callable[..., tuple[float, ...]], *arguments: Any) -> Iterator[float]:
             work = partial(update, *arguments)
-            return map(sum, zip(*(halves(work) if r.size >= _LONG else [work(0, r.size)]), strict=True))
+            return map(
+                sum, zip(*(halves(work) if r.size >= _LONG else [work(0, r.size)]), strict=True)
+            )
 
         while idle < patience:
             system.apply(p, v, scratch, halves)

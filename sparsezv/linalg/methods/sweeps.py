@@ -19,11 +19,11 @@ def solve(block: Block, f: Wides, tol: float, limit: int) -> Enclosure:
     """Give up as soon as the observed contraction predicts more than `limit` sweeps."""
     source, bits = as_doubles(block, f)
     u = np.zeros(block.size)
-    _iterate(block, source, u, u, 0.05 * tol, limit)
+    iterate(block, source, u, u, 0.05 * tol, limit)
 
     def correct(r: Floats, scale: Floats, eta: float) -> Floats:
         x = np.zeros(block.size)
-        _iterate(block, r, x, scale, eta, limit)
+        iterate(block, r, x, scale, eta, limit)
         return x
 
     return enclosure(u, bits, certify(block, source, u, correct, tol))
@@ -31,18 +31,18 @@ def solve(block: Block, f: Wides, tol: float, limit: int) -> Enclosure:
 
 def smooth(block: Block, f: Floats, x: Floats, sweeps: int) -> None:
     """Apply a fixed number of sweeps to `x`."""
-    ahead = np.zeros(block.size)
-    _upper_product(block, x, ahead)
+    ahead = _upper_product(block, x)
     for _ in range(sweeps):
         checkpoint(f"sweeping {block.size:,} states")
         _sweep(block, f, x, ahead, x)
 
 
-def _iterate(block: Block, f: Floats, x: Floats, scale: Floats, eta: float, limit: int) -> None:
-    ahead = np.zeros(block.size)
+def iterate(block: Block, f: Floats, x: Floats, scale: Floats, eta: float, limit: int) -> None:
+    """Until no entry of `x` changes by more than ``eta * scale``."""
+    ahead = _upper_product(block, x)
     changes: list[float] = []
     needed = 0.0
-    batch = max(1, 20_000 // block.data.size)  # keeps Python out of the way on small blocks
+    batch = max(1, 20_000 // (block.data.size + 1))  # keeps Python out of the way on small blocks
     while len(changes) * batch < limit:
         for _ in range(batch - 1):
             _sweep(block, f, x, ahead, scale)
@@ -61,8 +61,15 @@ def _iterate(block: Block, f: Floats, x: Floats, scale: Floats, eta: float, limi
     raise Postponed("sweeps converge too slowly", max(2 * needed, 8.0 * limit))
 
 
+def _upper_product(block: Block, x: Floats) -> Floats:
+    result = np.zeros(x.size)
+    if x.any():
+        _add_upper_product(block, x, result)
+    return result
+
+
 @kernel
-def _upper_product(block: Block, x: Floats, result: Floats) -> None:
+def _add_upper_product(block: Block, x: Floats, result: Floats) -> None:
     n = x.size
     for i in range(n):
         for k in range(block.indptr[n + i], block.indptr[n + i + 1]):
@@ -93,7 +100,6 @@ def _sweep(block: Block, f: Floats, x: Floats, other: Floats, scale: Floats) -> 
             total += data[end] * x[indices[end]]
         before, after = x[at], (f[at] + other[at] + total) * (1.0 / diagonal[at])
         x[at], other[at], all_values = after, total, all_values + after
-        if not abs(after - before) < change * scale[at]:
-            # An entry that is still zero has not been reached, and is wholly wrong.
+        if not abs(after - before) <= change * scale[at]:
             change = max(change, abs(after - before) / scale[at] if scale[at] > 0.0 else 1.0)
     return change if abs(all_values) < math.inf else math.inf

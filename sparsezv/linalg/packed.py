@@ -1,0 +1,123 @@
+"""The values of all states, for short paths, where a copy of the matrix is no burden.
+
+The copy holds the active states alone, each row over its diagonal and split at it, so that a sweep
+reads half as much as one `inplace`. It only guesses ``u`` and ``t``. The proof is that of `inplace`,
+on the equations as they were given.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TypeAlias
+
+import numpy as np
+
+from sparsezv.errors import OutOfMemoryError
+from sparsezv.runtime import memory
+from sparsezv.runtime.jit import int64, kernel
+from sparsezv.runtime.types import Floats, Ints, Mask
+
+from . import inplace
+from .block import Block, pointer_type
+from .certificate import Postponed, Stalled, in_range, residual_of
+from .enclosure import Enclosure
+from .equations import NONE, Equations, factor
+from .methods import krylov, sweeps
+
+#: ``improve(b, x, u, eta)`` brings `x` so near to a solution that its residual is about ``eta * u``.
+_Improve: TypeAlias = Callable[[Floats, Floats, Floats, float], None]
+
+_FIRST_SWEEPS, _SWEEPS, _PATIENCE = 4, 50, 25  # the first tell nothing of the rate
+_USUAL_GAIN, _AIM_OF_T = 60, 0.3
+
+
+def solve_columns(eq: Equations, active: Mask, columns: list[Enclosure], tol: float) -> bool:
+    """As `Solver.solve_all` with no value for being trapped, but a value is exact only if it is 0.
+    Return whether that was done; if not, the columns are as they were."""
+    if inplace.cut_for_short_paths(eq._replace(factors=NONE), active) != []:
+        return False
+    with suppress(Stalled, OutOfMemoryError), np.errstate(all="ignore"):
+        found = [_solve(eq, active, inplace.narrowed(column), tol) for column in columns]
+        for column, solved in zip(columns, found, strict=True):
+            np.add(solved.errors, column.error, out=solved.errors, where=solved.values.real > 0)
+            np.copyto(column.values, solved.values, where=active)
+            np.copyto(column.errors, solved.errors, where=active)
+        return True
+    return False
+
+
+def _solve(eq: Equations, active: Mask, f: Floats, tol: float) -> Enclosure:
+    memory.require(24 * eq.indices.size + 100 * eq.size, f"solving for {eq.size:,} states")
+    states, place = np.flatnonzero(active), np.full(eq.size, -1, eq.indices.dtype)
+    place[states] = np.arange(states.size)
+    M, b = _packed(eq, states, place, f, pointer_type(eq))
+    u = np.zeros(M.size)
+    sweeps.smooth(M, b, u, _FIRST_SWEEPS)
+    try:
+        t = _guess(b, u, tol, lambda *given: sweeps.iterate(M, *given, _SWEEPS))
+    except Postponed:
+        t = _guess(b, u, tol, _by_krylov(M, u.copy()))
+    pairs = inplace.start(active, f)
+    pairs[states, 0], pairs[states, 1] = u, t
+    if not (found := inplace.proved(eq, active, f, pairs, tol)):
+        raise Stalled
+    return found.at(slice(None))
+
+
+def _guess(b: Floats, u: Floats, tol: float, improve: _Improve) -> Floats:
+    """Improve `u` in place, and return ``t``."""
+    improve(b, u, u, tol / _USUAL_GAIN)
+    if (_USUAL_GAIN * b >= u).all():  # the source is nowhere small, so u itself will do
+        return u
+    improve(u, t := u.copy(), u, _AIM_OF_T)
+    if (gain := np.divide(t, u, out=np.ones(u.size), where=u > 0).max()) > _USUAL_GAIN:
+        improve(b, u, u, tol / gain)
+    return t
+
+
+def _by_krylov(M: Block, scale: Floats) -> _Improve:
+    if not in_range(scale):
+        raise Stalled
+    system = krylov.GaussSeidel(M.balanced(scale))
+
+    def improve(b: Floats, x: Floats, u: Floats, eta: float) -> None:
+        r, aim = residual_of(M, b, x) / scale, 0.3 * eta * float((u / scale).min())
+        x += scale * krylov.bicgstab(system, r, aim, _PATIENCE)
+
+    return improve
+
+
+@kernel
+def _packed(
+    eq: Equations, states: Ints, place: Ints, f: Floats, pointer: Ints
+) -> tuple[Block, Floats]:
+    """With the source, to which the values `f` of the other states add."""
+    n, one = states.size, np.uint64(1)
+    indptr = np.zeros(2 * n + 1, pointer.dtype)
+    for i in range(n):
+        x, left, right = np.uint64(states[i]), 0, 0
+        for k in range(np.uint64(eq.indptr[x]), np.uint64(eq.indptr[x + one])):
+            j = place[np.uint64(eq.indices[k])]
+            left, right = left + ((j >= 0) & (j < i)), right + (j > i)
+        indptr[i + 1], indptr[n + i + 1] = left, right
+    for row in range(2 * n):
+        indptr[row + 1] += indptr[row]
+    indices, data, b = np.empty(indptr[-1], np.uint32), np.empty(indptr[-1]), np.empty(n)
+    for i in range(n):
+        x, d = np.uint64(states[i]), 0.0
+        first, end = np.uint64(eq.indptr[x]), np.uint64(eq.indptr[x + one])
+        for k in range(first, end):
+            d += eq.weights[k] * (1.0 - factor(eq.factors, k) * (eq.indices[k] == states[i]))
+        if eq.leaks.size:
+            for k in range(eq.leak_indptr[x], eq.leak_indptr[x + one]):
+                d += eq.leaks[k]
+        left, right, source, inverse = int64(indptr[i]), int64(indptr[n + i]), f[x], 1.0 / d
+        for k in range(first, end):
+            y, weight = np.uint64(eq.indices[k]), eq.weights[k] * factor(eq.factors, k)
+            if place[y] < 0:
+                source += weight * f[y]
+            elif y != x:
+                slot = np.uint64(left if y < x else right)
+                indices[slot], data[slot] = place[y], weight * inverse
+                left, right = left + (y < x), right + (y > x)
+        b[i] = source * inverse if source else 0.0
+    return Block(indptr, indices, data, b[:0], np.ones(n)), b
