@@ -59,9 +59,10 @@ def test_examples(page, tmp_path, monkeypatch, capfd):
 
 @pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links(page):
-    for target, anchor in re.findall(r"\]\((?!https:)([^)#]+)#?([^)]*)\)", page.read_text()):
-        headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.M)
-        assert anchor in ["", *(x.lower().replace(" ", "-") for x in headings)], (target, anchor)
+    for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        headings = re.findall(r"^#+ (.*)", (page.parent / (target or page)).read_text(), re.M)
+        anchors = [re.sub(r"[^\w -]", "", x.lower()).replace(" ", "-") for x in headings]
+        assert anchor in ["", *anchors], (target, anchor)
 
 
 def test_the_reference_has_the_public_names_and_their_signatures():

@@ -222,7 +222,7 @@ def simulate(inputs: "Inputs", **given: Any) -> None:
 @as_json
 @to_plot
 def compare(inputs: "Inputs", **given: Any) -> None:
-    """Rank proposals and estimators by exact variance times work, with no run."""
+    """Rank proposals and estimators by exact variance times steps, with no run."""
     from .sampling import compare
 
     compare(inputs, **given)

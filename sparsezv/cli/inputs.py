@@ -36,6 +36,8 @@ if TYPE_CHECKING:
     from sparsezv.studies.answers import Asked
 
 _MAX_RANGE = 100_000
+_GEOMETRIC = re.compile(r"([^:]+):\s*[xX*]([^:]+):([^:]+)")
+_WITH_A_UNIT = re.compile(r"(?!inf|nan|true|false)[\d.]*[a-z]+", re.I)
 _NUMBERS = re.compile(r"\d+(-\d+)?([,\s]+\d+(-\d+)?)*")
 
 
@@ -59,7 +61,11 @@ def number_of(text: str) -> float:
 
 
 def _times(text: str) -> list[float]:
-    """One time, or a range FIRST:STEP:LAST."""
+    """One time, or a range FIRST:STEP:LAST or FIRST:xFACTOR:LAST."""
+    if _WITH_A_UNIT.fullmatch(text):
+        raise InputError(f"write each time as a bare number, in the model's unit; not {text!r}")
+    if _GEOMETRIC.fullmatch(text):
+        return list(map(float, _values(text)))
     numbers = [float(number_of(x)) for x in text.split(":")]
     for number in numbers:
         measures.check_time(number)
@@ -72,7 +78,7 @@ def _values(text: str) -> list[float]:
     """One value, or a range FIRST:LAST, FIRST:STEP:LAST or FIRST:xFACTOR:LAST."""
     if "?" in text or ":" not in text:
         return [number_of(text)]
-    if found := re.fullmatch(r"([^:]+):\s*[xX*]([^:]+):([^:]+)", text):
+    if found := _GEOMETRIC.fullmatch(text):
         return _geometric(text, *(number_of(x.strip()) for x in found.groups()))
     numbers = [number_of(x) for x in text.split(":")]
     if len(numbers) > 3 or not all(map(math.isfinite, numbers)):
@@ -102,6 +108,10 @@ def _range(text: str, first: float, step: float, last: float) -> list[float]:
         )
     start, stride = (Fraction(repr(x + 0)) for x in (first, step))
     return [type(first + step)(start + stride * k) for k in range(int(count + 1e-9) + 1)]
+
+
+def _named(context: Context, name: str, text: str, time: float | None) -> Property:
+    return replace(asked_in(context._replace(defaults=frozenset("T")), text, time), name=name)
 
 
 @dataclass(frozen=True)
@@ -219,6 +229,20 @@ class Inputs:
         context = context_of(self._loaded)
         return [*context.named, *context.refused]
 
+    def _usual(self, *, timed: bool) -> dict[str, str]:
+        """By their names. Only a component model or a fault tree has any."""
+        if is_system(self._loaded):
+            return usual.of_a_system(self._loaded, timed)
+        return usual.of_a_tree(self._loaded, timed) if is_tree(self._loaded) else {}
+
+    def _asked(self, context: Context, text: str, time: float | None) -> Property:
+        """A property, or the name of one."""
+        if text in context.named or text not in (known := self._usual(timed=True)):
+            return asked_in(context, text, time)
+        if time is None and text not in self._usual(timed=False):
+            raise InputError(f'"{text}" needs a time bound; give one with --times')
+        return _named(context, text, known[text], time)
+
     def properties(self, otherwise: dict[str, str] | None = None) -> list[Property]:
         """Those that were given; or else the model's own, or the usual ones of a component model
         or a fault tree, or `otherwise`."""
@@ -236,23 +260,17 @@ class Inputs:
             raise InputError("--name picks from a properties file; give one with --props")
         if file := self._file:
             context = file.extended(context, own.constants.keys() - self._values.keys())
-        asked = [asked_in(context, text, time) for text in self.texts]
+        asked = [self._asked(context, text, time) for text in self.texts]
         if file:
             asked += [file.parsed(entry, context, time) for entry in file.chosen(self.names)]
         elif self._asks_the_model:
             asked += self._from_the_model(context, time)
-        if is_system(self._loaded):
-            otherwise = usual.of_a_system(self._loaded, bool(self.times))
-        if is_tree(self._loaded):
-            otherwise = usual.of_a_tree(self._loaded, bool(self.times))
+        otherwise = self._usual(timed=bool(self.times)) or otherwise
         if not asked and otherwise is None:
             raise InputError(
                 """give a property, such as 'P=? [ F "down" ]', or a file of them with --props"""
             )
-        timed = context._replace(defaults=frozenset("T"))
-        asked = asked or [
-            replace(asked_in(timed, y, time), name=x) for x, y in (otherwise or {}).items()
-        ]
+        asked = asked or [_named(context, *x, time) for x in (otherwise or {}).items()]
         return [replace(each, point=self.point) for x in asked for each in _ends(x)]
 
     @property
@@ -272,9 +290,11 @@ class Inputs:
             return [(x, self.times * (x in varied)) for x in every]
         from sparsezv.studies.figures import LONG_RUN, NAMES, OF_A_MISSION, figures, spelt
 
+        known = NAMES | self._usual(timed=True)
         for words in (x for x in names if re.fullmatch(r"[a-z]+( [a-z]+)+", x, re.I)):
-            if spelt(words) not in NAMES and not {"and", "or", "not"} & set(words.split()):
-                raise unknown("figure", words, NAMES)
+            is_known = words in known or spelt(words) in known
+            if not (is_known or {"and", "or", "not"} & set(words.split())):
+                raise unknown("figure", words, known)
         names = [x for x in names if spelt(x) in NAMES]
         rest = replace(self, texts=[x for x in self.texts if x not in names])
         vars(rest).update(_loaded=self._loaded, model=self.model)

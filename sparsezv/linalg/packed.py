@@ -1,12 +1,13 @@
 """The values of all states, for short paths, where a copy of the matrix is no burden.
 
 The copy holds the active states alone, each row over its diagonal and split at it, so that a sweep
-reads half as much as one `inplace`. It only guesses ``u`` and ``t``. The proof is that of `inplace`,
-on the equations as they were given.
+reads half as much as one `inplace`. It only guesses ``u`` and ``t``. The proof is that of
+`inplace`, on the equations as they were given.
 """
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -23,7 +24,7 @@ from .enclosure import Enclosure
 from .equations import NONE, Equations, factor
 from .methods import krylov, sweeps
 
-#: ``improve(b, x, u, eta)`` brings `x` so near to a solution that its residual is about ``eta * u``.
+#: ``improve(b, x, u, eta)`` corrects `x` until its residual is about ``eta * u``.
 _Improve: TypeAlias = Callable[[Floats, Floats, Floats, float], None]
 
 _FIRST_SWEEPS, _SWEEPS, _PATIENCE = 4, 50, 25  # the first tell nothing of the rate
@@ -53,7 +54,7 @@ def _solve(eq: Equations, active: Mask, f: Floats, tol: float) -> Enclosure:
     u = np.zeros(M.size)
     sweeps.smooth(M, b, u, _FIRST_SWEEPS)
     try:
-        t = _guess(b, u, tol, lambda *given: sweeps.iterate(M, *given, _SWEEPS))
+        t = _guess(b, u, tol, partial(sweeps.iterate, M, limit=_SWEEPS))
     except Postponed:
         t = _guess(b, u, tol, _by_krylov(M, u.copy()))
     pairs = inplace.start(active, f)
@@ -118,6 +119,6 @@ def _packed(
             elif y != x:
                 slot = np.uint64(left if y < x else right)
                 indices[slot], data[slot] = place[y], weight * inverse
-                left, right = left + (y < x), right + (y > x)
+                left, right = left + int64(y < x), right + int64(y > x)
         b[i] = source * inverse if source else 0.0
     return Block(indptr, indices, data, b[:0], np.ones(n)), b

@@ -87,6 +87,13 @@ def test_export_spares_the_model(run, tmp_path):
     assert '0 ("up")' in run("info", path)
 
 
+def test_the_usual_properties_can_be_asked_by_their_names(run):
+    every = run("solve", STORAGE, "--times", "1,10,100", "--json")["results"]
+    names = "mean time to failure", "unreliability"
+    some = run("solve", STORAGE, *names, "--times", "1:x10:100", "--json")["results"]
+    assert some == [x for x in every if x["name"] in names] and len(some) == 4
+
+
 def test_times_says_when_it_replaces_a_bound(capfd):
     for bound, warns in ("100", True), ("T", False):
         assert not status_of(["solve", str(PUMP), f'P=? [ F<={bound} "down" ]', "--times", "5"])
@@ -161,6 +168,9 @@ def test_info_and_convert(run, tmp_path):
         (["solve", PUMP, 'T=? [ F "dwn" ]', "--json"], 'did you mean "down"'),
         (["solve", PUMP, MTTF, "--method", "amgg"], 'did you mean "amg"'),
         (["solve", PUMP, MTTF, "--rtol", "nan"], "rtol must be"),
+        (["solve", STORAGE, "--times", "1 y"], "a bare number, in the model's unit; not 'y'"),
+        (["solve", STORAGE, "mean time to falure"], 'did you mean "mean time to failure"'),
+        (["solve", STORAGE, "unreliability"], "give one with --times"),
         (["solve", STORAGE, "--times", "-1"], "--times: a time must be"),
         (["solve", DATA / "racks.toml", "--const", "rat=1"], 'did you mean "rate"'),
         (["solve", DATA / "shards.toml", MTTF, "--max-states", 100], "simulate it instead"),

@@ -92,9 +92,8 @@ def iterate(system: Preconditioned, r: Floats, eta: float, patience: int) -> Flo
 
         def summed(update: Callable[..., tuple[float, ...]], *arguments: Any) -> Iterator[float]:
             work = partial(update, *arguments)
-            return map(
-                sum, zip(*(halves(work) if r.size >= _LONG else [work(0, r.size)]), strict=True)
-            )
+            parts = halves(work) if r.size >= _LONG else [work(0, r.size)]
+            return map(sum, zip(*parts, strict=True))
 
         while idle < patience:
             system.apply(p, v, scratch, halves)
@@ -113,7 +112,9 @@ def iterate(system: Preconditioned, r: Floats, eta: float, patience: int) -> Flo
             if not length + tt < 1e24:
                 break
             if not above_aim:
-                return size * (y + r)  # one more sweep, for nothing
+                y += r  # one more sweep, at no cost
+                y *= size
+                return y
             best, idle = (best, idle + 1) if above_best else (max(r.max(), -r.min()), 0)
     raise Stagnation("the Krylov iteration stagnates")
 

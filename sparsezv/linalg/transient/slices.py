@@ -133,7 +133,7 @@ def _store(S: Slices, place: int, total: float, x: Floats, result: Floats) -> fl
     i = S.rows[np.uint64(place)]
     total += S.diagonal[np.uint64(place)] * x[i]
     result[i] = total
-    return total
+    return float(total)
 
 
 @inline

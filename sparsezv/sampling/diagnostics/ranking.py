@@ -1,4 +1,4 @@
-"""Proposals side by side, by their exact variance times work."""
+"""Proposals side by side, by their exact variance times steps."""
 
 import math
 from collections.abc import Mapping, Sequence
