@@ -1,11 +1,15 @@
 """An array that grows in place, which the system does without a copy once it is large.
 
-NumPy's own resizing writes zeros to the new part in small pages, which takes a third of a build. So
-where the system has large pages, a large array lives in a mapping that asks for them.
+The first use of a page costs as much as filling it, and on a virtual machine up to five times that.
+So under Linux a large array lives in a mapping of its own, whose pages a second thread fetches
+before they are needed.
 """
 
+import ctypes
 import math
 import mmap
+import sys
+import threading
 from contextlib import suppress
 from types import SimpleNamespace
 from typing import Any
@@ -13,10 +17,13 @@ from typing import Any
 import numpy as np
 
 from . import memory
+from .progress import own_cores
 from .types import Ints
 
 _PAGE = 2**21  # bytes
-_MAPPED_FROM = 2 * _PAGE if hasattr(mmap, "MADV_HUGEPAGE") else math.inf
+_MAPPED_FROM = 2 * _PAGE if sys.platform == "linux" else math.inf
+_HUGE = 2**27  # bytes; from here on, large pages pay and so does a thread
+_LARGE_PAGES, _POPULATE = 14, 23  # MADV_HUGEPAGE and MADV_POPULATE_WRITE
 
 
 class Growing:
@@ -27,9 +34,12 @@ class Growing:
         self._mapping: mmap.mmap | None = None
 
     def reserve(self, size: int) -> None:
-        if size > len(self.array):
-            memory.require(0.5 * self.array.nbytes, "exploring more states")
+        before = self.array.nbytes
+        if size + size // 16 * (before > _HUGE) > len(self.array):
+            memory.require(0.5 * before, "exploring more states")
             self.cut(size + size // 8)
+            if self._mapping is not None and before > _HUGE:
+                _fetch_ahead(self.array, before // _PAGE * _PAGE, self._mapping)
 
     def cut(self, size: int) -> Ints:
         shape = size, *self.array.shape[1:]
@@ -52,7 +62,21 @@ class Growing:
             self._mapping.resize(length)
             return self._mapping
         mapping = mmap.mmap(-1, length, flags=mmap.MAP_PRIVATE)
-        with suppress(OSError):  # they may be switched off
-            mapping.madvise(mmap.MADV_HUGEPAGE)
         mapping.write(self.array.tobytes())
         return mapping
+
+
+def _fetch_ahead(array: Ints, first: int, mapping: mmap.mmap) -> None:
+    """The pages from byte `first` on. This is advice, which changes no content. So it does no harm
+    if the system ignores it, or if the array has moved meanwhile."""
+    with suppress(OSError):
+        mapping.madvise(_LARGE_PAGES)
+    advise = ctypes.CDLL(None).madvise  # unlike `mapping.madvise`, it lets other threads run
+    pages = range(array.ctypes.data + first, array.ctypes.data + array.nbytes, _PAGE)
+
+    def fetch() -> None:
+        for page in pages:  # one by one, as no mapping can change during a call
+            advise(ctypes.c_void_p(page), ctypes.c_size_t(_PAGE), _POPULATE)
+
+    if own_cores() > 1:
+        threading.Thread(target=fetch, daemon=True).start()

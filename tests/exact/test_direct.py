@@ -123,7 +123,7 @@ def test_two_halves_give_the_same_bits_on_any_cores(monkeypatch):
     assert_encloses(found[0], zv.solve(chain, text, method="elimination").value, 1e-6, slack=1e-9)
 
 
-def test_moments_in_place(served):
+def test_moments_on_a_packed_copy(served):
     chain, text = gallery.priority_repair(3, 4), 'P=? [ X (!"new" U "down") ]'
     swept = zv.Sampler(chain, text, zv.proposals.DominantPaths()).moments()
     inplace.LARGE = math.inf

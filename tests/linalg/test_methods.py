@@ -8,6 +8,8 @@ import scipy.sparse as sp
 
 import sparsezv as zv
 from bench import gallery
+from sparsezv.linalg.certificate import Stalled
+from sparsezv.linalg.methods import newton
 from sparsezv.linalg.strategy import METHODS
 from sparsezv.runtime import memory
 from tests.references import assert_encloses, near
@@ -109,3 +111,25 @@ def test_a_walk_that_only_diffuses_is_not_cut():
     found = zv.solve(gallery.lattice(401, 2), 'P=? [ !"edge" U "face" ]')
     assert "regeneration" not in found.method
     assert_encloses(found, 0.25)
+
+
+def test_newton_finds_magnitudes_that_span_nineteen_orders_on_long_paths():
+    chain, text = gallery.two_queues(300), 'P=? [ !"empty" U "full" ]'
+    found = zv.solve(chain, text, rtol=1e-6, method="krylov")
+    assert_encloses(found, 4.037933764947e-19, 1e-6, slack=1e-11)
+
+
+def test_newton_goes_on_where_linear_corrections_fail_from_afar(monkeypatch):
+    refined, calls = newton._refined, []
+
+    def failing_once(*given):
+        calls.append(given)
+        if len(calls) == 1:
+            raise Stalled
+        return refined(*given)
+
+    monkeypatch.setattr(newton, "_refined", failing_once)
+    monkeypatch.setattr(newton, "_FIRST_SWEEPS", 1)
+    chain, measure, truth = problem("queues")
+    assert zv.solve(chain, measure, method="krylov", all_states=True).values == near(truth, 1e-8)
+    assert len(calls) == 2
