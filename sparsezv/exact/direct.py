@@ -107,7 +107,8 @@ def _column(problem: Problem) -> _Column:
     if g is None and (f is None or problem.chain.kind == "ctmc" or not f.any(where=problem.active)):
         f = NONE if f is None else np.require(f, float, ["C", "W"])
         return _Column(f, f)
-    f = inplace.narrowed(column := problem.column())
+    column = problem.column()
+    f = inplace.checked(column.floats(), column.values == 0)
     return _Column(f, f, column.error)
 
 

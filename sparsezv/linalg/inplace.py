@@ -34,6 +34,7 @@ _LEAST, _GREATEST = 1e-270, 1e270
 class Values(NamedTuple):
     pairs: Floats  # u and t, for each state
     multiple: float  # of t, that bounds the error of u
+    error: float  # the greatest, as in an `Enclosure`
 
     def at(self, states: Ints | slice) -> Enclosure:
         u, t = self.pairs[states].T
@@ -65,10 +66,9 @@ def without(active: Mask, cut: list[int]) -> Mask:
     return between
 
 
-def narrowed(column: Enclosure) -> Floats:
-    """As doubles, or else it raises `Stalled`."""
-    f = column.floats()
-    if not ((f < _GREATEST) & ((f > TINY) | (column.values == 0))).all():
+def checked(f: Floats, is_zero: Mask) -> Floats:
+    """Raise `Stalled` if `f` has lost digits or range in becoming doubles."""
+    if not (f.max(initial=0) < _GREATEST and ((f > TINY) | is_zero).all()):
         raise Stalled
     return f
 
@@ -134,8 +134,8 @@ def proved(eq: Equations, active: Mask, f: Floats, pairs: Floats, tol: float) ->
 
     halves = in_halves(half, active.size, eq.indices.size)
     multiple, gain = np.concatenate(halves).max(axis=0).tolist()
-    is_close = multiple * gain * (1 + 2 * tol + 1e-8) <= min(tol, 0.4)
-    return Values(pairs, multiple) if is_close else None
+    error = multiple * gain * (1 + 2 * tol + 1e-8)
+    return Values(pairs, multiple, error) if error <= min(tol, 0.4) else None
 
 
 @kernel

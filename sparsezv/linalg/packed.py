@@ -20,7 +20,6 @@ from sparsezv.runtime.types import Floats, Ints, Mask
 from . import inplace
 from .block import Block, pointer_type
 from .certificate import Postponed, Stalled, in_range, residual_of
-from .enclosure import Enclosure
 from .equations import NONE, Equations, factor
 from .methods import krylov, sweeps
 
@@ -31,22 +30,23 @@ _FIRST_SWEEPS, _SWEEPS, _PATIENCE = 4, 50, 25  # the first tell nothing of the r
 _USUAL_GAIN, _AIM_OF_T = 60, 0.3
 
 
-def solve_columns(eq: Equations, active: Mask, columns: list[Enclosure], tol: float) -> bool:
-    """As `Solver.solve_all` with no value for being trapped, but a value is exact only if it is 0.
-    Return whether that was done; if not, the columns are as they were."""
-    if inplace.cut_for_short_paths(eq._replace(factors=NONE), active) != []:
-        return False
-    with suppress(Stalled, OutOfMemoryError), np.errstate(all="ignore"):
-        found = [_solve(eq, active, inplace.narrowed(column), tol) for column in columns]
-        for column, solved in zip(columns, found, strict=True):
-            np.add(solved.errors, column.error, out=solved.errors, where=solved.values.real > 0)
-            np.copyto(column.values, solved.values, where=active)
-            np.copyto(column.errors, solved.errors, where=active)
-        return True
-    return False
+def solve(
+    eq: Equations, active: Mask, f: Floats, is_zero: Mask, tol: float
+) -> tuple[Floats, float] | None:
+    """The minimal solution and its error; or None, and `solver.Solver` must take over.
+
+    `f` holds the sources of the active states, and the values of the others. `is_zero` tells its
+    true zeros from what has underflowed.
+    """
+    if inplace.cut_for_short_paths(eq._replace(factors=NONE), active) == []:
+        with suppress(Stalled, OutOfMemoryError), np.errstate(all="ignore"):
+            pairs = _guess(eq, active, inplace.checked(f, is_zero), tol)
+            if found := inplace.proved(eq, active, f, pairs, tol):
+                return pairs[:, 0], found.error
+    return None
 
 
-def _solve(eq: Equations, active: Mask, f: Floats, tol: float) -> Enclosure:
+def _guess(eq: Equations, active: Mask, f: Floats, tol: float) -> Floats:
     memory.require(24 * eq.indices.size + 100 * eq.size, f"solving for {eq.size:,} states")
     states, place = np.flatnonzero(active), np.full(eq.size, -1, eq.indices.dtype)
     place[states] = np.arange(states.size)
@@ -54,17 +54,16 @@ def _solve(eq: Equations, active: Mask, f: Floats, tol: float) -> Enclosure:
     u = np.zeros(M.size)
     sweeps.smooth(M, b, u, _FIRST_SWEEPS)
     try:
-        t = _guess(b, u, tol, partial(sweeps.iterate, M, limit=_SWEEPS))
+        t = _with_t(b, u, tol, partial(sweeps.iterate, M, limit=_SWEEPS))
     except Postponed:
-        t = _guess(b, u, tol, _by_krylov(M, u.copy()))
+        t = _with_t(b, u, tol, _by_krylov(M, u.copy()))
+    del M
     pairs = inplace.start(active, f)
     pairs[states, 0], pairs[states, 1] = u, t
-    if not (found := inplace.proved(eq, active, f, pairs, tol)):
-        raise Stalled
-    return found.at(slice(None))
+    return pairs
 
 
-def _guess(b: Floats, u: Floats, tol: float, improve: _Improve) -> Floats:
+def _with_t(b: Floats, u: Floats, tol: float, improve: _Improve) -> Floats:
     """Improve `u` in place, and return ``t``."""
     improve(b, u, u, tol / _USUAL_GAIN)
     if (_USUAL_GAIN * b >= u).all():  # the source is nowhere small, so u itself will do

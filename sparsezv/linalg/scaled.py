@@ -27,7 +27,9 @@ class Scaled:
     @classmethod
     def of(cls, x: ArrayLike, bits: ArrayLike = 0) -> "Scaled":
         mantissas, own = np.frexp(np.atleast_1d(np.asarray(x, float)))
-        return cls(mantissas, np.where(mantissas == 0, _BOTTOM, own + np.asarray(bits, np.int64)))
+        exponents = own + np.asarray(bits, np.int64)
+        np.copyto(exponents, _BOTTOM, where=mantissas == 0)
+        return cls(mantissas, exponents)
 
     @classmethod
     def of_parts(cls, parts: Sequence[Enclosure]) -> "Scaled":

@@ -12,6 +12,7 @@ difference of large moments, so a variance of 1e-20 times the squared mean keeps
 
 import math
 from dataclasses import replace
+from functools import reduce
 from itertools import product
 
 import numpy as np
@@ -24,7 +25,7 @@ from sparsezv.linalg.perron import perron_value
 from sparsezv.linalg.scaled import Scaled, row_sums, row_terms
 from sparsezv.linalg.solver import Log, Solver
 from sparsezv.runtime.jit import kernel
-from sparsezv.runtime.types import Floats, Ints
+from sparsezv.runtime.types import Floats, Ints, Mask
 
 from .experiment import Spread
 from .weighting import Output, Walk
@@ -42,12 +43,8 @@ class Recursion:
         self._output = output
         self._driver = walk.outputs[output.driver] if output.link.size else None
         self._bits = np.zeros(walk.live.size, np.int64)
-        weights = output.weight[output.weight > 0]
-        if (
-            self._driver is None
-            and weights.size
-            and not _SAFE[0] < weights.min() <= weights.max() < _SAFE[1]
-        ):
+        least = output.weight.min(where=output.weight > 0, initial=1.0)
+        if self._driver is None and not _SAFE[0] < least <= output.weight.max(initial=1) < _SAFE[1]:
             mean = self._rescale(mean)
         self._mean, output = mean, self._output
         products = [(output.weight, mean)]
@@ -97,7 +94,9 @@ class Recursion:
                 if p + q <= i and (p, q, t) != (0, 0, j) and (i - p) + t != 1
             )
             source = sum(terms, next(terms))
-            factors = self._output.weight**i * (self._driver.weight**j if self._driver else 1)
+            factors = self._output.weight**i
+            if self._driver:
+                factors *= self._driver.weight**j
             self._known[i, j] = minimal(
                 self._walk, factors, source, _VARIANCE_TOL if i + j == 2 else _HIGHER_TOL
             )
@@ -126,16 +125,27 @@ class Recursion:
 def minimal(walk: Walk, factors: Floats, source: Scaled, tol: float) -> Scaled:
     """The sum of the series for ``m = source + (chance factors) m``; ``inf`` where it diverges."""
     eq = Equations(walk.indptr, walk.indices, walk.chance, factors, True, walk.indptr[:1], NONE)
+    if (found := _packed(eq, walk.live, source, tol)) is not None:
+        return found
+    eq = eq._replace(factors=_for_the_solver(walk, factors))
     mantissas = np.where(np.isfinite(source.mantissas), source.mantissas, math.inf)
     parts = Scaled(mantissas, source.bits).parts()
-    if not packed.solve_columns(eq, walk.live, parts, tol):
-        eq = eq._replace(factors=_for_the_solver(walk, factors))
-        solver = Solver(eq, walk.live, log := Log(), np.arange(walk.live.size) == walk.start)
-        solver.solve_all(parts, tol)
-        if max(part.errors[walk.start] for part in parts) > _WORST:
-            raise log.failure(_WORST)
+    solver = Solver(eq, walk.live, log := Log(), np.arange(walk.live.size) == walk.start)
+    solver.solve_all(parts, tol)
+    if max(part.errors[walk.start] for part in parts) > _WORST:
+        raise log.failure(_WORST)
     result = Scaled.of_parts(parts)
     return Scaled(np.where(np.isfinite(result.mantissas), result.mantissas, math.inf), result.bits)
+
+
+def _packed(eq: Equations, live: Mask, source: Scaled, tol: float) -> Scaled | None:
+    f, sums = source.floats(), []
+    for sign in (1, -1) if (source.mantissas < 0).any() else (1,):
+        part, is_zero = np.maximum(sign * f, 0), sign * source.mantissas <= 0
+        if not (found := packed.solve(eq, live, part, is_zero, tol)):
+            return None
+        sums.append(found[0])
+    return Scaled.of(sums[0] - sums[1] if len(sums) > 1 else sums[0])
 
 
 def _for_the_solver(walk: Walk, factors: Floats) -> Floats:
@@ -155,10 +165,8 @@ def second_moment_radius(walk: Walk) -> float:
 
 def path_length(walk: Walk, *, thorough: bool) -> Spread:
     """Of the number of transitions. A path also ends where all its weights become zero."""
-    ends = ~np.any([output.weight != 0 for output in walk.outputs], axis=0)
-    walk = replace(
-        walk, indices=np.where(ends, walk.start + 1, walk.indices).astype(walk.indices.dtype)
-    )
+    ends = reduce(np.logical_and, [output.weight == 0 for output in walk.outputs])
+    walk = replace(walk, indices=np.where(ends, walk.start + 1, walk.indices))
     mean = minimal(walk, NONE, Scaled.of(walk.live), _VARIANCE_TOL)
     idle = Spread.of(-walk.idle_steps)
     if not thorough:

@@ -22,7 +22,7 @@ from sparsezv.chain import Chain, Rewards, with_loops
 from sparsezv.errors import SamplerError
 from sparsezv.exact import untimed
 from sparsezv.exact.problem import Problem
-from sparsezv.linalg import graph, matrices, packed
+from sparsezv.linalg import graph, inplace, matrices, packed
 from sparsezv.linalg.enclosure import Enclosure
 from sparsezv.linalg.equations import NONE, Equations
 from sparsezv.linalg.scaled import Scaled, row_sums, row_terms
@@ -110,28 +110,36 @@ class Task:
     def solution(self) -> tuple[Scaled, Scaled, float]:
         """The exact mean from each node, that of the absolute rewards, and their relative error."""
         if not self._solved:
-            problem, live, log = self.problem, self.live[: self.start], Log()
-            # A live state leads only to live states, to stops, and to states of value 0.
-            parts = [part.column() for part in problem.parts()]
-            if problem.trapped or not packed.solve_columns(problem.equations(), live, parts, _AIM):
-                parts = untimed.totals(problem, problem.roots(), _AIM, log)
-            if (error := max(part.errors.max(where=live, initial=0) for part in parts)) > _WORST:
-                raise log.failure(_WORST)
-            for part in parts:
-                part.values[~live] = 0
-                if (infinite := np.isinf(part.values.real)).any():
-                    raise SamplerError(
-                        f"the value is infinite from {self.describe(int(infinite.argmax()))}"
-                    )
-            size = parts[0] + parts[1] if len(parts) > 1 else None
-            u = self.on_nodes(Scaled.of_parts(parts))
-            self._solved["u"] = (
-                self._with_start(u),
-                u if size is None else self.on_nodes(Scaled.of_parts([size])),
-                error,
-            )
+            (gain, *loss), errors = zip(*(self._packed() or self._by_components()), strict=True)
+            u = self.on_nodes(gain - loss[0] if loss else gain)
+            size = self.on_nodes(gain + loss[0]) if loss else u
+            self._solved["u"] = self._with_start(u), size, max(errors)
         solved: tuple[Scaled, Scaled, float] = self._solved["u"]
         return solved
+
+    def _packed(self) -> list[tuple[Scaled, float]]:
+        """For each signed part, the means from the live states and their error; or nothing."""
+        # A live state leads only to live states, to stops, and to states of value 0.
+        eq, live, found = self.problem.equations(), self.live[: self.start], []
+        if self.problem.trapped or live.size < inplace.LARGE:
+            return []
+        for column in map(Problem.column, self.problem.parts()):
+            if not (solved := packed.solve(eq, live, column.floats(), column.values == 0, _AIM)):
+                return []
+            found.append((Scaled.of(solved[0]), solved[1] + column.error))
+        return found
+
+    def _by_components(self) -> list[tuple[Scaled, float]]:
+        live, found = self.live[: self.start], []
+        for part in untimed.totals(self.problem, self.problem.roots(), _AIM, log := Log()):
+            if (error := part.errors.max(where=live, initial=0)) > _WORST:
+                raise log.failure(_WORST)
+            part.values[~live] = 0
+            if (infinite := np.isinf(part.values.real)).any():
+                state = self.describe(int(infinite.argmax()))
+                raise SamplerError(f"the value is infinite from {state}")
+            found.append((Scaled.of_parts([part]), error))
+        return found
 
     def _with_start(self, u: Scaled) -> Scaled:
         edges = slice(self.indptr[self.start], None)

@@ -1,12 +1,13 @@
 """Sweeps over a packed copy, against rational arithmetic and SciPy's factors."""
 
+from fractions import Fraction
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
 from bench import gallery
 from sparsezv.linalg import inplace, packed
-from sparsezv.linalg.enclosure import Enclosure
 from sparsezv.linalg.equations import NONE, Equations
 from tests import references
 from tests.references import near
@@ -18,7 +19,7 @@ def all_are_large(monkeypatch):
 
 
 def test_factors_loops_leaks_and_zeros_against_fractions():
-    """A sum that diverges must be declined, with the column as it was."""
+    """A sum that diverges must be declined."""
     solved = with_zeros = diverging = 0
     for seed in range(300):
         rng, n = np.random.default_rng(seed), 7
@@ -33,15 +34,11 @@ def test_factors_loops_leaks_and_zeros_against_fractions():
         d = W.sum(axis=1) + (references.fractions(leak) if leak.size else 0)
         B, source = W * beta / d[:, None] * active[:, None], references.fractions(f)
         truth = references.series(B, np.where(active, source / d, source))
-        column = Enclosure.of(f)
         diverging += (truth < 0).any()
-        if packed.solve_columns(eq, active, [column], 1e-10):
-            lower, upper = column.bounds()
-            assert ((lower <= truth) & (truth <= upper)).all() and column.error <= 1e-10
-            assert ((upper == 0) == (truth == 0)).all()
+        if found := packed.solve(eq, active, f, f == 0, 1e-10):
+            u, error = references.fractions(found[0]), Fraction(found[1])
+            assert (abs(u - truth) <= error * u).all() and error <= 1e-10
             solved, with_zeros = solved + 1, with_zeros + (0 in truth[active])
-        else:
-            assert (column.floats() == f).all()
     assert solved > 250 and with_zeros > 20 and diverging > 3
 
 
@@ -55,5 +52,11 @@ def test_krylov_steps_take_over_from_slow_sweeps(monkeypatch, everywhere):
     f = 1.0 * (active if everywhere else chain.labels["face"])
     A = (sp.diags_array(W.sum(axis=1)) - W)[active][:, active]
     truth = sp.linalg.spsolve(A.tocsc(), (f * active + W @ (f * ~active))[active])
-    assert packed.solve_columns(Equations.of(W), active, [column := Enclosure.of(f)], 1e-10)
-    assert column.floats()[active] == near(truth, 1e-10) and len(calls) == 1
+    u, _ = packed.solve(Equations.of(W), active, f, f == 0, 1e-10)
+    assert u[active] == near(truth, 1e-10) and len(calls) == 1
+
+
+def test_a_source_that_has_underflowed_is_declined():
+    eq, active = Equations.of(sp.csr_array([[0, 1.0], [0, 1]])), np.array([True, False])
+    assert packed.solve(eq, active, np.zeros(2), np.array([True, True]), 1e-9)
+    assert not packed.solve(eq, active, np.zeros(2), np.array([False, True]), 1e-9)
