@@ -24,6 +24,7 @@ TABLES = {
     "startup": startup.table,
     "methods": methods.table,
     "sampling": sampling.table,
+    "variances": sampling.variances,
     "building": building.table,
     "scale": scale.table,
     "huge": unbuilt.huge,

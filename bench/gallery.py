@@ -103,6 +103,15 @@ def lattice(side, dimensions):
     return zv.Chain.from_rates(R, initial=centre, labels=labels)
 
 
+def bar(length, width):
+    """The symmetric walk in a square bar, from its centre. "edge" is both ends, and "face" one."""
+    across = lattice(width, 2).matrix
+    R = sp.kronsum(across, sp.diags_array([1.0, 1.0], offsets=[1, -1], shape=(length, length)))
+    at = np.arange(length).repeat(width**2)
+    labels = {"edge": (at == 0) | (at == length - 1), "face": at == 0}
+    return zv.Chain.from_rates(R, initial=at.size // 2, labels=labels)
+
+
 def random_chain(size, degree=8, stop=1e-3, seed=0):
     """Each state has `degree` random successors, and moves to state 0 ("stop") with some chance."""
     rng = np.random.default_rng(seed)

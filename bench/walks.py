@@ -1,7 +1,4 @@
-"""Steps per second of the continuous models on one thread, in this or an earlier version."""
-
-import json
-import time
+"""Samplers of continuous models, whose steps per second are measured."""
 
 from scipy import stats
 
@@ -17,9 +14,7 @@ def samplers():
     markov = gallery.repair_shop(4, stats.expon(scale=10), stats.expon())
     hurried = {f"machine {k}": weibull(1.5, scale=9) for k in range(6)}
     queue = zv.queues.Queue(interarrival=stats.gamma(2), service=weibull(1.5, scale=1.5))
-    compiles = hasattr(zv.diffusions, "walk")
-    drift = "-2 * x" if compiles else lambda x: -2 * x
-    reverting = zv.diffusions.Diffusion(drift, 1, box=(-1, 1), start=0, running=1)
+    reverting = zv.diffusions.Diffusion("-2 * x", 1, box=(-1, 1), start=0, running=1)
     return {
         "Standby pair, mean time": pair.sampler('T=? [ F "down" ]'),
         "Standby pair, weighted": pair.sampler(reach, laws={"failure": weibull(2, scale=2.8)}),
@@ -29,12 +24,3 @@ def samplers():
         "Queue, waiting tail": queue.waiting_tail(30),
         "Ornstein-Uhlenbeck, exit time": zv.diffusions.sampler(reverting, step=0.04),
     }
-
-
-def main():
-    found = {}
-    for name, sampler in samplers().items():
-        sampler.run(1000, rng=1)
-        start, run = time.perf_counter(), sampler.run(50_000, rng=1, threads=1)
-        found[name] = run.steps, run.n * run.steps / (time.perf_counter() - start)
-    print(json.dumps(found))

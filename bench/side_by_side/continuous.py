@@ -1,12 +1,8 @@
 """Diffusions, queues and event systems beside their closed forms, and beside their past speed."""
 
-import json
 import math
-import subprocess
-import sys
-import tempfile
 import warnings
-from pathlib import Path
+from functools import partial
 
 import numpy as np
 from scipy import stats
@@ -15,12 +11,11 @@ from scipy.special import ndtr
 import sparsezv as zv
 from sparsezv import diffusions
 
-from .. import gallery
+from .. import gallery, walks
 from ..diffusions import hard_cases
 from .timing import timed
 
 STEPS = 0.16, 0.04, 0.01
-IN_NUMPY = "7331064"  # the last commit whose walks were not compiled
 GUIDED = "Ornstein-Uhlenbeck, exit side", "Wright-Fisher, fixation time", "2D, a tilted square"
 
 
@@ -72,22 +67,12 @@ def rare_exit():
 
 
 def speed():
-    """Both sides run `bench.walks` in processes of their own, by turns. The best run counts."""
-    root = Path(__file__).parents[2]
-    past = Path(tempfile.gettempdir()) / f"sparsezv-{IN_NUMPY}"  # kept, for its compiled kernels
-    if not (past / "sparsezv").exists():
-        archive = subprocess.check_output(["git", "archive", IN_NUMPY, "sparsezv"], cwd=root)
-        past.mkdir(exist_ok=True)
-        subprocess.run(["tar", "x"], input=archive, cwd=past, check=True)
-    script = "import sys; sys.path[:0] = sys.argv[1:]; from bench import walks; walks.main()"
-    runs = [
-        json.loads(subprocess.check_output([sys.executable, "-c", script, package, root]))
-        for package in [past, root] * 3
-    ]
-    yield "Model", "Steps of a path", "In NumPy, steps/s", "Compiled, steps/s", "Ratio"
-    for name, (steps, _) in runs[-1].items():
-        old, new = (max(run[name][1] for run in runs[side::2]) for side in (0, 1))
-        yield name, f"{steps:.0f}", f"{old / 1e6:.2f}M", f"{new / 1e6:.1f}M", f"{new / old:.1f}"
+    """On one thread, the best of three runs."""
+    yield "Model", "Steps of a path", "Steps a second"
+    for name, sampler in walks.samplers().items():
+        sampler.run(1000, rng=1)
+        seconds, run = timed(partial(sampler.run, 50_000, rng=1, threads=1), 3)
+        yield name, f"{run.steps:.0f}", f"{run.n * run.steps / seconds / 1e6:.3g} million"
 
 
 def _shown(found):

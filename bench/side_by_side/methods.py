@@ -16,8 +16,9 @@ PROBLEMS = {
     ),
     "square": lambda large: (gallery.lattice([31, 1001][large], 2), FACE, 1 / 4),
     "cube": lambda large: (gallery.lattice([11, 101][large], 3), FACE, 1 / 6),
+    "bar": lambda large: (gallery.bar(*[(41, 5), (401, 45)][large]), FACE, 1 / 2),
 }
-LIMIT = 30
+LIMIT = 20
 
 
 def _solving(problem, method):

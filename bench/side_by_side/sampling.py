@@ -1,4 +1,7 @@
-"""Steps per second beside QuantEcon, which walks one path and carries no weights."""
+"""Steps per second beside QuantEcon, which walks one path and carries no weights; and the cost
+of an exact variance."""
+
+from functools import partial
 
 import numpy as np
 
@@ -39,20 +42,19 @@ def table():
             f"{two / 1e6:.3g} M/s",
             f"{two / one:.2f}",
         )
+
+
+def variances():
+    """`moments()` of new samplers, in turns with the mean. Each time is the best of three."""
+    yield "Proposal", "The mean", "`moments()`", "Ratio", "Making the sampler", "Relative std"
     chain, text = gallery.priority_repair(6, 9), 'P=? [ X (!"new" U "down") ]'
-    mean = timed(lambda: zv.solve(chain, text), 2)[0]
-    for proposal in (
-        zv.proposals.ZeroVariance(),
-        zv.proposals.Sweeps(),
-        zv.proposals.DominantPaths(),
-        zv.proposals.FailureBiasing(),
-    ):
-        samplers = [zv.Sampler(chain, text, proposal) for _ in range(2)]
-        whole = timed(lambda proposal=proposal: zv.Sampler(chain, text, proposal).moments(), 2)[0]
-        alone = min(timed(sampler.moments)[0] for sampler in samplers)
-        yield (
-            f"Priority repair (6, 9), {type(proposal).__name__}: the mean takes {mean:.2f} s; "
-            "`moments()` takes "
-            f"{alone / mean:.1f} times that, or {whole / mean:.1f} times with making the sampler. "
-            f"The relative standard deviation is {samplers[0].moments().relative_std:.2g}."
-        )
+    for name in "ZeroVariance", "Sweeps", "DominantPaths", "FailureBiasing":
+        times = []
+        for _ in range(3):
+            making, sampler = timed(partial(zv.Sampler, chain, text, getattr(zv.proposals, name)()))
+            own, found = timed(sampler.moments)
+            times.append((timed(partial(zv.solve, chain, text))[0], own, making))
+            del sampler
+        mean, own, making = np.min(times, axis=0)
+        ratio, spread = f"{own / mean:.1f}", f"{found.relative_std:.2g}"
+        yield f"`{name}`", f"{mean:.2f} s", f"{own:.2f} s", ratio, f"{making:.2f} s", spread

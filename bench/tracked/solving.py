@@ -12,6 +12,7 @@ LEFT_OUT = {
     "repair": {"cholmod", "elimination"},
     "square": {"gauss-seidel"},
     "cube": {"gauss-seidel", "cholmod", "elimination"},
+    "bar": {"gauss-seidel", "cholmod", "elimination"},
 }
 
 

@@ -12,7 +12,7 @@ from .component import Component
 Estimate: TypeAlias = Callable[[Component, int], float]
 
 _ORDERING = 75
-_PER_LEVEL = 23  # Krylov steps, for each move by which values must diffuse
+_PER_LEVEL = 14  # Krylov steps, for each move by which values must diffuse
 PER_WELL = 30  # one solve between the states of a cut
 # In nanoseconds:
 _CALLS = 4e6  # the Python around an iterative solve, or the walks that look for wells

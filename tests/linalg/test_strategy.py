@@ -167,4 +167,6 @@ def test_multigrid_is_expected_to_win_on_deep_diffusion_alone():
 
     deep, shallow = (costs_of(gallery.lattice(*x), "edge") for x in [(331, 2), (51, 3)])
     drifting = costs_of(gallery.two_queues(460), "full")
+    bar = costs_of(gallery.bar(401, 17), "edge")
+    assert bar[0] > bar[1]
     assert deep[0] > deep[1] and shallow[0] < shallow[1] and drifting[0] < drifting[1]
