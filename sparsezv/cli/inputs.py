@@ -87,7 +87,7 @@ def _values(text: str) -> list[float]:
 
 
 def _geometric(text: str, first: float, factor: float, last: float) -> list[float]:
-    is_rising = 0 < first <= last < math.inf and 1 < factor < math.inf
+    is_rising = 0 < first <= last and last / first < 1e300 and 1 < factor < math.inf
     if not (
         is_rising and (count := (math.log(last) - math.log(first)) / math.log(factor)) < _MAX_RANGE
     ):
@@ -235,9 +235,13 @@ class Inputs:
             return usual.of_a_system(self._loaded, timed)
         return usual.of_a_tree(self._loaded, timed) if is_tree(self._loaded) else {}
 
+    @property
+    def _every_usual(self) -> dict[str, str]:
+        return self._usual(timed=False) | self._usual(timed=True)
+
     def _asked(self, context: Context, text: str, time: float | None) -> Property:
         """A property, or the name of one."""
-        if text in context.named or text not in (known := self._usual(timed=True)):
+        if text in context.named or text not in (known := self._every_usual):
             return asked_in(context, text, time)
         if time is None and text not in self._usual(timed=False):
             raise InputError(f'"{text}" needs a time bound; give one with --times')
@@ -290,7 +294,7 @@ class Inputs:
             return [(x, self.times * (x in varied)) for x in every]
         from sparsezv.studies.figures import LONG_RUN, NAMES, OF_A_MISSION, figures, spelt
 
-        known = NAMES | self._usual(timed=True)
+        known = NAMES | self._every_usual
         for words in (x for x in names if re.fullmatch(r"[a-z]+( [a-z]+)+", x, re.I)):
             is_known = words in known or spelt(words) in known
             if not (is_known or {"and", "or", "not"} & set(words.split())):

@@ -15,6 +15,7 @@ Often ``t = u (1 + log(max(u) / u))`` will do, with no solve. As it is concave i
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TypeAlias
 
 import numpy as np
@@ -86,7 +87,8 @@ def certify(
             raise Stalled("the correction leaves the range of a double")
         gain = _cover(block, _entropy(u), block.diagonal * u, u)
         if not (gain < 10 * expected and gain * min(residual + floor, 2 * aim) < tol):
-            gain = min(gain, _amplification(block, u, correct))
+            with suppress(Stalled):
+                gain = min(gain, _amplification(block, u, correct))
     elif costly and residual > tol / 300:
         gain, x = both(lambda: _amplification(block, u, correct), lambda: correct(r, u, tol / 300))
         gain *= _absorb(u, low, x)

@@ -81,6 +81,8 @@ def _by_krylov(M: Block, scale: Floats) -> _Improve:
 
     def improve(b: Floats, x: Floats, u: Floats, eta: float) -> None:
         r, aim = residual_of(M, b, x) / scale, 0.3 * eta * float((u / scale).min())
+        if not aim > 0:  # the series diverges, and the guess has turned negative
+            raise Stalled
         x += scale * krylov.bicgstab(system, r, aim, _PATIENCE)
 
     return improve

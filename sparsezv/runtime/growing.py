@@ -79,4 +79,5 @@ def _fetch_ahead(array: Ints, first: int, mapping: mmap.mmap) -> None:
             advise(ctypes.c_void_p(page), ctypes.c_size_t(_PAGE), _POPULATE)
 
     if own_cores() > 1:
-        threading.Thread(target=fetch, daemon=True).start()
+        with suppress(RuntimeError):  # no more threads are allowed
+            threading.Thread(target=fetch, daemon=True).start()

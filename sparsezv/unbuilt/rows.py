@@ -37,7 +37,8 @@ class Rows:
         by_entry = self._indices, self._data, self._earned
         for growing in by_entry:
             growing.reserve(self.entries + states + moves)
-        indices, data, earned = (growing.array for growing in by_entry)
+        room = min(len(growing.array) for growing in by_entry)  # each grows at its own time
+        indices, data, earned = (growing.array[:room] for growing in by_entry)
         return Arrays(self._degrees.array, indices, data, earned, self.blended, *self._options)
 
     def add(self, counts: Ints, records: Ints, numbers: Ints) -> None:

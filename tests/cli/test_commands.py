@@ -94,6 +94,12 @@ def test_the_usual_properties_can_be_asked_by_their_names(run):
     assert some == [x for x in every if x["name"] in names] and len(some) == 4
 
 
+def test_the_chance_of_failure_of_a_tree_without_lifetimes_can_be_named(run, tmp_path):
+    (tree := tmp_path / "a.dft").write_text("toplevel T; T and A B; A prob=0.5; B prob=0.25;")
+    (found,) = run("solve", tree, "chance of failure", "--json")["results"]
+    assert found["value"] == near(0.125, 1e-12)
+
+
 def test_times_says_when_it_replaces_a_bound(capfd):
     for bound, warns in ("100", True), ("T", False):
         assert not status_of(["solve", str(PUMP), f'P=? [ F<={bound} "down" ]', "--times", "5"])
@@ -171,6 +177,7 @@ def test_info_and_convert(run, tmp_path):
         (["solve", STORAGE, "--times", "1 y"], "a bare number, in the model's unit; not 'y'"),
         (["solve", STORAGE, "mean time to falure"], 'did you mean "mean time to failure"'),
         (["solve", STORAGE, "unreliability"], "give one with --times"),
+        (["solve", STORAGE, "--times", "1e-300:x10:1e10"], "no rising range"),
         (["solve", STORAGE, "--times", "-1"], "--times: a time must be"),
         (["solve", DATA / "racks.toml", "--const", "rat=1"], 'did you mean "rate"'),
         (["solve", DATA / "shards.toml", MTTF, "--max-states", 100], "simulate it instead"),

@@ -42,7 +42,7 @@ def iterate(block: Block, f: Floats, x: Floats, scale: Floats, eta: float, limit
     ahead = _upper_product(block, x)
     changes: list[float] = []
     needed = 0.0
-    batch = max(1, 20_000 // (block.data.size + 1))  # keeps Python out of the way on small blocks
+    batch = max(1, 20_000 // (block.data.size + block.size + 1))  # keeps Python out of the way
     while len(changes) * batch < limit:
         for _ in range(batch - 1):
             _sweep(block, f, x, ahead, scale)
