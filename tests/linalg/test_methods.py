@@ -130,6 +130,7 @@ def test_newton_goes_on_where_linear_corrections_fail_from_afar(monkeypatch):
 
     monkeypatch.setattr(newton, "_refined", failing_once)
     monkeypatch.setattr(newton, "_FIRST_SWEEPS", 1)
+    monkeypatch.setattr(newton, "_COSTLY", 0)
     chain, measure, truth = problem("queues")
     assert zv.solve(chain, measure, method="krylov", all_states=True).values == near(truth, 1e-8)
     assert len(calls) == 2

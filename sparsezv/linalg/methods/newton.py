@@ -42,6 +42,7 @@ _CLOSE, _NEAR, _FAR = 0.75, 8.0, 200.0
 _STRETCH = 1.4  # of a step between near and far
 _ROUGH, _FINE, _LINEAR = 0.7, 0.01, 1e-3  # shares of the residual, that a step may leave
 _MAX_STEPS = 80
+_COSTLY = 20_000  # states; from here on, a solve is worth saving
 
 
 def solve(block: Block, f: Wides, tol: float, inner: Inner, *, always: bool = False) -> Enclosure:
@@ -53,10 +54,11 @@ def solve(block: Block, f: Wides, tol: float, inner: Inner, *, always: bool = Fa
     memory.require(32 * block.data.size + 250 * block.size, f"iterating on {block.size:,} states")
     guesses = _guesses(block, f, inner, always)
     u, size = next(guesses)
-    if size >= _CLOSE:
+    if size >= _CLOSE and block.size > _COSTLY:
         with suppress(Stalled):
             if (found := _refined(block, f, u, tol, inner)).error <= tol:
                 return found
+    if size >= _CLOSE:
         u = next(u for u, size in guesses if size < _CLOSE)
     return _refined(block, f, u, tol, inner)
 
@@ -83,7 +85,7 @@ def _refined(block: Block, f: Wides, u: Wides, tol: float, inner: Inner) -> Encl
     def correct(r: Floats, u: Floats, eta: float) -> Floats:
         return scale * solve_scaled(r / (block.diagonal * scale), eta * float((u / scale).min()))
 
-    error = certify(block, source, guess, correct, tol, costly=block.size > 20_000)
+    error = certify(block, source, guess, correct, tol, costly=block.size > _COSTLY)
     return enclosure(guess, bits, error)
 
 
