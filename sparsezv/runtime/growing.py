@@ -1,6 +1,6 @@
 """An array that grows in place, which the system does without a copy once it is large.
 
-The first use of a page costs as much as filling it, and on a virtual machine up to five times that.
+The first use of a page costs more than filling it, and on a virtual machine many times more.
 So under Linux a large array lives in a mapping of its own, whose pages a second thread fetches
 before they are needed.
 """
@@ -39,7 +39,7 @@ class Growing:
             memory.require(0.5 * before, "exploring more states")
             self.cut(size + size // 8)
             if self._mapping is not None and before > _HUGE:
-                _fetch_ahead(self.array, before // _PAGE * _PAGE, self._mapping)
+                self._fetch_ahead(self._mapping, before // _PAGE * _PAGE)
 
     def cut(self, size: int) -> Ints:
         shape = size, *self.array.shape[1:]
@@ -65,19 +65,19 @@ class Growing:
         mapping.write(self.array.tobytes())
         return mapping
 
+    def _fetch_ahead(self, mapping: mmap.mmap, first: int) -> None:
+        """The pages from byte `first` on. This is advice, which changes no content. So it does no
+        harm if the system ignores it, or if the array moves during a call."""
+        with suppress(OSError):
+            mapping.madvise(_LARGE_PAGES)
+        advise = ctypes.CDLL(None).madvise  # unlike `mapping.madvise`, it lets other threads run
+        array, address = self.array, self.array.ctypes.data
 
-def _fetch_ahead(array: Ints, first: int, mapping: mmap.mmap) -> None:
-    """The pages from byte `first` on. This is advice, which changes no content. So it does no harm
-    if the system ignores it, or if the array has moved meanwhile."""
-    with suppress(OSError):
-        mapping.madvise(_LARGE_PAGES)
-    advise = ctypes.CDLL(None).madvise  # unlike `mapping.madvise`, it lets other threads run
-    pages = range(array.ctypes.data + first, array.ctypes.data + array.nbytes, _PAGE)
+        def fetch() -> None:  # page by page, as any other change of a mapping waits for the call
+            for page in range(address + first, address + array.nbytes, _PAGE):
+                if self.array is array:
+                    advise(ctypes.c_void_p(page), ctypes.c_size_t(_PAGE), _POPULATE)
 
-    def fetch() -> None:
-        for page in pages:  # one by one, as no mapping can change during a call
-            advise(ctypes.c_void_p(page), ctypes.c_size_t(_PAGE), _POPULATE)
-
-    if own_cores() > 1:
-        with suppress(RuntimeError):  # no more threads are allowed
-            threading.Thread(target=fetch, daemon=True).start()
+        if own_cores() > 1:
+            with suppress(RuntimeError):  # no more threads are allowed
+                threading.Thread(target=fetch, daemon=True).start()
