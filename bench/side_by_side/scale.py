@@ -1,14 +1,12 @@
 """Building and solving as models grow."""
 
 import os
-import time
 
 import sparsezv as zv
 
 from .timing import apart, memory, timed
 
 MEAN_TIME = 'T=? [ F "down" ]'
-IDLE = 30  # seconds; a virtual machine gives freed memory back meanwhile, so no size finds it ready
 
 
 def racks(units):
@@ -24,7 +22,6 @@ def racks(units):
 
 def _solving(units):
     zv.solve(racks([9] * 5).chain(), MEAN_TIME)
-    time.sleep(IDLE)
     before = os.times().user
     seconds, chain = timed(racks(units).chain)
     peak, W = memory("VmHWM"), chain.matrix

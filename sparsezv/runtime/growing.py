@@ -2,7 +2,8 @@
 
 The first use of a page costs more than filling it, and on a virtual machine many times more.
 So under Linux a large array lives in a mapping of its own, whose pages a second thread fetches
-before they are needed.
+before they are needed. It does not ask for large pages: a virtual machine hands those back to its
+host when they are free, and then takes seconds for a gigabyte.
 """
 
 import ctypes
@@ -20,10 +21,10 @@ from . import memory
 from .progress import own_cores
 from .types import Ints
 
-_PAGE = 2**21  # bytes
+_PAGE = 2**21  # bytes; a multiple of every size of page
 _MAPPED_FROM = 2 * _PAGE if sys.platform == "linux" else math.inf
-_HUGE = 2**27  # bytes; from here on, large pages pay and so does a thread
-_LARGE_PAGES, _POPULATE = 14, 23  # MADV_HUGEPAGE and MADV_POPULATE_WRITE
+_HUGE = 2**27  # bytes; from here on, a thread pays
+_POPULATE = 23  # MADV_POPULATE_WRITE
 
 
 class Growing:
@@ -39,7 +40,7 @@ class Growing:
             memory.require(0.5 * before, "exploring more states")
             self.cut(size + size // 8)
             if self._mapping is not None and before > _HUGE:
-                self._fetch_ahead(self._mapping, before // _PAGE * _PAGE)
+                self._fetch_ahead(before // _PAGE * _PAGE)
 
     def cut(self, size: int) -> Ints:
         shape = size, *self.array.shape[1:]
@@ -65,12 +66,10 @@ class Growing:
         mapping.write(self.array.tobytes())
         return mapping
 
-    def _fetch_ahead(self, mapping: mmap.mmap, first: int) -> None:
+    def _fetch_ahead(self, first: int) -> None:
         """The pages from byte `first` on. This is advice, which changes no content. So it does no
         harm if the system ignores it, or if the array moves during a call."""
-        with suppress(OSError):
-            mapping.madvise(_LARGE_PAGES)
-        advise = ctypes.CDLL(None).madvise  # unlike `mapping.madvise`, it lets other threads run
+        advise = ctypes.CDLL(None).madvise  # unlike that of `mmap`, it lets other threads run
         array, address = self.array, self.array.ctypes.data
 
         def fetch() -> None:  # page by page, as any other change of a mapping waits for the call
