@@ -1,7 +1,5 @@
 """Building and solving as models grow."""
 
-import os
-
 import sparsezv as zv
 
 from .timing import apart, memory, timed
@@ -22,26 +20,23 @@ def racks(units):
 
 def _solving(units):
     zv.solve(racks([9] * 5).chain(), MEAN_TIME)
-    before = os.times().user
     seconds, chain = timed(racks(units).chain)
     peak, W = memory("VmHWM"), chain.matrix
     stored = W.data.nbytes + W.indices.nbytes + W.indptr.nbytes
 
     def work():
         zv.solve(chain, MEAN_TIME)
-        own = os.times().user - before
-        return chain.n_states, seconds, own, stored, max(peak, memory("VmHWM"))
+        return chain.n_states, seconds, stored, max(peak, memory("VmHWM"))
 
     return work
 
 
 def table():
-    times = "Build", "Solve", "Both", "Processor time in our code"
-    yield "States", *times, "CSR arrays", "Added by solving", "Peak of the process"
+    yield "States", "Build", "Solve", "CSR arrays", "Added by solving", "Peak of the process"
     for units in [9] * 6, [9] * 7, [9] * 8:
         if isinstance(outcome := apart(_solving, units), str):
             yield f"{racks(units).estimated_states:,.0f}", outcome
             continue
-        seconds, (states, built, own, stored, peak), added = outcome
+        seconds, (states, built, stored, peak), added = outcome
         sizes = (f"{x / 1e9:.3g} GB" for x in (stored, added, peak))
-        yield f"{states:,}", *(f"{x:.3g} s" for x in (built, seconds, built + seconds, own)), *sizes
+        yield f"{states:,}", f"{built:.3g} s", f"{seconds:.3g} s", *sizes

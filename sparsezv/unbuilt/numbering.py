@@ -5,13 +5,12 @@ collision seldom costs a look at a key. Once the table is as long as the keys' s
 own slot.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sparsezv.errors import OutOfMemoryError
 from sparsezv.runtime import memory
-from sparsezv.runtime.growing import Growing
 from sparsezv.runtime.jit import inline, int64, kernel, prefetch
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Ints
@@ -20,6 +19,22 @@ from sparsezv.sampling.streams import scramble
 MAX_STATES = 2**31 - 2
 _AHEAD = 16  # lookups that wait for memory at once
 _SLICE = 2**22  # keys between checkpoints
+
+
+class Growing:
+    """An array that grows in place, which the system does without a copy once it is large."""
+
+    def __init__(self, dtype: Any, *width: int) -> None:
+        self.array: Ints = np.empty((0, *width), dtype)
+
+    def reserve(self, size: int) -> None:
+        if size > len(self.array):
+            memory.require(0.5 * self.array.nbytes, "exploring more states")
+            self.cut(size + size // 8)
+
+    def cut(self, size: int) -> Ints:
+        self.array.resize((size, *self.array.shape[1:]), refcheck=False)
+        return self.array
 
 
 class Table(NamedTuple):

@@ -16,14 +16,13 @@ from sparsezv.exact.stationary import occupation
 from sparsezv.expressions.syntax import Expression
 from sparsezv.linalg.matrices import canonical, entry_rows, row_totals
 from sparsezv.linalg.solver import Log
-from sparsezv.runtime.growing import Growing
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats, Ints, Mask, Sparse
 
 from .compiled import Columns, Compiled
 from .compiler import REWARDS, WEIGHT
 from .goal import Goal
-from .numbering import Numbering
+from .numbering import Growing, Numbering
 from .rows import Rows
 
 #: The states that a merged chain has after the open ones. Paths end in each.

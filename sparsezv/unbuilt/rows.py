@@ -6,12 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsezv.linalg.matrices import index_type
-from sparsezv.runtime.growing import Growing
 from sparsezv.runtime.jit import inline, int64, kernel
 from sparsezv.runtime.types import Floats, Ints, Mask, Sparse
 
 from .compiler import REWARDS, WEIGHT
 from .moves import real
+from .numbering import Growing
 
 
 class Arrays(NamedTuple):
@@ -37,8 +37,7 @@ class Rows:
         by_entry = self._indices, self._data, self._earned
         for growing in by_entry:
             growing.reserve(self.entries + states + moves)
-        room = min(len(growing.array) for growing in by_entry)  # each grows at its own time
-        indices, data, earned = (growing.array[:room] for growing in by_entry)
+        indices, data, earned = (growing.array for growing in by_entry)
         return Arrays(self._degrees.array, indices, data, earned, self.blended, *self._options)
 
     def add(self, counts: Ints, records: Ints, numbers: Ints) -> None:
