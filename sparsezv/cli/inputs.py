@@ -87,7 +87,7 @@ def _values(text: str) -> list[float]:
 
 
 def _geometric(text: str, first: float, factor: float, last: float) -> list[float]:
-    is_rising = 0 < first <= last and last / first < 1e300 and 1 < factor < math.inf
+    is_rising = 0 < first <= last and last / first < math.inf and 1 < factor < math.inf
     if not (
         is_rising and (count := (math.log(last) - math.log(first)) / math.log(factor)) < _MAX_RANGE
     ):

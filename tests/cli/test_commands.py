@@ -100,6 +100,11 @@ def test_the_chance_of_failure_of_a_tree_without_lifetimes_can_be_named(run, tmp
     assert found["value"] == near(0.125, 1e-12)
 
 
+def test_a_geometric_range_may_span_all_that_a_double_can(run):
+    asked = "solve", STORAGE, "unreliability", "--times", "1e-302:x1e151:1", "--json"
+    assert [x["time"] for x in run(*asked)["results"]] == [1e-302, 1e-151, 1]
+
+
 def test_times_says_when_it_replaces_a_bound(capfd):
     for bound, warns in ("100", True), ("T", False):
         assert not status_of(["solve", str(PUMP), f'P=? [ F<={bound} "down" ]', "--times", "5"])
