@@ -40,7 +40,8 @@ _FLAT = 1e4  # a guess that spans less than this needs no logarithms
 # The greatest entry of a step: linear corrections can finish from near, and are sure to from close.
 _CLOSE, _NEAR, _FAR = 0.75, 8.0, 200.0
 _STRETCH = 1.4  # of a step between near and far
-_ROUGH, _FINE, _LINEAR = 0.7, 0.01, 1e-3  # shares of the residual, that a step may leave
+# Shares of the residual, that a step may leave:
+_ROUGH, _ONCE_NEAR, _FINE, _LINEAR = 0.7, 0.2, 0.01, 1e-3
 _MAX_STEPS = 80
 _COSTLY = 20_000  # states; from here on, a solve is worth saving
 
@@ -144,7 +145,7 @@ def _guesses(block: Block, f: Wides, inner: Inner, always: bool) -> Iterator[tup
         u = _smoothed(block, f, u) if logarithmic else u
         if size < _NEAR:
             yield u, size
-            share = min(share, 0.2)
+            share = min(share, _ONCE_NEAR)
     raise Stalled("Newton's method does not converge")
 
 
