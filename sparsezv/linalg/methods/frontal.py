@@ -6,21 +6,24 @@ accurate, unless it underflows. In other blocks the pivot is the diagonal less t
 returns. Either way the result is a guess, for `certificate.certify` to prove.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from sparsezv.runtime import memory
 from sparsezv.runtime.jit import kernel, reordering_kernel
-from sparsezv.runtime.progress import checkpoint
+from sparsezv.runtime.progress import both, checkpoint, in_parallel
 from sparsezv.runtime.types import Floats, Ints
 
 from ..block import Block
 from ..equations import NONE
-from .fronts import Fronts, row_start, shape
+from .fronts import Fronts, Layout, row_start, shape
 
 _PANEL = 32  # pivots per matrix product
-_STRIP = 128  # rows per matrix product, so that its result stays in the cache
+# The result of one product. It stays in the cache, and is too small for BLAS to start threads.
+_ROWS, _COLUMNS = 64, 128
 _SLICE = 1e9  # operations between checkpoints
 
 
@@ -40,29 +43,65 @@ class Factors:
         order, layout = fronts.order, fronts.layout
         if block.data.size != fronts.entries.size:
             raise ValueError("the fronts are not those of this block")
-        sizes = layout.value_starts[-1], layout.widest**2, layout.stack
-        memory.require(8 * sum(sizes), f"eliminating {block.size:,} states")
-        exit = block.exit[order] if block.substochastic else NONE
-        work = _Work(block.data, exit, block.diagonal[order], *map(np.empty, sizes))
-        front = done = 0
-        while front < layout.child.size:
-            checkpoint(f"eliminating state {layout.first[front] + done:,} of {block.size:,}")
-            front, done = _factorise(fronts, work, front, done)
-        self._fronts, self._values, self._pivots = fronts, work.values, work.pivots
+        size, square = layout.value_starts[-1], layout.widest**2
+        memory.require(8 * (size + 2 * square + layout.stack), f"eliminating {block.size:,} states")
+        self._fronts, self._pivots = fronts, block.diagonal[order]
+        self._values, stack = _in_small_pages(size), _in_small_pages(layout.stack)
+
+        def eliminate(exit: Floats, front: int, end: int) -> None:
+            work = _Work(
+                block.data, exit, self._pivots, self._values, _in_small_pages(square), stack
+            )
+            done = 0
+            while front < end:
+                checkpoint(f"eliminating state {layout.first[front] + done:,} of {block.size:,}")
+                front, done = _factorise(fronts, work, front, done, end)
+
+        _upwards(layout, eliminate, block.exit[order] if block.substochastic else NONE)
 
     def solve(self, b: Floats) -> Floats:
-        x = b[self._fronts.order]
-        _substitute(self._fronts, self._values, self._pivots, x)
+        fronts, layout = self._fronts, self._fronts.layout
+        _upwards(layout, partial(_forward, fronts, self._values), x := b[fronts.order])
+        _downwards(layout, partial(_back, fronts, self._values, self._pivots, x))
         result = np.empty_like(x)
-        result[self._fronts.order] = x
+        result[fronts.order] = x
         return result
 
 
+def _upwards(
+    layout: Layout, run: Callable[[Floats, int, int], None], sums: Floats, k: int = 0
+) -> None:
+    """Call ``run(sums, first, end)`` on the branches of fork `k` at once, and then on the rest.
+    Both add to the sums of later states, so the second has a vector of its own."""
+    a, b, c, d = layout.forks[k].tolist()
+    if a < b:
+        low, high, own = layout.first[b], layout.first[c], np.zeros(sums.size)
+        own[low:high], sums[low:high] = sums[low:high], 0.0
+        branch = partial(_upwards, layout, run)
+        both(partial(branch, sums, 2 * k + 1), partial(branch, own, 2 * k + 2))
+        sums[low:] += own[low:]
+    run(sums, c, d)
+
+
+def _downwards(layout: Layout, run: Callable[[int, int], None], k: int = 0) -> None:
+    a, b, c, d = layout.forks[k].tolist()
+    run(c, d)
+    if a < b:
+        in_parallel(partial(_downwards, layout, run), (2 * k + 1, 2 * k + 2))
+
+
 @kernel
-def _factorise(fronts: Fronts, work: _Work, start: int, done: int) -> tuple[int, int]:
+def _in_small_pages(size: int) -> Floats:
+    """NumPy would ask for large ones. Factors are read in order and gain little by them, and a
+    virtual machine that has handed them back to its host takes ten times as long to supply them."""
+    return np.empty(size)
+
+
+@kernel
+def _factorise(fronts: Fronts, work: _Work, start: int, done: int, end: int) -> tuple[int, int]:
     """Do one slice, from front `start` with `done` of its pivots. Return where to go on."""
     layout, spent = fronts.layout, 0.0
-    for s in range(start, layout.child.size):
+    for s in range(start, end):
         m, p = shape(layout, s)
         members = fronts.members[layout.member_starts[s] : layout.member_starts[s + 1]]
         F = work.square[: m * m].reshape(m, m)
@@ -77,7 +116,7 @@ def _factorise(fronts: Fronts, work: _Work, start: int, done: int) -> tuple[int,
             spent += 100.0 * m * m
         _store(fronts, work, s, F)
         done = 0
-    return layout.child.size, 0
+    return end, 0
 
 
 @kernel
@@ -139,17 +178,25 @@ def _update(F: Floats, low: int, high: int) -> None:
                     for j in range(start, np.uint64(m)):
                         F[i, j] += share * F[k, j]
         return
-    U, L = np.empty((width, m - high)), np.empty((m - high, width))
-    for k in range(width):
-        for j in range(m - high):
-            U[k, j], L[j, k] = F[low + k, high + j], F[high + j, low + k]
-    product = np.empty((min(_STRIP, m - high), m - high))
-    for top in range(0, m - high, _STRIP):
-        strip = L[top : top + _STRIP]
-        np.dot(strip, U, product[: strip.shape[0]])
-        for i in range(strip.shape[0]):
-            for j in range(np.uint64(m - high)):
-                F[high + top + i, start + j] += product[i, j]
+    L, room = np.empty((m - high, width)), np.empty((2, _ROWS * _COLUMNS))
+    for i in range(m - high):
+        for k in range(width):
+            L[i, k] = F[high + i, low + k]
+    for left in range(high, m, _COLUMNS):
+        count, start = min(_COLUMNS, m - left), np.uint64(left)
+        U, product = (
+            room[0][: width * count].reshape(width, count),
+            room[1][: _ROWS * count].reshape(_ROWS, count),
+        )
+        for k in range(width):
+            for j in range(np.uint64(count)):
+                U[k, j] = F[low + k, start + j]
+        for top in range(0, m - high, _ROWS):
+            strip = L[top : top + _ROWS]
+            np.dot(strip, U, product[: strip.shape[0]])
+            for i in range(strip.shape[0]):
+                for j in range(np.uint64(count)):
+                    F[high + top + i, start + j] += product[i, j]
 
 
 @kernel
@@ -168,16 +215,21 @@ def _store(fronts: Fronts, work: _Work, s: int, F: Floats) -> None:
 
 
 @reordering_kernel
-def _substitute(fronts: Fronts, values: Floats, pivots: Floats, x: Floats) -> None:
+def _forward(fronts: Fronts, values: Floats, x: Floats, begin: int, end: int) -> None:
     layout, members = fronts.layout, fronts.members
-    for s in range(layout.child.size):
+    for s in range(begin, end):
         first, start, (m, p) = layout.first[s], layout.member_starts[s], shape(layout, s)
         for i in range(1, m):
             row, total = np.uint64(layout.value_starts[s] + row_start(m, p, i)), 0.0
             for k in range(np.uint64(min(i, p))):
                 total += values[row + k] * x[np.uint64(first) + k]
             x[members[start + i]] += total
-    for s in range(layout.child.size - 1, -1, -1):
+
+
+@reordering_kernel
+def _back(fronts: Fronts, values: Floats, pivots: Floats, x: Floats, begin: int, end: int) -> None:
+    layout, members = fronts.layout, fronts.members
+    for s in range(end - 1, begin - 1, -1):
         first, start, (m, p) = layout.first[s], layout.member_starts[s], shape(layout, s)
         for i in range(p - 1, -1, -1):
             row, total = np.uint64(layout.value_starts[s] + i * m), x[first + i]

@@ -2,6 +2,7 @@
 
 A *front* is a run of pivots with nearly the same structure, held as a dense square together with
 the later states that they touch. What remains of the square is stacked for the parent front.
+Fronts on different *branches* of this tree do not wait for each other, and have stacks apart.
 
 Every index that the numerical kernels use is fixed here, from the stored pattern of a block. An
 entry that is zero, or underflows later, keeps its place.
@@ -13,11 +14,13 @@ import numpy as np
 
 from sparsezv.runtime import memory
 from sparsezv.runtime.jit import inline, int64, kernel
-from sparsezv.runtime.progress import checkpoint
+from sparsezv.runtime.progress import WORTH_A_THREAD, checkpoint
 from sparsezv.runtime.types import Ints
 
 from ..block import Block
 from .ordering import Plan
+
+_FORKS = 7  # three deep, as branches are seldom alike
 
 
 class Layout(NamedTuple):
@@ -31,6 +34,7 @@ class Layout(NamedTuple):
     stacked_at: Ints  # where its remainder waits
     widest: int
     stack: int
+    forks: Ints  # see `_forks`
 
 
 class Fronts(NamedTuple):
@@ -45,7 +49,7 @@ class Fronts(NamedTuple):
 
 def of(block: Block, plan: Plan) -> Fronts:
     """`plan` is that of the pattern of `block`."""
-    layout, count = _amalgamate(plan), block.indices.size
+    layout, count = _amalgamate(plan, WORTH_A_THREAD), block.indices.size
     memory.require(24 * count + 8 * layout.member_starts[-1], f"eliminating {block.size:,} states")
     checkpoint(f"laying out the elimination of {block.size:,} states")
     starts, entries, rows, columns = _by_front(block, plan.order, layout.first)
@@ -60,7 +64,8 @@ def dense(n: int) -> Fronts:
     """One front, for a matrix that is given row after row."""
     none, states, cells = np.full(1, -1), np.arange(n), np.arange(n * n)
     pivots, square = np.array([0, n]), np.array([0, n * n])
-    layout = Layout(pivots, none, none, pivots, square, np.zeros(1, np.int64), n, int64(0))
+    bottom, forks = np.zeros(1, np.int64), np.array([[0, 0, 0, 1]])
+    layout = Layout(pivots, none, none, pivots, square, bottom, n, int64(0), forks)
     members = states.astype(np.uint32)
     return Fronts(states, layout, members, members, square, cells, cells)
 
@@ -79,9 +84,9 @@ def row_start(m: int, p: int, i: int) -> int:
 
 
 @kernel
-def _amalgamate(plan: Plan) -> Layout:
+def _amalgamate(plan: Plan, least: int) -> Layout:
     """A pivot joins its child's front if that stores few extra zeros, as small fronts cost more in
-    overhead than in arithmetic."""
+    overhead than in arithmetic. `least` is for `_forks`."""
     n = plan.parent.size
     first, front_of, count, zeros = np.zeros(n + 1, np.int64), np.zeros(n, np.int64), 0, 0
     for j in range(1, n):
@@ -95,21 +100,47 @@ def _amalgamate(plan: Plan) -> Layout:
     first[count] = n
     child, sibling, stacked_at = np.full(count, -1), np.full(count, -1), np.zeros(count, np.int64)
     member_starts, value_starts = np.zeros(count + 1, np.int64), np.zeros(count + 1, np.int64)
-    widest = height = peak = 0
+    parents, widest = np.empty(count, np.int64), 0
     for s in range(count):
-        last, other = first[s + 1] - 1, child[s]
+        last = first[s + 1] - 1
         p, rest = last + 1 - first[s], plan.below[last]
-        while other >= 0:  # subtrees are contiguous, so the children are on top of the stack
-            height, other = stacked_at[other], sibling[other]
+        parents[s] = parent = front_of[plan.parent[last]] if rest else count
         if rest:
-            parent = front_of[plan.parent[last]]
             sibling[s], child[parent] = child[parent], s
-        stacked_at[s], height = height, height + rest * rest
         member_starts[s + 1] = member_starts[s] + p + rest
         value_starts[s + 1] = value_starts[s] + p * (p + 2 * rest)
-        widest, peak = max(widest, p + rest), max(peak, height)
-    first = first[: count + 1].copy()
-    return Layout(first, child, sibling, member_starts, value_starts, stacked_at, widest, peak)
+        widest = max(widest, p + rest)
+    forks, height, peak = _forks(parents, value_starts, least), 0, 0
+    for s in range(count):
+        for k in range(_FORKS):
+            height = peak if s == forks[k, 1] else height
+        other = child[s]
+        while other >= 0:  # the children are on top of the stack
+            height, other = stacked_at[other], sibling[other]
+        stacked_at[s], height = height, height + plan.below[first[s + 1] - 1] ** 2
+        peak = max(peak, height)
+    starts = member_starts, value_starts, stacked_at
+    return Layout(first[: count + 1].copy(), child, sibling, *starts, widest, peak, forks)
+
+
+@inline
+def _forks(parents: Ints, value_starts: Ints, least: int) -> Ints:
+    """Row ``k`` is ``a, b, c, d``: fronts ``a:d`` are the branches ``a:b`` and ``b:c``, with over
+    `least` values each, and then ``c:d``. Rows ``2 k + 1`` and ``2 k + 2`` divide these branches
+    in turn. Where there are none, ``a = b = c``."""
+    forks = np.zeros((2 * _FORKS + 1, 4), np.int64)
+    forks[0, 3] = parents.size
+    for k in range(_FORKS):
+        a, d, best = forks[k, 0], forks[k, 3], least
+        for s in range(a, d):  # between a front and its parent lie whole subtrees
+            end, middle = min(parents[s], d), value_starts[s + 1]
+            smaller = min(middle - value_starts[a], value_starts[end] - middle)
+            if smaller > best:
+                forks[k, 1], forks[k, 2], best = s + 1, end, smaller
+        for side in range(2):
+            for j in range(4):
+                forks[2 * k + 1 + side, j] = forks[k, side + j // 3]
+    return forks
 
 
 @kernel
