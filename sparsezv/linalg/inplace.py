@@ -8,6 +8,7 @@ Where this does not serve, the functions return None, and `solver.Solver` takes 
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,10 +18,11 @@ from sparsezv.runtime.jit import inline, kernel
 from sparsezv.runtime.progress import checkpoint, in_halves
 from sparsezv.runtime.types import Floats, Ints, Mask
 
-from . import warm, wide
+from . import quarters, warm, wide
 from .certificate import Stalled
 from .enclosure import Enclosure
 from .equations import Equations
+from .matrices import read_ahead
 from .regeneration import lingering
 from .rounding import TINY, UNIT
 
@@ -96,22 +98,29 @@ def solve(eq: Equations, active: Mask, f: Floats, pairs: Floats, tol: float) -> 
 
 
 def _swept(eq: Equations, active: Mask, f: Floats, pairs: Floats, tol: float) -> Values | None:
-    n, changes = active.size, list[float]()
-    slices, at_once = range(0, n, _SLICE), _runs_one_way(eq, active)
-    for sweep in range(_MOST_SWEEPS):
-        change, gain, back = 0.0, 1.0, sweep % 2 == 0
+    def part(count: int, back: bool, begin: int, end: int) -> Floats:
+        slices, parts = range(begin, end, _SLICE), [(0.0, 1.0)]
         for first in reversed(slices) if back else slices:
-            checkpoint(f"sweep {sweep + 1} of {n:,} states")
-            part = _sweep(eq, active, f, pairs, first, min(first + _SLICE, n), back)
-            change, gain = max(change, part[0]), max(gain, part[1])
-        if at_once or change * gain < 3 * tol:
-            if found := proved(eq, active, f, pairs, tol):
-                return found
-            if at_once or change < 100 * UNIT:
+            checkpoint(f"sweep {count + 1} of {active.size:,} states")
+            parts.append(_sweep(eq, active, f, pairs, first, min(first + _SLICE, end), back))
+        return np.asarray(np.max(parts, axis=0))
+
+    if _runs_one_way(eq, active):
+        part(0, True, 0, active.size)
+        return proved(eq, active, f, pairs, tol)
+    changes = list[float]()
+    with quarters.sweeping(active.size, eq.indptr, eq.indices, active) as sweep:
+        for count in range(_MOST_SWEEPS):
+            back = count % 2 == 0
+            change, gain = np.max(sweep(partial(part, count, back), back), axis=0).tolist()
+            if change * gain < 3 * tol:
+                if found := proved(eq, active, f, pairs, tol):
+                    return found
+                if change < 100 * UNIT:
+                    break
+            changes.append(change)
+            if not change * gain < math.inf or _is_slow(changes, tol / gain):
                 break
-        changes.append(change)
-        if not change * gain < math.inf or _is_slow(changes, tol / gain):
-            break
     return None
 
 
@@ -151,19 +160,22 @@ def _runs_one_way(eq: Equations, active: Mask) -> bool:
 
 
 @inline
-def _row(eq: Equations, x: int, pairs: Floats) -> tuple[float, float, float, int]:
+def _row(eq: Equations, x: int, pairs: Floats, back: bool) -> tuple[float, float, float, int]:
     """``D``, ``A u`` and ``A t`` at `x`, and their number of terms. A loop without a factor is left
     out of both sides."""
     at = np.uint64(x)
     start, end = np.uint64(eq.indptr[at]), np.uint64(eq.indptr[at + np.uint64(1)])
     d = u = t = 0.0
+    read_ahead(eq.indices, eq.weights, start, back)
     if eq.factors.size:
         for k in range(start, end):
             y, weight, beta = np.uint64(eq.indices[k]), eq.weights[k], eq.factors[k]
             d += weight
             u, t = u + weight * (beta * pairs[y, 0]), t + weight * (beta * pairs[y, 1])
     else:
-        for k in range(start, end):
+        k = end
+        while k > start:
+            k -= np.uint64(1)
             y, weight = np.uint64(eq.indices[k]), eq.weights[k]
             if y != at:
                 d, u, t = d + weight, u + weight * pairs[y, 0], t + weight * pairs[y, 1]
@@ -184,7 +196,7 @@ def _sweep(
         x = end - 1 - step if back else first + step
         at = np.uint64(x)
         if active[at]:
-            d, u, t, _ = _row(eq, x, pairs)
+            d, u, t, _ = _row(eq, x, pairs, back)
             u += f[at] if f.size else 0.0
             if u != 0.0:
                 inverse = 1.0 / d
@@ -215,7 +227,7 @@ def _check(
             if source != 0.0:
                 return math.inf, math.inf
             continue
-        d, Au, At, terms = _row(eq, x, pairs)
+        d, Au, At, terms = _row(eq, x, pairs, False)
         rounding, underflow = (terms + 6) * UNIT, (d + terms) * TINY
         residual = abs(source + Au - d * u) + rounding * (source + Au + d * u) + underflow
         supply = d * t - At - rounding * (d * t + At) - underflow

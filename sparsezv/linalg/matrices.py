@@ -6,8 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsezv.errors import InputError
-from sparsezv.runtime.jit import kernel
+from sparsezv.runtime.jit import inline, int64, kernel, prefetch
 from sparsezv.runtime.types import Floats, Ints, MatrixLike, Sparse
+
+AHEAD = 384  # entries, by which a pass asks for them before it needs them
 
 
 def real_array(x: Any, name: str) -> Floats:
@@ -121,3 +123,12 @@ def _values_on(indptr: Ints, indices: Ints, others: Ints, columns: Ints, data: F
             if j < others[x + 1] and columns[j] == indices[k]:
                 result[k] = data[j]
     return result
+
+
+@inline
+def read_ahead(indices: Ints, data: Floats, k: int, back: bool) -> None:
+    """Ask for the entries that a pass will need after entry `k`. The processor foresees them too
+    late where rows are short."""
+    later = int64(k) + (-AHEAD if back else AHEAD)
+    prefetch(indices, later)
+    prefetch(data, later)

@@ -30,6 +30,11 @@ _FIRST_SWEEPS, _SWEEPS, _PATIENCE = 4, 50, 25  # the first tell nothing of the r
 _USUAL_GAIN, _AIM_OF_T = 60, 0.3
 
 
+def suits(eq: Equations, active: Mask) -> bool:
+    """Whether the chain is large, and its paths are short."""
+    return inplace.cut_for_short_paths(eq._replace(factors=NONE), active) == []
+
+
 def solve(
     eq: Equations, active: Mask, f: Floats, is_zero: Mask, tol: float
 ) -> tuple[Floats, float] | None:
@@ -38,11 +43,10 @@ def solve(
     `f` holds the sources of the active states, and the values of the others. `is_zero` tells its
     true zeros from what has underflowed.
     """
-    if inplace.cut_for_short_paths(eq._replace(factors=NONE), active) == []:
-        with suppress(Stalled, OutOfMemoryError), np.errstate(all="ignore"):
-            pairs = _guess(eq, active, inplace.checked(f, is_zero), tol)
-            if found := inplace.proved(eq, active, f, pairs, tol):
-                return pairs[:, 0], found.error
+    with suppress(Stalled, OutOfMemoryError), np.errstate(all="ignore"):
+        pairs = _guess(eq, active, inplace.checked(f, is_zero), tol)
+        if found := inplace.proved(eq, active, f, pairs, tol):
+            return pairs[:, 0], found.error
     return None
 
 
@@ -59,15 +63,16 @@ def _guess(eq: Equations, active: Mask, f: Floats, tol: float) -> Floats:
         t = _with_t(b, u, tol, _by_krylov(M, u.copy()))
     del M
     pairs = inplace.start(active, f)
-    pairs[states, 0], pairs[states, 1] = u, t
+    pairs[:, 0][states], pairs[:, 1][states] = u, t
     return pairs
 
 
 def _with_t(b: Floats, u: Floats, tol: float, improve: _Improve) -> Floats:
     """Improve `u` in place, and return ``t``."""
-    improve(b, u, u, tol / _USUAL_GAIN)
-    if (_USUAL_GAIN * b >= u).all():  # the source is nowhere small, so u itself will do
+    if (_USUAL_GAIN * b >= u).all() and b.all():  # the source is nowhere small, so u will do as t
+        improve(b, u, b, 0.5 * tol)
         return u
+    improve(b, u, u, tol / _USUAL_GAIN)
     improve(u, t := u.copy(), u, _AIM_OF_T)
     if (gain := np.divide(t, u, out=np.ones(u.size), where=u > 0).max()) > _USUAL_GAIN:
         improve(b, u, u, tol / gain)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsezv.runtime.jit import inline, kernel
-from sparsezv.runtime.types import Floats, Ints
+from sparsezv.runtime.types import Floats, Ints, Mask
 
 from . import wide
 from .enclosure import Enclosure
@@ -73,8 +73,14 @@ class Scaled:
             np.sqrt(np.maximum(self.mantissas, 0) * 2.0 ** (self.bits % 2)), self.bits // 2
         )
 
+    def where(self, kept: Mask) -> "Scaled":
+        """Zero elsewhere."""
+        return Scaled(np.where(kept, self.mantissas, 0.0), np.where(kept, self.bits, _BOTTOM))
+
     def shifted(self, bits: ArrayLike) -> "Scaled":
-        return Scaled.of(self.mantissas, self.bits + np.asarray(bits))
+        return Scaled(
+            self.mantissas, np.where(self.mantissas == 0, _BOTTOM, self.bits + np.asarray(bits))
+        )
 
     def __float__(self) -> float:
         return float(self.floats().item())
@@ -139,8 +145,10 @@ def row_terms(
 def row_sums(indptr: Ints, terms: Floats) -> Floats:
     sums = np.zeros(indptr.size - 1)
     for x in range(sums.size):
-        for e in range(indptr[x], indptr[x + 1]):
-            sums[x] += terms[e]
+        total = 0.0
+        for e in range(np.uint64(indptr[x]), np.uint64(indptr[x + 1])):
+            total += terms[e]
+        sums[x] = total
     return sums
 
 
@@ -155,8 +163,8 @@ def _raise_exponents(
 ) -> None:
     for x in range(bits.size):
         top = bits[x]
-        for e in range(indptr[x], indptr[x + 1]):
-            y = indices[e] if indices.size else 0
+        for e in range(np.uint64(indptr[x]), np.uint64(indptr[x + 1])):
+            y = np.uint64(indices[e] if indices.size else 0)
             if coefficients[e] != 0.0 and mantissas[y] != 0.0:
                 top = max(top, _exponent(coefficients[e]) + own[y])
         bits[x] = top
@@ -173,8 +181,8 @@ def _add_terms(
     terms: Floats,
 ) -> None:
     for x in range(bits.size):
-        for e in range(indptr[x], indptr[x + 1]):
-            y = indices[e] if indices.size else 0
+        for e in range(np.uint64(indptr[x]), np.uint64(indptr[x + 1])):
+            y = np.uint64(indices[e] if indices.size else 0)
             if coefficients[e] != 0.0 and mantissas[y] != 0.0:
                 drop, term = bits[x] - own[y], coefficients[e] * mantissas[y]
                 terms[e] += term * _HALVES[min(drop, 1075)] if drop >= 0 else term / _HALVES[-drop]

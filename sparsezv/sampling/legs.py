@@ -10,7 +10,7 @@ import numpy as np
 
 from sparsezv.errors import SamplerError
 from sparsezv.linalg.scaled import Scaled
-from sparsezv.runtime.progress import both
+from sparsezv.runtime.progress import worker_threads
 from sparsezv.runtime.types import Floats
 
 from . import stepping
@@ -68,7 +68,9 @@ class Leg(NamedTuple):
 
     def spread(self, coefficients: Scaled, *, thorough: bool) -> Spread:
         walk, (output, mean, scale) = self.walk, self.combined(coefficients)
-        recursion = Recursion(walk, output, mean, Scaled.of(walk.live))
+        recursion = Recursion(
+            walk, output, mean, Scaled.of(walk.live) if output.link.size else None
+        )
         return recursion.spread(thorough=thorough).times(scale.shifted(walk.bits[walk.start]))
 
 
@@ -153,7 +155,9 @@ class Walks(Experiment):
             first, *others = (path_length(leg.walk, thorough=thorough) for leg in self.legs)
             return first.plus(others[0]) if others else first
 
-        spread, steps = both(value, length)
+        with worker_threads(1) as submit:  # either may end early, so each keeps all the cores
+            later = submit(length)
+            spread, steps = value(), later.result()
         error = max(task.solution()[2] for leg in self.legs for task in leg.tasks)
         return Exact(
             self._means(), spread, steps, 4 * (error + 1e-15) * math.sqrt(float(steps.mean) + 1)

@@ -139,6 +139,8 @@ def minimal(walk: Walk, factors: Floats, source: Scaled, tol: float) -> Scaled:
 
 
 def _packed(eq: Equations, live: Mask, source: Scaled, tol: float) -> Scaled | None:
+    if not packed.suits(eq, live):
+        return None
     f, sums = source.floats(), []
     for sign in (1, -1) if (source.mantissas < 0).any() else (1,):
         part, is_zero = np.maximum(sign * f, 0), sign * source.mantissas <= 0
@@ -179,13 +181,12 @@ def path_length(walk: Walk, *, thorough: bool) -> Spread:
 def _centre(indptr: Ints, chance: Floats, terms: Floats) -> None:
     """Subtract each row's mean. Measuring from the likeliest edge keeps equal terms equal."""
     for x in range(indptr.size - 1):
-        likeliest, mean = indptr[x], 0.0
-        for e in range(indptr[x], indptr[x + 1]):
-            if chance[e] > chance[likeliest]:
-                likeliest = e
-        base = terms[likeliest] if likeliest < indptr[x + 1] else 0.0
-        for e in range(indptr[x], indptr[x + 1]):
-            terms[e] -= base
-            mean += chance[e] * terms[e]
-        for e in range(indptr[x], indptr[x + 1]):
-            terms[e] -= mean
+        first, end = np.uint64(indptr[x]), np.uint64(indptr[x + 1])
+        greatest, base, mean = -1.0, 0.0, 0.0
+        for e in range(first, end):
+            if chance[e] > greatest:
+                greatest, base = chance[e], terms[e]
+        for e in range(first, end):
+            mean += chance[e] * (terms[e] - base)
+        for e in range(first, end):
+            terms[e] = terms[e] - base - mean

@@ -22,7 +22,7 @@ from sparsezv.chain import Chain, Rewards, with_loops
 from sparsezv.errors import SamplerError
 from sparsezv.exact import untimed
 from sparsezv.exact.problem import Problem
-from sparsezv.linalg import graph, inplace, matrices, packed
+from sparsezv.linalg import graph, matrices, packed
 from sparsezv.linalg.enclosure import Enclosure
 from sparsezv.linalg.equations import NONE, Equations
 from sparsezv.linalg.scaled import Scaled, row_sums, row_terms
@@ -97,8 +97,7 @@ class Task:
 
     def on_nodes(self, per_state: Scaled) -> Scaled:
         """Values on the live states, and zero on all other nodes."""
-        mantissas, bits = (np.append(x, [0, 0]) for x in (per_state.mantissas, per_state.bits))
-        return Scaled.of(mantissas * self.live, bits)
+        return Scaled.joined([per_state, Scaled.of([0, 0])]).where(self.live)
 
     def look_ahead(self, u: Scaled, *, absolute: bool = False) -> tuple[Floats, Ints, Scaled]:
         """``mass (reward + u(y))`` for each edge, in the form of `row_terms`; and the right-hand
@@ -121,7 +120,7 @@ class Task:
         """For each signed part, the means from the live states and their error; or nothing."""
         # A live state leads only to live states, to stops, and to states of value 0.
         eq, live, found = self.problem.equations(), self.live[: self.start], []
-        if self.problem.trapped or live.size < inplace.LARGE:
+        if self.problem.trapped or not packed.suits(eq, live):
             return []
         for column in map(Problem.column, self.problem.parts()):
             if not (solved := packed.solve(eq, live, column.floats(), column.values == 0, _AIM)):

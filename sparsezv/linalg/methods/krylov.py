@@ -17,6 +17,7 @@ from sparsezv.runtime.types import Floats, Ints, Mask
 
 from ..block import Block
 from ..certificate import Stalled
+from ..matrices import read_ahead
 
 _WIDEST_RIM = 0.2  # the share of rows that reach into the other half
 _LONG = 200_000  # a shorter vector is not worth handing to a second thread
@@ -190,17 +191,19 @@ def _across(M: Block, rim: Ints, t: Floats, result: Floats) -> None:
 def _substitute_back(M: Block, on_rim: Mask, y: Floats, t: Floats, first: int, end: int) -> None:
     """``t = (I - U)**-1 y``."""
     indptr, indices, data = M.indptr[y.size :], M.indices, M.data
+    k = np.uint64(indptr[end])
     for back in range(end - first):
         i = np.uint64(end - 1 - back)
-        total, start, stop = y[i], np.uint64(indptr[i]), np.uint64(indptr[i + np.uint64(1)])
+        total, start = y[i], np.uint64(indptr[i])
+        read_ahead(indices, data, k, True)
         if on_rim[i]:
-            for k in range(start, stop):
-                if indices[k] < end:
-                    total = fma(data[k], t[indices[k]], total)
-        else:  # the nearest state comes last, as its value is the newest
-            while stop > start:
-                stop -= np.uint64(1)
-                total = fma(data[stop], t[indices[stop]], total)
+            for q in range(start, k):
+                if indices[q] < end:
+                    total = fma(data[q], t[indices[q]], total)
+            k = start
+        while k > start:  # the nearest state comes last, as its value is the newest
+            k -= np.uint64(1)
+            total = fma(data[k], t[indices[k]], total)
         t[i] = total
 
 
@@ -210,16 +213,18 @@ def _substitute_forward(
 ) -> None:
     """``s = (I - L)**-1 (y - t - R t)``, and add that to `t`. On the rim, `s` brings ``R t``."""
     indptr, indices, data = M.indptr, M.indices, M.data
+    k = np.uint64(indptr[first])
     for i in range(np.uint64(first), np.uint64(end)):
-        total, k, stop = y[i] - t[i], np.uint64(indptr[i]), np.uint64(indptr[i + np.uint64(1)])
+        total, stop = y[i] - t[i], np.uint64(indptr[i + np.uint64(1)])
+        read_ahead(indices, data, k, False)
         if on_rim[i]:
             total -= s[i]
             for q in range(k, stop):
                 if indices[q] >= first:
                     total = fma(data[q], s[indices[q]], total)
-        else:
-            while k < stop:
-                total = fma(data[k], s[indices[k]], total)
-                k += np.uint64(1)
+            k = stop
+        while k < stop:
+            total = fma(data[k], s[indices[k]], total)
+            k += np.uint64(1)
         s[i] = total
         t[i] += total

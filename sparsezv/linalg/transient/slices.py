@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsezv.runtime.jit import inline, kernel
+from sparsezv.runtime.jit import inline, kernel, prefetch
 from sparsezv.runtime.types import Floats, Ints
 
+from ..matrices import AHEAD
 from ..rounding import two_sum
 
 SHORT_ROW = 16  # longer rows are summed with compensation
@@ -156,6 +157,7 @@ def _multiply(
         if stop - k < _HEIGHT * SHORT_ROW:
             a = b = c = d = 0.0
             while k < stop:
+                prefetch(S.words, k + AHEAD)
                 a, b = a + _term(S, is_coded, x, k), b + _term(S, is_coded, x, k + 1)
                 c, d = c + _term(S, is_coded, x, k + 2), d + _term(S, is_coded, x, k + 3)
                 k += _HEIGHT
