@@ -12,7 +12,7 @@ from sparsezv.linalg import wide
 from sparsezv.linalg.enclosure import Enclosure
 from sparsezv.linalg.scaled import Scaled, row_sums
 from sparsezv.linalg.solver import Log
-from sparsezv.runtime.jit import kernel
+from sparsezv.runtime.jit import kernel, prefetch
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats, Ints, Wides
 
@@ -78,7 +78,17 @@ def _swept_in_cycles(task: Task) -> Scaled:
 
 @kernel
 def _sweep(indptr: Ints, indices: Ints, mass: Floats, due: Wides, order: Ints, u: Wides) -> None:
-    for x in order:
+    """The order is scattered, so what later rows need is asked for in three stages."""
+    for i, x in enumerate(order):
+        if i + 12 < order.size:
+            far, near, next_ = order[i + 12], order[i + 8], order[i + 4]
+            prefetch(indptr, far)
+            prefetch(due, far)
+            prefetch(indices, indptr[near])
+            prefetch(mass, indptr[near])
+            prefetch(mass, indptr[near + 1] - 1)
+            for e in range(indptr[next_], indptr[next_ + 1]):
+                prefetch(u, indices[e])
         total, loop = due[x], 0.0
         for e in range(indptr[x], indptr[x + 1]):
             if indices[e] == x:
