@@ -1,4 +1,4 @@
-"""The value at the start alone, from the matrix of a large chain, with no search of its graph.
+"""The value at the start alone, from the matrix of the chain, with no search of its graph.
 
 That serves where paths are short, and for a long-run mean also where the chain mixes quickly.
 Paths may be short only between visits to one state ``c``. A long-run mean is then what a cycle
@@ -25,6 +25,8 @@ from sparsezv.runtime.types import Floats, Ints
 
 from .problem import Problem
 
+_THREADED_FROM = 50_000  # entries
+
 
 class _Column(NamedTuple):
     f: Floats  # on the active states
@@ -41,8 +43,8 @@ class _Found(NamedTuple):
 
 def at_start(problem: Problem, is_long_run: bool, tol: float, log: Log) -> list[Enclosure] | None:
     """For each signed part; or None, and the general solver must take over."""
-    is_plain = log.method == "auto" and problem.per_step is None
-    if not (is_plain and problem.active.size >= inplace.LARGE and 1e-13 < tol < 0.1):
+    is_plain = log.method == "auto" and problem.per_step is None and 1e-13 < tol < 0.1
+    if not (is_plain and inplace.is_worth_trying(problem.active.size, problem.chain.n_transitions)):
         return None
     cut, means = inplace.cut_for_short_paths(problem.equations(), problem.active), None
     ran = {"gauss-seidel"} | ({"regeneration"} if cut else set())
@@ -131,7 +133,7 @@ def _solved(
             x.errors[x.values.real > 0] += column.error
         return _Found(at_start, per_cycle, bool(pairs[:, 0].all(where=between)))
 
-    results = in_parallel(solve, columns)
+    results = in_parallel(solve, columns, worth_it=W.nnz > _THREADED_FROM)
     if (cut or problem.trapped) and not any(x.is_positive for x in results):
         raise Stalled
     return results

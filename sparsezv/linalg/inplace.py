@@ -1,4 +1,4 @@
-"""Sweeps over the matrix as it is stored, for a large chain whose paths are short.
+"""Sweeps over the matrix as it is stored, for a chain whose paths are short.
 
 Nothing is copied and no components are found, so a solve adds two doubles for each state: the
 guess ``u``, and the ``t`` with ``(D - A) t = D u`` that the theorem of `certificate` asks for. They
@@ -26,7 +26,8 @@ from .matrices import read_ahead
 from .regeneration import lingering
 from .rounding import TINY, UNIT
 
-LARGE = 50_000  # states; below this, a copy and a search of the graph cost next to nothing
+FEW = 300  # states; fewer are eliminated at once, with nothing to compile
+_LARGE, _LONG_ROW = 50_000, 32  # states; entries
 _WALKS, _SHORT = 24, 200  # their number; the steps of a short path
 _FIRST_SWEEPS, _MOST_SWEEPS, _WINDOW = 16, 120, 4  # each in one direction
 _SLICE = 2**22  # states between checkpoints
@@ -44,9 +45,14 @@ class Values(NamedTuple):
         return Enclosure(wide.widen(u.copy()), relative / (1 - relative))
 
 
+def is_worth_trying(size: int, entries: int) -> bool:
+    """On a small chain with long rows, sweeps that fail would cost as much as the whole solve."""
+    return size >= FEW and (size >= _LARGE or entries <= _LONG_ROW * size)
+
+
 def cut_for_short_paths(eq: Equations, active: Mask) -> list[int] | None:
     """No state if walks soon stop, or one if they soon stop or come to that."""
-    if active.size < LARGE or not eq.balanced:
+    if not (is_worth_trying(active.size, eq.indices.size) and eq.balanced):
         return None
     if _runs_one_way(eq, active):
         return []

@@ -31,7 +31,7 @@ _USUAL_GAIN, _AIM_OF_T = 60, 0.3
 
 
 def suits(eq: Equations, active: Mask) -> bool:
-    """Whether the chain is large, and its paths are short."""
+    """Whether paths are short, and the chain is not small."""
     return inplace.cut_for_short_paths(eq._replace(factors=NONE), active) == []
 
 

@@ -67,9 +67,9 @@ def cycle_of(
         if can and (
             regenerative or not long_path or long_path < mean_steps(chain, problem.active) < np.inf
         ):
-            task_of(problem)  # refuses an infinite value
+            problem = task_of(problem).problem  # refuses an infinite value
             reached = Rewards((~problem.active).astype(float))
-            return Cycle(problem, replace(problem, rewards=reached, trapped=0.0), False)
+            return Cycle(problem, replace(problem, rewards=reached), False)
     if regenerative:
         raise InputError(
             "cycles need a long-run mean, or a mean time or reward from one initial state"

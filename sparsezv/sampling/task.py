@@ -20,7 +20,7 @@ import scipy.sparse as sp
 
 from sparsezv.chain import Chain, Rewards, with_loops
 from sparsezv.errors import SamplerError
-from sparsezv.exact import untimed
+from sparsezv.exact import direct, untimed
 from sparsezv.exact.problem import Problem
 from sparsezv.linalg import graph, matrices, packed
 from sparsezv.linalg.enclosure import Enclosure
@@ -260,11 +260,14 @@ def task_of(
 
 
 def mean_steps(chain: Chain, active: Mask) -> float:
-    """Roughly, the expected number of transitions before the active states are left."""
+    """Roughly, the expected number of transitions from the one initial state until the active
+    states are left."""
     jumps = replace(chain, kind="dtmc", matrix=with_loops(chain.matrix))
     problem = Problem(jumps, active, Rewards(active.astype(float)))
+    if found := direct.at_start(problem, False, 1e-3, Log()):
+        return float(found[0].floats()[0])
     (steps,) = untimed.totals(problem, problem.roots(), 1e-3, Log())
-    return float(steps.floats()[chain.initial > 0].max())
+    return float(steps.floats()[chain.initial.argmax()])
 
 
 def _without_traps(problem: Problem) -> Problem:
@@ -280,7 +283,7 @@ def _without_traps(problem: Problem) -> Problem:
             f"the value is infinite: the target cannot be reached from state {state}"
         )
     if not trapped.any():
-        return problem
+        return replace(problem, trapped=0.0)
     f, g = problem.rewards
     f = np.where(trapped, problem.trapped, 0.0 if f is None else f)
     return replace(problem, active=problem.active & ~trapped, rewards=Rewards(f, g), trapped=0.0)

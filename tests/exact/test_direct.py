@@ -29,7 +29,7 @@ def served(monkeypatch):
             methods.append(log.summary())
         return found
 
-    monkeypatch.setattr(inplace, "LARGE", 0)
+    monkeypatch.setattr(inplace, "FEW", 0)
     monkeypatch.setattr(poisson, "_PLANE", 0)
     monkeypatch.setattr(direct, "at_start", watched)
     return methods
@@ -126,7 +126,7 @@ def test_two_halves_give_the_same_bits_on_any_cores(monkeypatch):
 def test_moments_on_a_packed_copy(served):
     chain, text = gallery.priority_repair(3, 4), 'P=? [ X (!"new" U "down") ]'
     swept = zv.Sampler(chain, text, zv.proposals.DominantPaths()).moments()
-    inplace.LARGE = math.inf
+    inplace.FEW = math.inf
     plain = zv.Sampler(chain, text, zv.proposals.DominantPaths()).moments()
     for name in "mean", "variance", "steps":
         assert getattr(swept, name) == near(getattr(plain, name), 1e-8)

@@ -15,7 +15,7 @@ from tests.references import near
 
 @pytest.fixture(autouse=True)
 def all_are_large(monkeypatch):
-    monkeypatch.setattr(inplace, "LARGE", 0)
+    monkeypatch.setattr(inplace, "FEW", 0)
 
 
 def test_factors_loops_leaks_and_zeros_against_fractions():
