@@ -1,4 +1,4 @@
-"""The routes that a large chain takes: sweeps in place, Poisson's equation, and two halves."""
+"""The routes that spare a search of the graph: sweeps in place, Poisson's equation, and two halves."""
 
 import math
 import tracemalloc
@@ -11,7 +11,7 @@ import sparsezv as zv
 from bench import gallery
 from sparsezv import measures
 from sparsezv.exact import direct
-from sparsezv.linalg import certificate, inplace, poisson
+from sparsezv.linalg import certificate, inplace, poisson, strategy
 from sparsezv.linalg.methods import krylov
 from sparsezv.runtime import progress
 from tests import references
@@ -93,6 +93,15 @@ def test_a_long_run_mean_where_no_state_recurs_soon(kind):
     found = zv.solve(chain, measures.LongRun(reward=1.0 * zeros))
     assert_encloses(found, (1 / rates[:, 0] / (1 / rates).sum(axis=1)).sum(), slack=1e-13)
     assert found.method == "krylov"
+
+
+def test_a_plant_of_a_thousand_states_needs_no_elimination(monkeypatch):
+    """That would take half a minute to compile, on a first run."""
+    chain, texts = gallery.priority_repair(3, 9), ['T=? [ F "down" ]', 'S=? [ "down" ]']
+    monkeypatch.setattr(strategy, "solve", None)
+    for text, truth in zip(texts, [1.812727477856e20, 6.280382031571e-21], strict=True):
+        assert_encloses(zv.solve(chain, text), truth, slack=1e-11)
+    assert zv.Sampler(chain, texts[0]).moments().mean == near(1.812727477856e20, 1e-10)
 
 
 def test_solving_adds_less_than_the_matrix():

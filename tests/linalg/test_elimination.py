@@ -13,6 +13,7 @@ from sparsezv.linalg.component import Component
 from sparsezv.linalg.equations import Equations
 from sparsezv.linalg.matrices import canonical
 from sparsezv.linalg.methods import degree, frontal, fronts, gth
+from sparsezv.runtime import progress
 from tests import references
 from tests.references import assert_encloses, near
 from tests.soak import families, truths
@@ -79,6 +80,31 @@ def test_both_eliminations_where_entries_have_become_zero(sliced, monkeypatch):
         assert wide.narrow(twofold.to_wide(u)) == near(
             np.linalg.solve(M.T if transposed else M, f), 1e-10
         )
+
+
+@pytest.mark.parametrize("gaining", [False, True])
+@pytest.mark.parametrize("shape", ["grid", "forest", "random"])
+def test_branches_at_the_same_time(shape, gaining, monkeypatch):
+    """Against LAPACK, with the same bits on any cores. The widest fronts take several products."""
+    rng, grid = np.random.default_rng(1), gallery.lattice(12, 2).matrix
+    W = {
+        "grid": gallery.lattice(13, 3).matrix,
+        "forest": sp.block_diag([grid, sp.eye_array(40, k=1), grid, grid], "csr"),
+        "random": sp.random_array((600, 600), density=0.004, rng=1, format="csr"),
+    }[shape]
+    monkeypatch.setattr(fronts, "WORTH_A_THREAD", 0)
+    part = component(W * rng.uniform(0.1, 1, W.shape))
+    block, f, found = part.block, rng.random(W.shape[0]), []
+    truth = np.linalg.solve(np.diag(block.diagonal) - block.matrix().toarray(), f)
+    for count in 1, 2:
+        monkeypatch.setattr(progress, "cores", lambda count=count: count)
+        given = block._replace(exit=block.exit[:0]) if gaining else block
+        found.append(frontal.Factors(given, part.fronts).solve(f))
+    forks = part.fronts.layout.forks
+    assert np.count_nonzero(forks[:, 0] < forks[:, 1]) >= 5
+    assert found[0] == near(truth, 1e-9) and (found[0] == found[1]).all()
+    u = gth.substitute(gth.of_block(part.fronts, block), twofold.from_floats(f))
+    assert wide.narrow(twofold.to_wide(u)) == near(truth, 1e-9)
 
 
 def test_a_plan_for_another_pattern_is_refused():
