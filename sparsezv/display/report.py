@@ -10,7 +10,6 @@ from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
-from textwrap import shorten
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,17 +29,15 @@ from sparsezv.properties import Property, asked_in, context_of
 from sparsezv.properties.formulas import Formula
 from sparsezv.runtime.progress import time_limit
 from sparsezv.runtime.types import Floats
-from sparsezv.sampling.diagnostics import ranking
-from sparsezv.sampling.sampler import Sampler
 from sparsezv.studies import figures, subject, usual
 from sparsezv.studies.answers import Answer, Answers, Asked, heading
 from sparsezv.studies.parameters import parameters_of
 from sparsezv.studies.subject import Subject
 from sparsezv.unbuilt.model import Unbuilt
 
-from . import description, headline, page, plots
+from . import appendix, description, headline, page, plots
 
-_SECTION_SECONDS, _CHECK_STEPS = 60, 5e7
+_SECTION_SECONDS = 60
 _MOST_TIMES, _MOST_ROWS, _MOST_SEQUENCES, _MOST_PARAMETERS, _MOST_LINES = 3, 20, 10, 100, 300
 _POINTS = 24  # of a curve
 
@@ -360,7 +357,7 @@ class _Study:
         if not isinstance(asked, Property) or isinstance(asked.measure, Formula):
             return ""
         title = f"What simulating the {heading(main.asked, main.time)} would take"
-        return self._optional(title, lambda: _samplers(chain, asked, self._brief.seed))
+        return self._optional(title, lambda: appendix.samplers(chain, asked, self._brief.seed))
 
 
 _IMPORTANCE = (
@@ -378,24 +375,3 @@ def _tables_beside(brief: Brief) -> list[Path]:
     )
     names = re.findall(r"""^\s*component[-_]table\s*=\s*["'](.*?)["']""", text, re.I | re.M)
     return [x for name in names if (x := brief.files[0].parent / name).is_file()]
-
-
-def _samplers(chain: Chain, asked: Property, seed: int) -> str:
-    ranked = ranking.compare(chain, asked)
-    usable = [
-        row
-        for row in ranked.rows
-        if row.name != "zero-variance" and row.paths < 1e7 and row.moments.relative_std > 1e-6
-    ]
-    best = (usable or ranked.rows)[0]
-    n = int(np.clip(_CHECK_STEPS / max(best.moments.steps, 1), 100, 10**6))
-    checked = Sampler(chain, asked, ranking.STANDARD[best.name]).check(n, rng=seed)
-    results = {"all proposals": ranked, f"a run of {best.name}": checked}
-    pictures = (
-        page.image(plots.rendered(plots.plot({x: y}), "svg"), x, "plot") for x, y in results.items()
-    )
-    tables = (
-        page.table(replace(x, notes=[shorten(note, 200) for note in x.notes]), "fine")
-        for x in (ranked._table(), checked._table())
-    )
-    return f'<div class="plots">{"".join(pictures)}</div>{"".join(tables)}'

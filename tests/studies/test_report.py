@@ -39,7 +39,7 @@ def test_the_table_of_components():
 
 
 def test_answers_come_in_units(tmp_path, monkeypatch):
-    monkeypatch.setattr("sparsezv.display.report._samplers", lambda *_: "")
+    monkeypatch.setattr("sparsezv.display.appendix.samplers", lambda *_: "")
     system = zv.System(
         [zv.Component("<a>", mttf=999.5, mttr=0.5)], 'failed("<a>") > 0', time_unit="d"
     )
