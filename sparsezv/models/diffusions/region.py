@@ -12,7 +12,7 @@ All lengths here are in cells, and points have three coordinates.
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,8 +21,7 @@ from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats, Ints, Mask, Records
 
 from .description import Diffusion
-
-Vector: TypeAlias = tuple[float, float, float]
+from .vectors import Vector, vector
 
 _BITS = 16, 20, 21  # of the number of nodes, by dimension
 _FLAT = 0.9  # the range of any component of the normals; a right angle has at least 1
@@ -87,11 +86,6 @@ def _on_grid(diffusion: Diffusion, low: Floats, high: Floats, shape: Ints) -> Re
     planes[:, :d], planes[:, 3 : 3 + d] = points.T, normals.T
     corner, density = vector(low), vector((shape - 1) / (high - low), 1.0)
     return Region(corner, density, nodes.reshape(*shape, *[1] * (3 - d)), planes)
-
-
-def vector(x: Floats, filler: float = 0.0) -> Vector:
-    a, b, c = map(float, np.append(x, [filler, filler])[:3])
-    return a, b, c
 
 
 def _crossings(holds: Callable[[Floats], Mask], inside: Mask, axis: int) -> tuple[Floats, Floats]:

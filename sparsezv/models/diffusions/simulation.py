@@ -32,8 +32,9 @@ from . import walk
 from .coefficients import SIGMA, Coefficients, U
 from .description import Diffusion, is_given, place, varies
 from .guides import NO_GRID, Approximation, gridded
-from .region import NOWHERE, onto, region_of, surveyed, vector
+from .region import NOWHERE, onto, region_of, surveyed
 from .solving import GridSolution
+from .vectors import vector
 from .walk import ALIVE, ASKED, LANES, PAID, STEPS, Block, Scheme
 
 _ESTIMATE, _FIRST, _SECOND, _UNSEEN = range(4)  # outputs; the middle two are differences

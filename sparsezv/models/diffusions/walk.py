@@ -24,7 +24,8 @@ from ..laws import draw
 from ..tabulated import Tables
 from .coefficients import DISCOUNT, DRIFT, GRADIENT, RUNNING, SIGMA, STOP, U
 from .guides import Gridded, interpolate
-from .region import NEAR, Region, Vector, survey
+from .region import NEAR, Region, survey
+from .vectors import Vector, dot, plus, replaced, times
 
 LANES = 3
 _MOST_SHIFT = 1.6  # in standard deviations: the mean step from a face that must not be touched
@@ -150,28 +151,8 @@ def _point(block: Block, lane: int) -> Vector:
 
 
 @inline
-def _plus(x: Vector, factor: float, y: Vector) -> Vector:
-    return x[0] + factor * y[0], x[1] + factor * y[1], x[2] + factor * y[2]
-
-
-@inline
-def _with(x: Vector, i: int, value: float) -> Vector:
-    return value if i == 0 else x[0], value if i == 1 else x[1], value if i == 2 else x[2]
-
-
-@inline
-def _dot(x: Vector, y: Vector) -> float:
-    return x[0] * y[0] + x[1] * y[1] + x[2] * y[2]
-
-
-@inline
-def _times(x: Vector, y: Vector) -> Vector:
-    return x[0] * y[0], x[1] * y[1], x[2] * y[2]
-
-
-@inline
 def _in_cells(scheme: Scheme, x: Vector) -> Vector:
-    return _times(_plus(x, -1.0, scheme.region.low), scheme.region.density)
+    return times(plus(x, -1.0, scheme.region.low), scheme.region.density)
 
 
 @inline
@@ -210,7 +191,7 @@ def _covariance(scheme: Scheme, block: Block, lane: int, direction: Vector) -> V
     product = 0.0, 0.0, 0.0
     for k in range(block.shift.size):
         column = _column(scheme, block, lane, k)
-        product = _plus(product, _dot(column, direction), column)
+        product = plus(product, dot(column, direction), column)
     return product
 
 
@@ -300,7 +281,7 @@ def _steer(scheme: Scheme, block: Block, lane: int, root: float) -> None:
     steepest = max(abs(gradient[0]), abs(gradient[1]), abs(gradient[2]))
     scale, squares = root / max(row[U] + scheme.lift, 1e-300 + 1e-100 * steepest), 0.0
     for k in range(shift.size):
-        shift[k] = _dot(_column(scheme, block, lane, k), gradient) * scale
+        shift[k] = dot(_column(scheme, block, lane, k), gradient) * scale
         squares += shift[k] * shift[k]
     scale = 1 / math.sqrt(1 + squares / (_MOST_SHIFT * _MOST_SHIFT))
     for k in range(shift.size):
@@ -314,12 +295,12 @@ def _step(scheme: Scheme, block: Block, s: int, lane: int, quarter: int, span: i
     root, unit = math.sqrt(dt), 1.0 if span == 1 else 0.5 if span == 4 else math.sqrt(0.5)
     if scheme.guided:
         _steer(scheme, block, lane, root)
-    y, log = _plus(x, dt, (row[DRIFT], row[DRIFT + 1], row[DRIFT + 2])), 0.0
+    y, log = plus(x, dt, (row[DRIFT], row[DRIFT + 1], row[DRIFT + 2])), 0.0
     for k in range(block.shift.size):
         noise, shift = 0.0, block.shift[k]
         for j in range(quarter, quarter + span):
             noise += block.noise[s, j, k] * unit
-        y = _plus(y, root * (noise + shift), _column(scheme, block, lane, k))
+        y = plus(y, root * (noise + shift), _column(scheme, block, lane, k))
         log -= shift * (noise + shift / 2)
     own.total += own.weight * _rate(scheme, block, lane) * (dt / 2)
     log -= row[DISCOUNT] * (dt / 2)
@@ -341,9 +322,9 @@ def _cross(scheme: Scheme, block: Block, lane: int, x: Vector, aim: Vector, dt: 
     y, touch, normal = aim, 0.0, (0.0, 0.0, 0.0)
     for i in range(scheme.d):
         if y[i] < scheme.low[i] and not scheme.absorbing[i, 0]:
-            y = _with(y, i, 2 * scheme.low[i] - y[i])
+            y = replaced(y, i, 2 * scheme.low[i] - y[i])
         elif y[i] > scheme.high[i] and not scheme.absorbing[i, 1]:
-            y = _with(y, i, 2 * scheme.high[i] - y[i])
+            y = replaced(y, i, 2 * scheme.high[i] - y[i])
     if len(scheme.region.planes):
         touch, normal = _touch_region(scheme, block, lane, x, y, aim, dt)
     for i in range(scheme.d):
@@ -355,10 +336,10 @@ def _cross(scheme: Scheme, block: Block, lane: int, x: Vector, aim: Vector, dt: 
             if chance and inward * normal[i] > 0.9:  # to touch the one is to touch the other
                 chance = (chance - touch) / (1 - touch) if chance > touch else 0.0
             if chance and block.lanes[lane].weight:
-                spread = _covariance(scheme, block, lane, _with((0.0, 0.0, 0.0), i, 1.0))
+                spread = _covariance(scheme, block, lane, replaced((0.0, 0.0, 0.0), i, 1.0))
                 at, when = _touched(x, y, a, b, inward * spread[i], spread)
                 share = _absorb(scheme, block, lane, chance, when, dt)
-                _pay(scheme, block, lane, share, _with(_clipped(scheme, at), i, face), False)
+                _pay(scheme, block, lane, share, replaced(_clipped(scheme, at), i, face), False)
     return y
 
 
@@ -372,14 +353,14 @@ def _touch_region(
     own.gap, (own.nx, own.ny, own.nz), own.reach = survey(region, _in_cells(scheme, y))
     if not was_smooth:
         return 0.0, normal
-    gradient = _times(normal, region.density)
-    b = own.gap if own.reach else a + _dot(_plus(y, -1.0, x), gradient)
+    gradient = times(normal, region.density)
+    b = own.gap if own.reach else a + dot(plus(y, -1.0, x), gradient)
     if y != aim and survey(region, _in_cells(scheme, _clipped(scheme, aim)))[0] < 1e-6:
         y, b = _clipped(scheme, aim), 0.0  # it was reflected from inside the region
     spread = _covariance(scheme, block, lane, gradient)
-    chance = _bridge(a, b, _dot(gradient, spread) * dt)
+    chance = _bridge(a, b, dot(gradient, spread) * dt)
     if chance:
-        at, when = _touched(x, y, a, b, _dot(gradient, spread), spread)
+        at, when = _touched(x, y, a, b, dot(gradient, spread), spread)
         share = _absorb(scheme, block, lane, chance, when, dt)
         _pay(scheme, block, lane, share, _clipped(scheme, at), True)
     return chance, normal
@@ -399,8 +380,8 @@ def _touched(
     """About where a step touches a plane, and after what share of its time. The noise moves it
     there along `spread`, by which the distance has the given `growth`."""
     when = a / (a + abs(b)) if a > 0 else 0.0
-    at = _plus(x, when, _plus(y, -1.0, x))
-    return _plus(at, -(a + when * (b - a)) / growth, spread) if growth else at, when
+    at = plus(x, when, plus(y, -1.0, x))
+    return plus(at, -(a + when * (b - a)) / growth, spread) if growth else at, when
 
 
 @inline
