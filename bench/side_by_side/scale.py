@@ -1,5 +1,7 @@
 """Building and solving as models grow."""
 
+import os
+
 import sparsezv as zv
 
 from .timing import apart, memory, timed
@@ -20,23 +22,27 @@ def racks(units):
 
 def _solving(units):
     zv.solve(racks([9] * 5).chain(), MEAN_TIME)
+    before = os.times()
     seconds, chain = timed(racks(units).chain)
     peak, W = memory("VmHWM"), chain.matrix
     stored = W.data.nbytes + W.indices.nbytes + W.indptr.nbytes
 
     def work():
         zv.solve(chain, MEAN_TIME)
-        return chain.n_states, seconds, stored, max(peak, memory("VmHWM"))
+        own, system = (b - a for a, b in zip(before[:2], os.times()[:2], strict=True))
+        return chain.n_states, (seconds, own, system), stored, max(peak, memory("VmHWM"))
 
     return work
 
 
 def table():
-    yield "States", "Build", "Solve", "CSR arrays", "Added by solving", "Peak of the process"
+    """The times of the processors are for building and solving together, on all cores."""
+    times = "Build", "Solve", "Processors, own", "Processors, system"
+    yield "States", *times, "CSR arrays", "Added by solving", "Peak of the process"
     for units in [9] * 6, [9] * 7, [9] * 8:
         if isinstance(outcome := apart(_solving, units), str):
             yield f"{racks(units).estimated_states:,.0f}", outcome
             continue
-        seconds, (states, built, stored, peak), added = outcome
+        seconds, (states, (built, *used), stored, peak), added = outcome
         sizes = (f"{x / 1e9:.3g} GB" for x in (stored, added, peak))
-        yield f"{states:,}", f"{built:.3g} s", f"{seconds:.3g} s", *sizes
+        yield f"{states:,}", *(f"{x:.3g} s" for x in (built, seconds, *used)), *sizes

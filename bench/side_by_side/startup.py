@@ -24,6 +24,7 @@ COMMANDS = {
     "solve a small PRISM model": ["solve", _ROOT / "io" / "pump.prism", _MEAN_TIME],
     "solve a small JANI model": ["solve", _ROOT / "io" / "pump.jani", "T=? [ F failed=2 ]"],
     "solve explicit files": ["solve", _ROOT / "io" / "pump.tra", _MEAN_TIME],
+    "solve racks.toml, 4,096 states": ["solve", _ROOT / "data" / "racks.toml", "--const", "N=3"],
     "solve PRISM, 100,000 states": ["solve", "racks.prism", _MEAN_TIME],
 }
 
