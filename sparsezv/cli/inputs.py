@@ -235,7 +235,7 @@ class Inputs:
             return usual.of_a_system(self._loaded, timed)
         return usual.of_a_tree(self._loaded, timed) if is_tree(self._loaded) else {}
 
-    @property
+    @cached_property
     def _every_usual(self) -> dict[str, str]:
         return self._usual(timed=False) | self._usual(timed=True)
 

@@ -179,10 +179,10 @@ def _row(eq: Equations, x: int, pairs: Floats, back: bool) -> tuple[float, float
             d += weight
             u, t = u + weight * (beta * pairs[y, 0]), t + weight * (beta * pairs[y, 1])
     else:
-        k = end
-        while k > start:
-            k -= np.uint64(1)
-            y, weight = np.uint64(eq.indices[k]), eq.weights[k]
+        entry = end
+        while entry > start:
+            entry -= np.uint64(1)
+            y, weight = np.uint64(eq.indices[entry]), eq.weights[entry]
             if y != at:
                 d, u, t = d + weight, u + weight * pairs[y, 0], t + weight * pairs[y, 1]
     terms = np.int64(end - start)

@@ -126,7 +126,7 @@ def _values_on(indptr: Ints, indices: Ints, others: Ints, columns: Ints, data: F
 
 
 @inline
-def read_ahead(indices: Ints, data: Floats, k: int, back: bool) -> None:
+def read_ahead(indices: Ints, data: Floats, k: int | np.uint64, back: bool) -> None:
     """Ask for the entries that a pass will need after entry `k`. The processor foresees them too
     late where rows are short."""
     later = int64(k) + (-AHEAD if back else AHEAD)

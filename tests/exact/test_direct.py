@@ -1,4 +1,4 @@
-"""The routes that spare a search of the graph: sweeps in place, Poisson's equation, and two halves."""
+"""Routes without a search of the graph: sweeps in place, Poisson's equation, and two halves."""
 
 import math
 import tracemalloc
