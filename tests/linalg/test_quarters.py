@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.sparse.linalg import spsolve
 
 import sparsezv as zv
 from bench import gallery
@@ -46,3 +47,15 @@ def test_the_same_bits_on_any_cores(monkeypatch, method):
         found.append(zv.solve(chain, text, method=method))
     assert parts and found[0].value == found[1].value
     assert_encloses(found[0], 1.914211256878e-19, slack=1e-11)
+
+
+@pytest.mark.parametrize("against", [1e-3, 1e-6])
+@pytest.mark.parametrize("direction", [-1, 1])
+def test_values_that_cross_the_middle_late(direction, against):
+    """One way settles each half at once, and the other then changes nothing."""
+    n, offsets = 12_000, [direction, -direction]
+    W = sp.diags_array([np.ones(n - 1), np.full(n - 1, against)], offsets=offsets, format="csr")
+    f = np.random.default_rng(0).random(n)
+    truth = spsolve(sp.diags_array(W.sum(axis=1) + 0.1, format="csr") - W, f)
+    chain, measure = zv.Chain.from_rates(W, initial=n // 2), zv.measures.Reward(f, discount=0.1)
+    assert_encloses(zv.solve(chain, measure, method="gauss-seidel"), truth[n // 2], slack=1e-13)

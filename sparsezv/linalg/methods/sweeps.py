@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from sparsezv.runtime.jit import kernel
+from sparsezv.runtime.jit import inline, kernel
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats, Wides
 
@@ -47,7 +47,7 @@ def iterate(block: Block, f: Floats, x: Floats, scale: Floats, eta: float, limit
     changes: list[float] = []
     needed = 0.0
     batch = max(1, 20_000 // (block.data.size + block.size + 1))  # keeps Python out of the way
-    with _sweeping(block, f, x, scale) as sweep:
+    with _sweeping(block, f, x, scale, eta) as sweep:
         while len(changes) * batch < limit:
             for _ in range(batch):
                 change = sweep()
@@ -66,9 +66,12 @@ def iterate(block: Block, f: Floats, x: Floats, scale: Floats, eta: float, limit
 
 
 @contextmanager
-def _sweeping(block: Block, f: Floats, x: Floats, scale: Floats) -> Iterator[Callable[[], float]]:
+def _sweeping(
+    block: Block, f: Floats, x: Floats, scale: Floats, eta: float = -1.0
+) -> Iterator[Callable[[], float]]:
     """A function that sweeps forward and back, and returns the greatest change on the way back
-    over `scale`.
+    over `scale`. That bounds the residual, but for values that pass the middle late. So by
+    quarters, the residual itself must confirm a change within `eta`.
 
     Each way leaves its half of the row product in `other` for the next (Conrad and Wallach), so
     the two together read the matrix once.
@@ -79,7 +82,10 @@ def _sweeping(block: Block, f: Floats, x: Floats, scale: Floats) -> Iterator[Cal
 
         def both_ways() -> float:
             sweep(forward, False)
-            return float(max(sweep(back, True)))
+            changes = sweep(back, True)
+            if len(changes) > 1 and max(changes) <= eta:
+                changes += sweep(partial(_residual, block, f, x, other, scale), False)
+            return float(max(changes))
 
         if x.any():
             sweep(partial(_upper_product, block, x, other), False)
@@ -123,6 +129,28 @@ def _back(
             total += data[k] * x[indices[k]]
         before, after = x[i], (f[i] + other[i] + total) * (1.0 / block.diagonal[i])
         x[i], other[i], all_values = after, total, all_values + after
-        if not abs(after - before) <= change * scale[i]:
-            change = max(change, abs(after - before) / scale[i] if scale[i] > 0.0 else 1.0)
+        change = _greater(change, abs(after - before), scale[i])
     return change if abs(all_values) < math.inf else math.inf
+
+
+@kernel
+def _residual(
+    block: Block, f: Floats, x: Floats, other: Floats, scale: Floats, first: int, end: int
+) -> float:
+    """The greatest, over the diagonal and `scale`, after the way back."""
+    indptr, indices, data, _, diagonal = block
+    change = 0.0
+    for i in range(np.uint64(first), np.uint64(end)):
+        total = 0.0
+        for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + np.uint64(1)])):
+            total += data[k] * x[indices[k]]
+        after = (f[i] + total + other[i]) * (1.0 / diagonal[i])
+        change = _greater(change, abs(after - x[i]), scale[i])
+    return change
+
+
+@inline
+def _greater(change: float, step: float, scale: float) -> float:
+    if step <= change * scale:
+        return change
+    return max(change, step / scale if scale > 0.0 else 1.0)
