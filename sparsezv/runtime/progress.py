@@ -129,9 +129,16 @@ def worker_threads(count: int) -> Iterator[Callable[..., Future[Any]]]:
     abandon, job = threading.Event(), _job.get()
     with _amended(abandoned=(*job.abandoned, abandon), siblings=job.siblings * count):
         context = copy_context()
+
+    def submit(work: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        try:
+            return pool.submit(context.copy().run, work, *arguments)
+        except RuntimeError as error:
+            raise OutOfMemoryError(f"memory or threads ran out ({error})") from None
+
     with ThreadPoolExecutor(count) as pool:
         try:
-            yield lambda work, *arguments: pool.submit(context.copy().run, work, *arguments)
+            yield submit
         finally:
             abandon.set()
             pool.shutdown(cancel_futures=True)

@@ -1,6 +1,7 @@
 """Twofold numbers, orders and fronts, each against a plain calculation."""
 
 from fractions import Fraction
+from threading import Thread
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from sparsezv.linalg.component import Component
 from sparsezv.linalg.equations import Equations
 from sparsezv.linalg.matrices import canonical
 from sparsezv.linalg.methods import degree, frontal, fronts, gth
-from sparsezv.runtime import progress
+from sparsezv.runtime import memory, progress
 from tests import references
 from tests.references import assert_encloses, near
 from tests.soak import families, truths
@@ -105,6 +106,17 @@ def test_branches_at_the_same_time(shape, gaining, monkeypatch):
     assert found[0] == near(truth, 1e-9) and (found[0] == found[1]).all()
     u = gth.substitute(gth.of_block(part.fronts, block), twofold.from_floats(f))
     assert wide.narrow(twofold.to_wide(u)) == near(truth, 1e-9)
+
+
+@pytest.mark.parametrize(("free", "threaded"), [(5e8, False), (1e10, True)])
+def test_threads_are_started_only_where_there_is_room(free, threaded, monkeypatch):
+    monkeypatch.setattr(fronts, "WORTH_A_THREAD", 0)
+    monkeypatch.setattr(progress, "cores", lambda: 2)
+    monkeypatch.setattr(memory, "available", lambda: free)
+    part, start, started = component(gallery.lattice(30, 2).matrix), Thread.start, []
+    monkeypatch.setattr(Thread, "start", lambda x: started.append(x) or start(x))
+    frontal.Factors(part.block, part.fronts)
+    assert bool(started) == threaded and len(started) < 4
 
 
 def test_a_plan_for_another_pattern_is_refused():

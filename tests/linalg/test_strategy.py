@@ -159,6 +159,18 @@ def test_an_allocation_that_fails_is_a_solve_error():
         np.empty(2**58)
 
 
+def test_a_thread_that_cannot_start_is_a_solve_error(monkeypatch):
+    def refuse(_):
+        raise RuntimeError("can't start new thread")
+
+    monkeypatch.setattr("threading.Thread.start", refuse)
+    with (
+        pytest.raises(zv.SolveError, match="threads ran out"),
+        progress.worker_threads(1) as submit,
+    ):
+        submit(int)
+
+
 def test_multigrid_is_expected_to_win_on_deep_diffusion_alone():
     def costs_of(chain, stop):
         solver = Solver(Equations.of(chain.matrix), ~chain.labels[stop], Log())

@@ -8,13 +8,13 @@ returns. Either way the result is a guess, for `certificate.certify` to prove.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from sparsezv.runtime import memory
 from sparsezv.runtime.jit import kernel, reordering_kernel
-from sparsezv.runtime.progress import both, checkpoint, in_parallel
+from sparsezv.runtime.progress import checkpoint, own_cores, worker_threads
 from sparsezv.runtime.types import Floats, Ints
 
 from ..block import Block
@@ -25,6 +25,10 @@ _PANEL = 32  # pivots per matrix product
 # The result of one product. It stays in the cache, and is too small for BLAS to start threads.
 _ROWS, _COLUMNS = 64, 128
 _SLICE = 1e9  # operations between checkpoints
+# Bytes of address space: a stack, a heap, and a buffer for which BLAS would wait for ever.
+_PER_THREAD = 3e8
+
+_Branch: TypeAlias = Callable[[int, int], None]  # takes its fork and its number of threads
 
 
 class _Work(NamedTuple):
@@ -44,7 +48,7 @@ class Factors:
         if block.data.size != fronts.entries.size:
             raise ValueError("the fronts are not those of this block")
         size, square = layout.value_starts[-1], layout.widest**2
-        memory.require(8 * (size + 2 * square + layout.stack), f"eliminating {block.size:,} states")
+        memory.require(8 * (size + square + layout.stack), f"eliminating {block.size:,} states")
         self._fronts, self._pivots = fronts, block.diagonal[order]
         self._values, stack = _in_small_pages(size), _in_small_pages(layout.stack)
 
@@ -57,19 +61,22 @@ class Factors:
                 checkpoint(f"eliminating state {layout.first[front] + done:,} of {block.size:,}")
                 front, done = _factorise(fronts, work, front, done, end)
 
-        _upwards(layout, eliminate, block.exit[order] if block.substochastic else NONE)
+        exit = block.exit[order] if block.substochastic else NONE
+        self._threads = _threads(layout)
+        _upwards(layout, eliminate, exit, 0, self._threads)
 
     def solve(self, b: Floats) -> Floats:
         fronts, layout = self._fronts, self._fronts.layout
-        _upwards(layout, partial(_forward, fronts, self._values), x := b[fronts.order])
-        _downwards(layout, partial(_back, fronts, self._values, self._pivots, x))
+        x, threads = b[fronts.order], self._threads
+        _upwards(layout, partial(_forward, fronts, self._values), x, 0, threads)
+        _downwards(layout, partial(_back, fronts, self._values, self._pivots, x), 0, threads)
         result = np.empty_like(x)
         result[fronts.order] = x
         return result
 
 
 def _upwards(
-    layout: Layout, run: Callable[[Floats, int, int], None], sums: Floats, k: int = 0
+    layout: Layout, run: Callable[[Floats, int, int], None], sums: Floats, k: int, threads: int
 ) -> None:
     """Call ``run(sums, first, end)`` on the branches of fork `k` at once, and then on the rest.
     Both add to the sums of later states, so the second has a vector of its own."""
@@ -78,16 +85,36 @@ def _upwards(
         low, high, own = layout.first[b], layout.first[c], np.zeros(sums.size)
         own[low:high], sums[low:high] = sums[low:high], 0.0
         branch = partial(_upwards, layout, run)
-        both(partial(branch, sums, 2 * k + 1), partial(branch, own, 2 * k + 2))
+        _branches(partial(branch, sums), partial(branch, own), k, threads)
         sums[low:] += own[low:]
     run(sums, c, d)
 
 
-def _downwards(layout: Layout, run: Callable[[int, int], None], k: int = 0) -> None:
+def _downwards(layout: Layout, run: Callable[[int, int], None], k: int, threads: int) -> None:
     a, b, c, d = layout.forks[k].tolist()
     run(c, d)
     if a < b:
-        in_parallel(partial(_downwards, layout, run), (2 * k + 1, 2 * k + 2))
+        _branches(branch := partial(_downwards, layout, run), branch, k, threads)
+
+
+def _branches(first: _Branch, second: _Branch, k: int, threads: int) -> None:
+    """Those of fork `k`, which share so many `threads`, this one included."""
+    if threads < 2:
+        first(2 * k + 1, 1)
+        second(2 * k + 2, 1)
+        return
+    with worker_threads(1) as submit:
+        later = submit(second, 2 * k + 2, threads // 2)
+        first(2 * k + 1, threads - threads // 2)
+        later.result()
+
+
+def _threads(layout: Layout) -> int:
+    """Branches differ in their work, so there are more than cores."""
+    if layout.forks[0, 0] == layout.forks[0, 1] or own_cores() < 2:
+        return 1
+    each = _PER_THREAD + 8 * (layout.widest**2 + layout.first[-1])
+    return int(min(2 * own_cores(), memory.available() / each))
 
 
 @kernel
