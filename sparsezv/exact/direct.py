@@ -26,6 +26,7 @@ from sparsezv.runtime.types import Floats, Ints
 from .problem import Problem
 
 _THREADED_FROM = 50_000  # entries
+_SMALL = 5_000  # states
 
 
 class _Column(NamedTuple):
@@ -46,6 +47,8 @@ def at_start(problem: Problem, is_long_run: bool, tol: float, log: Log) -> list[
     is_plain = log.method == "auto" and problem.per_step is None and 1e-13 < tol < 0.1
     if not (is_plain and inplace.is_worth_trying(problem.active.size, problem.chain.n_transitions)):
         return None
+    if problem.active.size < _SMALL:  # three more digits cost next to nothing
+        tol = max(1e-3 * tol, min(tol, 1e-11))
     cut, means = inplace.cut_for_short_paths(problem.equations(), problem.active), None
     ran = {"gauss-seidel"} | ({"regeneration"} if cut else set())
     with suppress(Stalled, OutOfMemoryError):

@@ -125,6 +125,8 @@ class Task:
         for column in map(Problem.column, self.problem.parts()):
             if not (solved := packed.solve(eq, live, column.floats(), column.values == 0, _AIM)):
                 return []
+            if self.problem.is_probability and solved[0].min(where=live, initial=1) > 1 - _WORST:
+                return []  # only the graph tells whether it is 1
             found.append((Scaled.of(solved[0]), solved[1] + column.error))
         return found
 

@@ -30,6 +30,7 @@ def served(monkeypatch):
         return found
 
     monkeypatch.setattr(inplace, "FEW", 0)
+    monkeypatch.setattr(direct, "_SMALL", 0)
     monkeypatch.setattr(poisson, "_PLANE", 0)
     monkeypatch.setattr(direct, "at_start", watched)
     return methods
@@ -140,3 +141,16 @@ def test_moments_on_a_packed_copy(served):
     for name in "mean", "variance", "steps":
         assert getattr(swept, name) == near(getattr(plain, name), 1e-8)
     assert swept.variance != plain.variance
+
+
+def test_a_small_chain_gets_more_digits_than_it_asks_for():
+    found = zv.solve(gallery.priority_repair(3, 9), 'P=? [ X (!"new" U "down") ]')
+    assert found.method == "gauss-seidel" and found.value == near(1.914211256878e-19, 2e-11)
+    assert found.upper - found.lower < 3e-11 * found.value
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_moments_of_a_sure_event_are_exact(seed):
+    chain = gallery.random_chain(400, stop=0.2, seed=seed)
+    found = zv.Sampler(chain, 'P=? [ F "stop" ]', zv.proposals.Crude()).moments()
+    assert (found.mean, found.variance) == (1, 0)
