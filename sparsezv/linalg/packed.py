@@ -15,6 +15,7 @@ import numpy as np
 from sparsezv.errors import OutOfMemoryError
 from sparsezv.runtime import memory
 from sparsezv.runtime.jit import int64, kernel
+from sparsezv.runtime.progress import in_halves
 from sparsezv.runtime.types import Floats, Ints, Mask
 
 from . import inplace
@@ -52,9 +53,7 @@ def solve(
 
 def _guess(eq: Equations, active: Mask, f: Floats, tol: float) -> Floats:
     memory.require(24 * eq.indices.size + 100 * eq.size, f"solving for {eq.size:,} states")
-    states, place = np.flatnonzero(active), np.full(eq.size, -1, eq.indices.dtype)
-    place[states] = np.arange(states.size)
-    M, b = _packed(eq, states, place, f, pointer_type(eq))
+    M, b = _packed(eq, states := np.flatnonzero(active), f)
     u = np.zeros(M.size)
     sweeps.smooth(M, b, u, _FIRST_SWEEPS)
     try:
@@ -93,23 +92,33 @@ def _by_krylov(M: Block, scale: Floats) -> _Improve:
     return improve
 
 
-@kernel
-def _packed(
-    eq: Equations, states: Ints, place: Ints, f: Floats, pointer: Ints
-) -> tuple[Block, Floats]:
+def _packed(eq: Equations, states: Ints, f: Floats) -> tuple[Block, Floats]:
     """With the source, to which the values `f` of the other states add."""
-    n, one = states.size, np.uint64(1)
-    indptr = np.zeros(2 * n + 1, pointer.dtype)
-    for i in range(n):
+    n, place = states.size, np.full(eq.size, -1, eq.indices.dtype)
+    place[states], indptr = np.arange(n), np.zeros(2 * n + 1, pointer_type(eq).dtype)
+    in_halves(partial(_count, eq, states, place, indptr), n, eq.indices.size)
+    entries, b = np.cumsum(indptr, out=indptr)[-1], np.empty(n)
+    M = Block(indptr, np.empty(entries, np.uint32), np.empty(entries), b[:0], np.ones(n))
+    in_halves(partial(_fill, eq, states, place, f, M, b), n, eq.indices.size)
+    return M, b
+
+
+@kernel
+def _count(eq: Equations, states: Ints, place: Ints, counts: Ints, low: int, high: int) -> None:
+    for i in range(low, high):
         x, left, right = np.uint64(states[i]), 0, 0
-        for k in range(np.uint64(eq.indptr[x]), np.uint64(eq.indptr[x + one])):
+        for k in range(np.uint64(eq.indptr[x]), np.uint64(eq.indptr[x + np.uint64(1)])):
             j = place[np.uint64(eq.indices[k])]
             left, right = left + ((j >= 0) & (j < i)), right + (j > i)
-        indptr[i + 1], indptr[n + i + 1] = left, right
-    for row in range(2 * n):
-        indptr[row + 1] += indptr[row]
-    indices, data, b = np.empty(indptr[-1], np.uint32), np.empty(indptr[-1]), np.empty(n)
-    for i in range(n):
+        counts[i + 1], counts[states.size + i + 1] = left, right
+
+
+@kernel
+def _fill(
+    eq: Equations, states: Ints, place: Ints, f: Floats, M: Block, b: Floats, low: int, high: int
+) -> None:
+    n, one, (indptr, indices, data, _, _) = states.size, np.uint64(1), M
+    for i in range(low, high):
         x, d = np.uint64(states[i]), 0.0
         first, end = np.uint64(eq.indptr[x]), np.uint64(eq.indptr[x + one])
         for k in range(first, end):
@@ -127,4 +136,3 @@ def _packed(
                 indices[slot], data[slot] = place[y], weight * inverse
                 left, right = left + int64(y < x), right + int64(y > x)
         b[i] = source * inverse if source else 0.0
-    return Block(indptr, indices, data, b[:0], np.ones(n)), b

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsezv.runtime.jit import inline, kernel
+from sparsezv.runtime.progress import in_halves
 from sparsezv.runtime.types import Floats, Ints, Mask
 
 from . import wide
@@ -134,10 +135,14 @@ def row_terms(
     pieces = [(c, indices, x.mantissas, x.bits) for c, x in products]
     if constant.size:
         pieces.append((constant, indices[:0], np.ones(1), np.zeros(1, np.int64)))
-    for piece in pieces:
-        _raise_exponents(indptr, *piece, bits)
-    for piece in pieces:
-        _add_terms(indptr, *piece, bits, terms)
+
+    def fill(first: int, end: int) -> None:
+        for piece in pieces:
+            _raise_exponents(indptr[first:], *piece, bits[first:end])
+        for piece in pieces:
+            _add_terms(indptr[first:], *piece, bits[first:end], terms)
+
+    in_halves(fill, bits.size, terms.size)
     return terms, bits
 
 

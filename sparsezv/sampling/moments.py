@@ -12,7 +12,7 @@ difference of large moments, so a variance of 1e-20 times the squared mean keeps
 
 import math
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from itertools import product
 
 import numpy as np
@@ -25,6 +25,7 @@ from sparsezv.linalg.perron import perron_value
 from sparsezv.linalg.scaled import Scaled, row_sums, row_terms
 from sparsezv.linalg.solver import Log, Solver
 from sparsezv.runtime.jit import kernel
+from sparsezv.runtime.progress import in_halves
 from sparsezv.runtime.types import Floats, Ints, Mask
 
 from .experiment import Spread
@@ -32,6 +33,7 @@ from .weighting import Output, Walk
 
 _VARIANCE_TOL, _HIGHER_TOL, _WORST = 1e-9, 1e-6, 1e-4
 _SAFE = 1e-50, 1e50  # weights whose fourth powers are safe to multiply
+_CACHED = 2**17  # doubles
 
 
 class Recursion:
@@ -80,7 +82,7 @@ class Recursion:
     ) -> tuple[Floats, Ints]:
         walk = self._walk
         terms, bits = row_terms(walk.indptr, walk.indices, reward, products)
-        _centre(walk.indptr, walk.chance, terms)
+        in_halves(partial(_centre, walk.indptr, walk.chance, terms), bits.size, terms.size)
         return terms, bits
 
     def _moment(self, i: int, j: int) -> Scaled:
@@ -94,23 +96,22 @@ class Recursion:
                 if p + q <= i and (p, q, t) != (0, 0, j) and (i - p) + t != 1
             )
             source = sum(terms, next(terms))
-            factors = self._output.weight**i
-            if self._driver:
-                factors *= self._driver.weight**j
+            factors = _product([self._output.weight] * i + self._driver_weights(j))
             self._known[i, j] = minimal(
                 self._walk, factors, source, _VARIANCE_TOL if i + j == 2 else _HIGHER_TOL
             )
         return self._known[i, j]
 
+    def _driver_weights(self, times: int) -> list[Floats]:
+        return [self._driver.weight] * times if self._driver else []
+
     def _term(self, i: int, j: int, p: int, q: int, t: int) -> Scaled:
         """The term ``D**p (link E')**q (weight E)**r D'**(j - t) (weight' E')**t``."""
         walk, r = self._walk, i - p - q
         (D, bits), (driven, driver_bits) = self._deviation, self._driver_deviation
-        factors = [(D, p), (self._output.link, q), (self._output.weight, r), (driven, j - t)]
-        coefficients = walk.chance * (math.comb(i, p) * math.comb(i - p, q) * math.comb(j, t))
-        for values, power in [*factors, (self._driver.weight if self._driver else NONE, t)]:
-            for _ in range(power):
-                coefficients *= values
+        factors = [walk.chance, *[D] * p, *[self._output.link] * q, *[self._output.weight] * r]
+        factors += [driven] * (j - t) + self._driver_weights(t)
+        coefficients = _product(factors, math.comb(i, p) * math.comb(i - p, q) * math.comb(j, t))
         own: Ints | int = 0
         if r + q + t:
             coefficients, own = row_terms(
@@ -120,6 +121,20 @@ class Recursion:
             return Scaled.of(
                 row_sums(walk.indptr, coefficients), own + p * bits + (j - t) * driver_bits
             )
+
+
+def _product(factors: list[Floats], number: float = 1.0) -> Floats:
+    result = np.empty(factors[0].size)
+
+    def multiply(low: int, high: int) -> None:
+        for first in range(low, high, _CACHED):
+            part = slice(first, min(first + _CACHED, high))
+            np.multiply(factors[0][part], number, out=result[part])
+            for factor in factors[1:]:
+                result[part] *= factor[part]
+
+    in_halves(multiply, result.size, result.size)
+    return result
 
 
 def minimal(walk: Walk, factors: Floats, source: Scaled, tol: float) -> Scaled:
@@ -178,9 +193,9 @@ def path_length(walk: Walk, *, thorough: bool) -> Spread:
 
 
 @kernel
-def _centre(indptr: Ints, chance: Floats, terms: Floats) -> None:
+def _centre(indptr: Ints, chance: Floats, terms: Floats, low: int, high: int) -> None:
     """Subtract each row's mean. Measuring from the likeliest edge keeps equal terms equal."""
-    for x in range(indptr.size - 1):
+    for x in range(low, high):
         first, end = np.uint64(indptr[x]), np.uint64(indptr[x + 1])
         greatest, base, mean = -1.0, 0.0, 0.0
         for e in range(first, end):
