@@ -17,6 +17,7 @@ from . import stepping
 from .experiment import Exact, Experiment, Spread, ratio_of
 from .moments import Recursion, path_length, second_moment_radius
 from .points import GROUPS, means_of, points_of
+from .series import Series
 from .streams import subkey
 from .tables import Tables, rows_of, tables_of
 from .tally import Samples
@@ -69,7 +70,7 @@ class Leg(NamedTuple):
     def spread(self, coefficients: Scaled, *, thorough: bool) -> Spread:
         walk, (output, mean, scale) = self.walk, self.combined(coefficients)
         recursion = Recursion(
-            walk, output, mean, Scaled.of(walk.live) if output.link.size else None
+            Series(walk), output, mean, Scaled.of(walk.live) if output.link.size else None
         )
         return recursion.spread(thorough=thorough).times(scale.shifted(walk.bits[walk.start]))
 

@@ -18,31 +18,31 @@ from itertools import product
 import numpy as np
 import scipy.sparse as sp
 
-from sparsezv.linalg import graph, packed
+from sparsezv.linalg import graph
 from sparsezv.linalg.equations import NONE, Equations
 from sparsezv.linalg.matrices import canonical
 from sparsezv.linalg.perron import perron_value
 from sparsezv.linalg.scaled import Scaled, row_sums, row_terms
-from sparsezv.linalg.solver import Log, Solver
 from sparsezv.runtime.jit import kernel
 from sparsezv.runtime.progress import in_halves
-from sparsezv.runtime.types import Floats, Ints, Mask
+from sparsezv.runtime.types import Floats, Ints
 
 from .experiment import Spread
+from .series import Series
 from .weighting import Output, Walk
 
-_VARIANCE_TOL, _HIGHER_TOL, _WORST = 1e-9, 1e-6, 1e-4
+_VARIANCE_TOL, _HIGHER_TOL = 1e-9, 1e-6
 _SAFE = 1e-50, 1e50  # weights whose fourth powers are safe to multiply
 _CACHED = 2**17  # doubles
 
 
 class Recursion:
     def __init__(
-        self, walk: Walk, output: Output, mean: Scaled, driver_mean: Scaled | None = None
+        self, series: Series, output: Output, mean: Scaled, driver_mean: Scaled | None = None
     ) -> None:
         """The means are for each node, in the walk's units."""
-        self._walk, self._degrees = walk, np.diff(walk.indptr)
-        self._output = output
+        self._walk = walk = series.walk
+        self._series, self._degrees, self._output = series, np.diff(walk.indptr), output
         self._driver = walk.outputs[output.driver] if output.link.size else None
         self._bits = np.zeros(walk.live.size, np.int64)
         least = output.weight.min(where=output.weight > 0, initial=1.0)
@@ -97,9 +97,8 @@ class Recursion:
             )
             source = sum(terms, next(terms))
             factors = _product([self._output.weight] * i + self._driver_weights(j))
-            self._known[i, j] = minimal(
-                self._walk, factors, source, _VARIANCE_TOL if i + j == 2 else _HIGHER_TOL
-            )
+            tol = _VARIANCE_TOL if i + j == 2 else _HIGHER_TOL
+            self._known[i, j] = self._series.sum(factors, source, tol)
         return self._known[i, j]
 
     def _driver_weights(self, times: int) -> list[Floats]:
@@ -137,40 +136,6 @@ def _product(factors: list[Floats], number: float = 1.0) -> Floats:
     return result
 
 
-def minimal(walk: Walk, factors: Floats, source: Scaled, tol: float) -> Scaled:
-    """The sum of the series for ``m = source + (chance factors) m``; ``inf`` where it diverges."""
-    eq = Equations(walk.indptr, walk.indices, walk.chance, factors, True, walk.indptr[:1], NONE)
-    if (found := _packed(eq, walk.live, source, tol)) is not None:
-        return found
-    eq = eq._replace(factors=_for_the_solver(walk, factors))
-    mantissas = np.where(np.isfinite(source.mantissas), source.mantissas, math.inf)
-    parts = Scaled(mantissas, source.bits).parts()
-    solver = Solver(eq, walk.live, log := Log(), np.arange(walk.live.size) == walk.start)
-    solver.solve_all(parts, tol)
-    if max(part.errors[walk.start] for part in parts) > _WORST:
-        raise log.failure(_WORST)
-    result = Scaled.of_parts(parts)
-    return Scaled(np.where(np.isfinite(result.mantissas), result.mantissas, math.inf), result.bits)
-
-
-def _packed(eq: Equations, live: Mask, source: Scaled, tol: float) -> Scaled | None:
-    if not packed.suits(eq, live):
-        return None
-    f, sums = source.floats(), []
-    for sign in (1, -1) if (source.mantissas < 0).any() else (1,):
-        part, is_zero = np.maximum(sign * f, 0), sign * source.mantissas <= 0
-        if not (found := packed.solve(eq, live, part, is_zero, tol)):
-            return None
-        sums.append(found[0])
-    return Scaled.of(sums[0] - sums[1] if len(sums) > 1 else sums[0])
-
-
-def _for_the_solver(walk: Walk, factors: Floats) -> Floats:
-    if not factors.size or (factors == 1)[walk.live[walk.indices]].all():
-        return NONE  # a plain chain, for which it has more methods
-    return np.where(factors > 0, np.clip(factors, 1e-280 / walk.chance, 1e290), 0.0)
-
-
 def second_moment_radius(walk: Walk) -> float:
     """Of ``chance * weight**2``, on the nodes that the start reaches. Units do not change it."""
     H = walk.chance * np.max([output.weight for output in walk.outputs], axis=0) ** 2
@@ -183,13 +148,13 @@ def second_moment_radius(walk: Walk) -> float:
 def path_length(walk: Walk, *, thorough: bool) -> Spread:
     """Of the number of transitions. A path also ends where all its weights become zero."""
     ends = reduce(np.logical_and, [output.weight == 0 for output in walk.outputs])
-    walk = replace(walk, indices=np.where(ends, walk.start + 1, walk.indices))
-    mean = minimal(walk, NONE, Scaled.of(walk.live), _VARIANCE_TOL)
+    series = Series(replace(walk, indices=np.where(ends, walk.start + 1, walk.indices)))
+    mean = series.sum(NONE, Scaled.of(walk.live), _VARIANCE_TOL)
     idle = Spread.of(-walk.idle_steps)
     if not thorough:
         return Spread.of(float(mean[walk.start])).plus(idle)
     counter = Output(np.ones(ends.size), 1.0 - ends)
-    return Recursion(walk, counter, mean).spread(thorough=True).plus(idle)
+    return Recursion(series, counter, mean).spread(thorough=True).plus(idle)
 
 
 @kernel

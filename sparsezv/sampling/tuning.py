@@ -26,8 +26,8 @@ from sparsezv.runtime.types import Floats
 from .checking import moments_of
 from .experiment import Experiment
 from .legs import Leg, Walks
-from .moments import minimal
 from .results import Moments
+from .series import Series
 
 Family: TypeAlias = Callable[[Floats], Experiment]
 
@@ -97,13 +97,14 @@ def _derivatives(leg: Leg, coefficients: Scaled, s: Floats) -> tuple[Scaled, flo
     shares = (coefficients / scale).floats()
     earned = Scaled.of(shares @ np.array([task.earned for task in leg.tasks]), -walk.bits)
     D = Scaled.of(reward) + u[y] * w - u[x]
-    v = minimal(walk, w * w, walk.averaged(D * D), _TOL)
+    variance, length = Series(walk), Series(walk)
+    v = variance.sum(w * w, walk.averaged(D * D), _TOL)
     source = walk.averaged((D * (D + (u - earned)[x] * 2) + v[y] * (w * w)) * -s)
-    n = minimal(walk, NONE, Scaled.of(walk.live), _TOL)
+    n = length.sum(NONE, Scaled.of(walk.live), _TOL)
     unit = scale.shifted(walk.bits[walk.start])
     return (
-        minimal(walk, w * w, source, _TOL)[walk.start] * unit * unit,
-        float(minimal(walk, NONE, walk.averaged(n[y] * s), _TOL)[walk.start]),
+        variance.sum(w * w, source, _TOL)[walk.start] * unit * unit,
+        float(length.sum(NONE, walk.averaged(n[y] * s), _TOL)[walk.start]),
     )
 
 

@@ -24,10 +24,10 @@ from sparsezv.runtime.types import Floats, MatrixLike, Sparse
 from ..assembly import Design, steered
 from ..experiment import Statistic, output_of, ratio_of
 from ..legs import Leg, Walks
-from ..moments import minimal
 from ..proposals import Crude, Proposal
 from ..results import Estimate
 from ..running import DEFAULT_PATHS, Budget, run
+from ..series import Series
 from ..streams import Seed
 from ..task import Task
 from ..weighting import Builder, Output, Steering, Walk
@@ -89,9 +89,8 @@ def _entries(chain: Chain, matrix: Sparse, name: str) -> Floats:
 
 
 def _has_variance(walk: Walk, output: Output) -> bool:
-    return bool(
-        minimal(walk, output.weight**2, Scaled.of(walk.live), 1e-5).mantissas[walk.start] < math.inf
-    )
+    total = Series(walk).sum(output.weight**2, Scaled.of(walk.live), 1e-5)
+    return bool(total.mantissas[walk.start] < math.inf)
 
 
 def _warn(where: str) -> None:

@@ -16,7 +16,7 @@ from sparsezv.runtime.types import Floats, Ints
 
 from ..experiment import Spread
 from ..legs import Leg
-from ..moments import minimal
+from ..series import Series
 from ..task import Task
 from ..weighting import Output, Walk
 from .course import Stretch
@@ -76,8 +76,9 @@ def held(phase: Stretch, mean: Scaled | None, thorough: bool) -> Spread:
     walk = _walk(phase, proposed / total, np.zeros(q.size), factor, sink, 0.0)
     (reward, w, *_), rows, y = walk.outputs[0], walk.rows, walk.indices
     decay = np.append((q - proposed) / total * phase.live[:-2], [0, 0])
+    series = Series(walk)
     if mean is None:
-        mean = minimal(walk, NONE, walk.averaged(Scaled.of(reward)), _TOLERANCES[1])
+        mean = series.sum(NONE, walk.averaged(Scaled.of(reward)), _TOLERANCES[1])
     D = Scaled.of(reward) + mean[y] * w - mean[rows]
     drift, powers, central = walk.averaged(D), [Scaled.of(np.ones(y.size)), D], dict[int, Scaled]()
     for k in range(2, 5 if thorough else 3):
@@ -89,7 +90,7 @@ def held(phase: Stretch, mean: Scaled | None, thorough: bool) -> Spread:
         has_moment = 1 + k * decay > 0
         stay = np.divide(1, 1 + k * decay, out=np.ones(decay.size), where=has_moment)
         source = source * stay + Scaled.of(np.where(has_moment, 0, math.inf))
-        central[k] = minimal(walk, w**k * stay[rows], source, _TOLERANCES[k])
+        central[k] = series.sum(w**k * stay[rows], source, _TOLERANCES[k])
         if central[k].mantissas[walk.start] == math.inf:
             break
     return Spread(mean[walk.start], central[2][walk.start], central[k][walk.start])
