@@ -20,6 +20,7 @@ COMMANDS = {
     "help": ["--help"],
     "solve storage.toml": ["solve", _STORAGE],
     "check storage.toml": ["check", _STORAGE, 'P=? [ X (!"new" U "down") ]', "--seed", "1"],
+    "check storage.toml, three measures": ["check", _STORAGE, "--seed", "1"],
     "solve a fault tree": ["solve", _ROOT / "data" / "cooling.dft", "--times", "100"],
     "solve a small PRISM model": ["solve", _ROOT / "io" / "pump.prism", _MEAN_TIME],
     "solve a small JANI model": ["solve", _ROOT / "io" / "pump.jani", "T=? [ F failed=2 ]"],

@@ -49,8 +49,8 @@ class Run:
         _thread.run = self
         try:
             with _one_at_a_time, np.errstate(all="ignore"):
-                if in_numpy:
-                    return in_numpy(*arguments)
+                if in_numpy and (result := in_numpy(*arguments)) is not NotImplemented:
+                    return result
                 return _outside(_callee(kernel)(*_inside(arguments, self)))
         except BaseException as error:
             for array, index, value in reversed(self.overwritten):

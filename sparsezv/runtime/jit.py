@@ -29,7 +29,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 # In steps of the interpreter, which takes two or three million a second.
 _BEFORE_LOADING = 500_000  # of all the kernels that are cached
 _BEFORE_COMPILING = 2_500_000  # of all kernels
-_OWN, _PER_HELPER = 80_000, 20_000  # of each kernel, where Numba is needed anyway
+_OWN, _PER_HELPER = 400_000, 100_000  # then of each kernel: a third of its compiling, or less
 _CALL = 100
 # In transitions. A program may solve a chain many times, and a command does so once.
 _LARGE, _LARGE_FOR_ONE_RUN = 5_000, 200_000
@@ -151,7 +151,8 @@ def kernel_like(in_numpy: Callable[..., Any]) -> Callable[[F], F]:
     """Like `kernel`, where small problems need more steps than the interpreter is allowed.
 
     `in_numpy` runs in its place, and gives the same bits. It counts its work with `spend`, and
-    writes only what the kernel would overwrite until it is sure to finish.
+    writes only what the kernel would overwrite until it is sure to finish. It may return
+    ``NotImplemented`` at once, and leave the call to the interpreter.
     """
 
     def decorate(function: F) -> F:

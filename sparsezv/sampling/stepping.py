@@ -4,7 +4,7 @@ One step waits for memory, so many paths take turns: each draws its next slot an
 fetched, and finds it in the cache when its turn comes again.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -74,34 +74,44 @@ def walk(
 
 def _abreast(
     tables: Tables, paths: Paths, lanes: _Lanes, values: Floats, trace: Ints, limit: int
-) -> None:
-    """All of a plain walk in NumPy, with a step of each path at a time."""
+) -> Any:
+    """All of a walk in NumPy, with a step of each path at a time."""
+    if trace.size or tables.inverted:
+        return NotImplemented
     if lanes.counters.any():
         raise Unsuited("the walk has begun")
     words, reals = tables.words, tables.reals
     path: Ints = np.arange(paths.number)
     state = streams(paths.key, (paths.first + path) >> paths.mirrored)
     row, steps = paths.starts[path % paths.starts.size], 0
-    weight: Floats = np.ones(path.size)
-    total: Floats = np.zeros(path.size)
+    sums: Floats = np.zeros((3, *values.shape))
+    sums[1] = 1.0
     for _ in range(limit):
-        spend(200 + path.size // 5)
+        spend(200 + sums[0].size // 5)
         state += GAMMA
         word, degree = scrambled(state), row & LOW
         high = ((word >> HALF) * degree + ((word & LOW) * degree >> HALF)) >> HALF
         slot = SLOT * ((row >> HALF) + high).view(np.int64)
-        side = slot + SIDES + SIDE * (word * degree >= words[slot])
-        total += weight * reals[side + 2]
-        weight = np.maximum(weight * reals[side + 1], _LEAST_WEIGHT)
-        if np.isnan(weight).any():
+        other, (total, own, driven) = word * degree >= words[slot], sums
+        side = slot + SIDES + SIDE * other
+        if tables.terms.size:
+            edge = (words[slot + EDGES] >> (HALF * other) & LOW).view(np.int64)
+            terms = tables.terms.take(edge, axis=0).T
+            total += own * terms[0] + driven * terms[0, tables.drivers]
+            driven[:] = own * terms[2] + driven * terms[1, tables.drivers]
+            own *= terms[1]
+        else:
+            total += own * reals[side + 2]
+            np.maximum(own * reals[side + 1], _LEAST_WEIGHT, out=own)
+        if np.isnan(own).any():
             raise Unsuited("a weight is not a number")
-        row, steps, values[0, path] = words[side], steps + path.size, total
+        row, steps = words[side], steps + path.size
         if not row.all():
-            on = np.flatnonzero(row)
-            path, state, row, weight, total = path[on], state[on], row[on], weight[on], total[on]
+            values[:, path], on = total, np.flatnonzero(row)
+            path, state, row, sums = path[on], state[on], row[on], sums.take(on, axis=2)
         if not path.size:
             lanes.counters[[_STARTED, _STEPS]] = paths.number, steps
-            return
+            return None
     raise Unsuited("a path is near the limit")
 
 
@@ -112,7 +122,7 @@ def _advance_plain(
     _advance(tables, paths, lanes, values, trace, limit, True)
 
 
-@kernel
+@kernel_like(_abreast)
 def _advance_any(
     tables: Tables, paths: Paths, lanes: _Lanes, values: Floats, trace: Ints, limit: int
 ) -> None:

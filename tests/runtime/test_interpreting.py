@@ -160,17 +160,26 @@ def test_an_unknown_mode_is_refused(fresh, monkeypatch):
         kernel(counter)(np.ones(3), 3, 1.0)
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_walks_in_numpy_give_the_same_estimate(seed, monkeypatch):
-    chain = gallery.priority_repair(2, 2 + seed % 3, 0.1)
-    text = ['P=? [ X (!"new" U "down") ]', 'T=? [ F "down" ]'][seed % 2]
-    proposal = [zv.proposals.FailureBiasing(), zv.proposals.Crude()][seed // 3]
-    sampler = zv.Sampler(chain, text, proposal)
-    expected = sampler.run(20_000, rng=seed)
-    for module, name in (stepping, "_advance_plain"), (tally, "_sizes"):
+@pytest.mark.filterwarnings("ignore::sparsezv.SparseZVWarning")  # only the bits matter
+@pytest.mark.parametrize("proposal", [zv.proposals.FailureBiasing(), zv.proposals.Crude()])
+@pytest.mark.parametrize(
+    ("units", "asked", "paths", "design"),
+    [
+        (2, 'P=? [ X (!"new" U "down") ]', 20_000, {}),
+        (3, 'T=? [ F "down" ]', 20_000, {}),
+        (4, 'S=? [ "down" ]', 20_000, {}),
+        (2, 'S=? [ "down" ]', 20_000, {"estimator": "product"}),
+        (2, zv.measures.Reward(1.0, beta=0.9, stop="down"), 20_000, {"estimator": "product"}),
+        (2, 'S=? [ "down" ]', 1_000, {"sampling": "antithetic"}),  # which has no NumPy form
+    ],
+)
+def test_walks_in_numpy_give_the_same_estimate(proposal, units, asked, paths, design, monkeypatch):
+    sampler = zv.Sampler(gallery.priority_repair(2, units, 0.1), asked, proposal, **design)
+    expected = sampler.run(paths, rng=units)
+    for module, name in (stepping, "_advance_plain"), (stepping, "_advance_any"), (tally, "_sizes"):
         function = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *given, f=function: interpreted(f, *given))
-    found = sampler.run(20_000, rng=seed)
+    found = sampler.run(paths, rng=units)
     assert (found.history, found.steps) == (expected.history, expected.steps)
 
 

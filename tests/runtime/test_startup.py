@@ -56,6 +56,11 @@ def test_a_small_problem_compiles_nothing(line, unused):
     assert not imported_by(*line) & {*HEAVY, *unused.split()}
 
 
+def test_a_first_check_of_all_the_usual_measures_compiles_nothing(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    assert not imported_by("check", DATA / "storage.toml", "--seed", 1) & HEAVY
+
+
 def test_a_seeded_command_says_the_same_without_compiling(capsys):
     from sparsezv.cli.commands import status_of
 
