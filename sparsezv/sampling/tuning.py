@@ -97,15 +97,12 @@ def _derivatives(leg: Leg, coefficients: Scaled, s: Floats) -> tuple[Scaled, flo
     shares = (coefficients / scale).floats()
     earned = Scaled.of(shares @ np.array([task.earned for task in leg.tasks]), -walk.bits)
     D = Scaled.of(reward) + u[y] * w - u[x]
-    variance, length = Series(walk), Series(walk)
-    v = variance.sum(w * w, walk.averaged(D * D), _TOL)
-    source = walk.averaged((D * (D + (u - earned)[x] * 2) + v[y] * (w * w)) * -s)
-    n = length.sum(NONE, Scaled.of(walk.live), _TOL)
-    unit = scale.shifted(walk.bits[walk.start])
-    return (
-        variance.sum(w * w, source, _TOL)[walk.start] * unit * unit,
-        float(length.sum(NONE, walk.averaged(n[y] * s), _TOL)[walk.start]),
-    )
+    series, squares, unit = Series(walk), w * w, scale.shifted(walk.bits[walk.start])
+    v = series.sum(squares, walk.averaged(D * D), _TOL)
+    source = walk.averaged((D * (D + (u - earned)[x] * 2) + v[y] * squares) * -s)
+    of_variance = series.sum(squares, source, _TOL)[walk.start] * unit * unit
+    n = series.sum(NONE, Scaled.of(walk.live), _TOL)
+    return of_variance, float(series.sum(NONE, walk.averaged(n[y] * s), _TOL)[walk.start])
 
 
 def descent(family: Family, start: Floats, bounds: Floats) -> list[tuple[Floats, Moments]]:
