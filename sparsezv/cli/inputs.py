@@ -21,12 +21,12 @@ from sparsezv.expressions.evaluate import constant
 from sparsezv.expressions.syntax import parse
 from sparsezv.io import formats, property_file
 from sparsezv.io.files import read_text
+from sparsezv.models.unbuilt import Unbuilt
 from sparsezv.properties import Property, asked_in, context_of
 from sparsezv.properties.formulas import Formula
 from sparsezv.properties.syntax import Context
 from sparsezv.runtime.progress import time_limit
 from sparsezv.studies import usual
-from sparsezv.unbuilt.model import Unbuilt
 
 from .kinds import is_system, is_tree
 

@@ -16,6 +16,7 @@ from sparsezv.errors import (
     unknown,
 )
 from sparsezv.models.solving import at_time
+from sparsezv.models.unbuilt import Unbuilt
 from sparsezv.properties import Property
 from sparsezv.properties.formulas import Formula
 from sparsezv.runtime.display import Table, cell
@@ -26,9 +27,8 @@ from sparsezv.sampling.points import SAMPLINGS
 from sparsezv.sampling.proposals import Approximate, Crude, LikelyPart, Proposal, ZeroVariance
 from sparsezv.sampling.results import Estimate, Moments, side_by_side
 from sparsezv.sampling.sampler import Sampler
+from sparsezv.statespace.goal import NeedsChainError
 from sparsezv.studies.answers import heading, identity
-from sparsezv.unbuilt.goal import NeedsChainError
-from sparsezv.unbuilt.model import Unbuilt
 
 from . import terminal
 from .cluster import client_at

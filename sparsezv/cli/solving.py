@@ -11,10 +11,10 @@ from sparsezv.chain import Chain
 from sparsezv.errors import InputError, SolveError
 from sparsezv.exact.solution import Solution
 from sparsezv.io import formats, results
+from sparsezv.models.unbuilt import Unbuilt
 from sparsezv.properties import Property
 from sparsezv.runtime.display import Table
 from sparsezv.studies.answers import Answers, heading, identity
-from sparsezv.unbuilt.model import Unbuilt
 
 from . import terminal
 from .findings import Findings

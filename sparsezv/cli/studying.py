@@ -10,10 +10,10 @@ import click
 
 from sparsezv.errors import InputError, located, unknown
 from sparsezv.io.files import read_bytes
+from sparsezv.models.unbuilt import Effort
 from sparsezv.studies import sweeps, uncertain
 from sparsezv.studies.answers import Answer, each_or_none, heading
 from sparsezv.studies.sweeps import Job, Point, Running, Sweep
-from sparsezv.unbuilt.model import Effort
 
 from . import terminal
 from .cluster import client_at

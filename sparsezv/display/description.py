@@ -10,9 +10,9 @@ from sparsezv.models.components.state import Fault, Shop
 from sparsezv.models.components.system import System
 from sparsezv.models.trees.elements import BasicEvent
 from sparsezv.models.trees.tree import FaultTree
+from sparsezv.models.unbuilt import Unbuilt
 from sparsezv.runtime.display import Table, cell
 from sparsezv.studies.subject import Subject
-from sparsezv.unbuilt.model import Unbuilt
 
 from . import drawing, page
 

@@ -25,6 +25,7 @@ from sparsezv.models.components.system import System
 from sparsezv.models.components.units import hours_in
 from sparsezv.models.solving import curve
 from sparsezv.models.trees.tree import FaultTree
+from sparsezv.models.unbuilt import Unbuilt
 from sparsezv.properties import Property, asked_in, context_of
 from sparsezv.properties.formulas import Formula
 from sparsezv.runtime.progress import time_limit
@@ -33,7 +34,6 @@ from sparsezv.studies import figures, subject, usual
 from sparsezv.studies.answers import Answer, Answers, Asked, heading
 from sparsezv.studies.parameters import parameters_of
 from sparsezv.studies.subject import Subject
-from sparsezv.unbuilt.model import Unbuilt
 
 from . import appendix, description, headline, page, plots
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from sparsezv import measures
 from sparsezv.chain import Chain
 from sparsezv.errors import InputError
-from sparsezv.linalg import wide
+from sparsezv.linalg import extended
 from sparsezv.linalg.enclosure import Enclosure
 from sparsezv.linalg.matrices import real_array
 from sparsezv.linalg.minimal import CertifiedVector
@@ -139,4 +139,4 @@ def distribution(
     # Where the gap is small beside the value, it is part of the relative error.
     upper = np.minimum(np.minimum(upper, np.where(now.kept.values == 0, 1, whole.bounds()[1])), 1)
     values = np.minimum(now.kept.floats(), 1)
-    return CertifiedVector(values, lower, upper, wide.log(now.kept.values), log.summary())
+    return CertifiedVector(values, lower, upper, extended.log(now.kept.values), log.summary())

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsezv.errors import InputError, SolveError
-from sparsezv.linalg import wide
+from sparsezv.linalg import extended
 from sparsezv.linalg.enclosure import Enclosure
 from sparsezv.linalg.rounding import TINY, UNIT
 from sparsezv.linalg.solver import Log
@@ -152,7 +152,7 @@ def signed(parts: Sequence[Enclosure], *, is_probability: bool = False) -> Signe
     """The first part less the second, if there is one."""
     if len(parts) == 1:
         (part,) = parts
-        values, (lowers, uppers), logs = part.floats(), part.bounds(), wide.log(part.values)
+        values, (lowers, uppers), logs = part.floats(), part.bounds(), extended.log(part.values)
         with np.errstate(invalid="ignore"):
             slack = np.where(np.isfinite(logs), part.errors + 4e-16 * np.abs(logs), 0.0)
         result = Signed(values, lowers, uppers, logs, logs - slack, logs + slack)
@@ -168,7 +168,7 @@ def _difference(gain: Enclosure, loss: Enclosure) -> Signed:
         raise InputError("the value is undefined: gains and losses both add up to infinity")
     bits = (gain + loss).values.imag.copy()  # subtract at a scale that a double can hold
     (gain_low, gain_high), (loss_low, loss_high) = gain.bounds(bits), loss.bounds(bits)
-    value = wide.scaled(gain.values, bits) - wide.scaled(loss.values, bits)
+    value = extended.scaled(gain.values, bits) - extended.scaled(loss.values, bits)
     rounded = (gain.values.real > 0) & (loss.values.real > 0) & np.isfinite(value)
     with np.errstate(invalid="ignore"):
         low = np.where(np.isinf(value), value, gain_low - loss_high)
@@ -178,15 +178,15 @@ def _difference(gain: Enclosure, loss: Enclosure) -> Signed:
     )
 
     def unscaled(x: Floats, side: int) -> Floats:
-        inner, outer = Enclosure.around(wide.compose(np.abs(x), bits), 0.0).bounds()
+        inner, outer = Enclosure.around(extended.compose(np.abs(x), bits), 0.0).bounds()
         return np.copysign(np.where(np.sign(x) == side, outer, inner), x)
 
     def log(x: Floats) -> Floats:
-        return wide.log(wide.compose(np.abs(x), bits))
+        return extended.log(extended.compose(np.abs(x), bits))
 
     least = np.where(np.sign(low) == np.sign(high), np.minimum(log(low), log(high)), -np.inf)
     most = np.maximum(log(low), log(high))
-    values = np.copysign(wide.narrow(wide.compose(np.abs(value), bits)), value)
+    values = np.copysign(extended.narrow(extended.compose(np.abs(value), bits)), value)
     outward = [x * (1 + side * 1e-15 * np.sign(x)) for x, side in [(least, -1), (most, 1)]]
     return Signed(values, unscaled(low, -1), unscaled(high, 1), log(value), *outward)
 

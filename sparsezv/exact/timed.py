@@ -10,7 +10,7 @@ import numpy as np
 
 from sparsezv.chain import Rewards
 from sparsezv.errors import SolveError
-from sparsezv.linalg import wide
+from sparsezv.linalg import extended
 from sparsezv.linalg.enclosure import Enclosure
 from sparsezv.linalg.equations import NONE, Equations
 from sparsezv.linalg.rounding import UNIT
@@ -113,7 +113,7 @@ def _at_start(
         loose = request._replace(tol=0.5, log_enough=enough)
         values, lost = both(partial(values_on, stretch), partial(stretch.leaving, loose))
         most = _log_most(plan, after, durations)
-        room = np.array([wide.log(x.kept.values)[0] for x in values]) + math.log(0.3 * tol)
+        room = np.array([extended.log(x.kept.values)[0] for x in values]) + math.log(0.3 * tol)
         gaps = most + [x.log_upper().max() for x in lost]
         if not (short := gaps > room).any():
             return [value.widened(gap) for value, gap in zip(values, gaps, strict=True)]

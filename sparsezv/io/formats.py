@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from sparsezv.chain import Chain, Kind, States, as_distribution, require_chain
 from sparsezv.errors import InputError, SparseZVWarning, located, unknown
-from sparsezv.unbuilt.model import Model, Unbuilt
+from sparsezv.models.unbuilt import Model, Unbuilt
 
 from .constants import Overrides
 from .draft import KINDS, Draft

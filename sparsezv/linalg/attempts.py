@@ -14,7 +14,7 @@ from typing import Protocol, TypeAlias
 import numpy as np
 
 from sparsezv.runtime.progress import in_parallel
-from sparsezv.runtime.types import Floats, Wides
+from sparsezv.runtime.types import Extended, Floats
 
 from . import costs
 from .block import Block, data_error
@@ -36,7 +36,7 @@ from .methods import (
 )
 from .regeneration import MAX_CUT, Cut
 
-Attempt: TypeAlias = Callable[[Component, list[Wides], float, float], list[Enclosure]]
+Attempt: TypeAlias = Callable[[Component, list[Extended], float, float], list[Enclosure]]
 
 _THREADED_FROM = 20_000  # entries
 _FEW_SWEEPS, _MOST_SWEEPS = 200, 200_000
@@ -45,17 +45,17 @@ _MOST_ROUNDS = 11
 
 
 def _each(
-    component: Component, sources: list[Wides], solve: Callable[[Wides], Enclosure]
+    component: Component, sources: list[Extended], solve: Callable[[Extended], Enclosure]
 ) -> list[Enclosure]:
     return in_parallel(solve, sources, worth_it=component.entries > _THREADED_FROM)
 
 
 def _each_downwind(
-    component: Component, sources: list[Wides], solve: Callable[[Block, Wides], Enclosure]
+    component: Component, sources: list[Extended], solve: Callable[[Block, Extended], Enclosure]
 ) -> list[Enclosure]:
     block, order = component.once("downwind", lambda: downwind.reordered(component.block))
 
-    def reordered(f: Wides) -> Enclosure:
+    def reordered(f: Extended) -> Enclosure:
         result = Enclosure.zeros(f.size)
         result[order] = solve(block, f[order])
         return result
@@ -63,7 +63,9 @@ def _each_downwind(
     return _each(component, sources, reordered)
 
 
-def sweep(component: Component, sources: list[Wides], tol: float, budget: float) -> list[Enclosure]:
+def sweep(
+    component: Component, sources: list[Extended], tol: float, budget: float
+) -> list[Enclosure]:
     solve = partial(sweeps.solve, tol=tol, limit=int(min(budget, _MOST_SWEEPS)))
     try:
         if component.once("few sweeps", lambda: budget <= _FEW_SWEEPS):  # not worth a new order
@@ -76,7 +78,12 @@ def sweep(component: Component, sources: list[Wides], tol: float, budget: float)
 
 
 def bicgstab(
-    component: Component, sources: list[Wides], tol: float, budget: float, *, always: bool = False
+    component: Component,
+    sources: list[Extended],
+    tol: float,
+    budget: float,
+    *,
+    always: bool = False,
 ) -> list[Enclosure]:
     """With `always`, on the logarithms of the values, however flat they are."""
     patience = int(np.clip(budget / 30, _LEAST_PATIENCE, _MOST_PATIENCE))
@@ -94,7 +101,9 @@ def bicgstab(
         raise Postponed(str(obstacle), 30.0 * _MOST_PATIENCE) from None
 
 
-def amg(component: Component, sources: list[Wides], tol: float, budget: float) -> list[Enclosure]:
+def amg(
+    component: Component, sources: list[Extended], tol: float, budget: float
+) -> list[Enclosure]:
     """On the block as it is, or else scaled by a guess of the solution."""
     block = component.block
     with suppress(Stalled):
@@ -109,7 +118,7 @@ newton_krylov = partial(bicgstab, always=True)
 
 
 def newton_amg(
-    component: Component, sources: list[Wides], tol: float, budget: float, *, always: bool = True
+    component: Component, sources: list[Extended], tol: float, budget: float, *, always: bool = True
 ) -> list[Enclosure]:
     block = component.block
     return _each(
@@ -128,7 +137,7 @@ class _Factors(Protocol):
     def solve(self, b: Floats) -> Floats: ...
 
 
-def _direct(block: Block, factors: _Factors, tol: float, f: Wides) -> Enclosure:
+def _direct(block: Block, factors: _Factors, tol: float, f: Extended) -> Enclosure:
     source, bits = as_doubles(block, f)
     u = factors.solve(source)
     return enclosure(u, bits, certify(block, source, u, lambda r, *_: factors.solve(r), tol))
@@ -139,7 +148,7 @@ def _frontal_factors(component: Component) -> frontal.Factors:
 
 
 def in_doubles(
-    component: Component, sources: list[Wides], tol: float, budget: float
+    component: Component, sources: list[Extended], tol: float, budget: float
 ) -> list[Enclosure]:
     require_plan(component, budget)
     return _each(
@@ -148,7 +157,7 @@ def in_doubles(
 
 
 def cholmod(
-    component: Component, sources: list[Wides], tol: float, budget: float
+    component: Component, sources: list[Extended], tol: float, budget: float
 ) -> list[Enclosure]:
     require_plan(component, budget)
     assert component.plan
@@ -167,7 +176,7 @@ def twofold_factors(component: Component, budget: float) -> tuple[gth.Factors, f
 
 
 def in_twofold(
-    component: Component, sources: list[Wides], tol: float, budget: float
+    component: Component, sources: list[Extended], tol: float, budget: float
 ) -> list[Enclosure]:
     if component.substochastic:
         factors, error = twofold_factors(component, budget)
@@ -180,7 +189,7 @@ def in_twofold(
 
 
 def newton_eliminating(
-    component: Component, sources: list[Wides], tol: float, budget: float
+    component: Component, sources: list[Extended], tol: float, budget: float
 ) -> list[Enclosure]:
     require_plan(component, budget)
     component.release("frontal")
@@ -204,7 +213,7 @@ def cut_at_wells(component: Component, budget: float) -> Cut:
 
 
 def regenerate(
-    component: Component, sources: list[Wides], tol: float, budget: float
+    component: Component, sources: list[Extended], tol: float, budget: float
 ) -> list[Enclosure]:
     cut = cut_at_wells(component, budget)
     exit = component.once("exit", lambda: component.block.exit)
@@ -213,7 +222,7 @@ def regenerate(
 
 
 def diverge(
-    component: Component, sources: list[Wides], tol: float, budget: float
+    component: Component, sources: list[Extended], tol: float, budget: float
 ) -> list[Enclosure]:
     """Look for a proof by sweeps, and once the budget allows, by elimination."""
     block, spare = component.block, budget / costs.iterating(1)(component, 1)
@@ -231,6 +240,6 @@ def diverge(
 
 
 def in_fractions(
-    component: Component, sources: list[Wides], tol: float, budget: float
+    component: Component, sources: list[Extended], tol: float, budget: float
 ) -> list[Enclosure]:
     return [rational.solve(component.eq, component.states, f) for f in sources]

@@ -22,9 +22,9 @@ import numpy as np
 
 from sparsezv.runtime.jit import inline, kernel
 from sparsezv.runtime.progress import both, checkpoint
-from sparsezv.runtime.types import Floats, Wides
+from sparsezv.runtime.types import Extended, Floats
 
-from . import wide
+from . import extended
 from .block import Block
 from .enclosure import Enclosure
 from .equations import DATA_ERROR
@@ -55,15 +55,17 @@ def in_range(u: Floats) -> bool:
     return bool(u.min() > _LEAST and u.max() < _GREATEST)
 
 
-def as_doubles(block: Block, f: Wides) -> tuple[Floats, Floats]:
+def as_doubles(block: Block, f: Extended) -> tuple[Floats, Floats]:
     """The source over a power of two that suits the range of doubles, and that power."""
     typical = math.frexp(math.sqrt(block.diagonal.min()) * math.sqrt(block.diagonal.max()))[1]
-    bits = wide.uniform(wide.top_exponent(f) - typical - _HEADROOM + max(typical, 0), f.size)
-    return wide.scaled(f, bits), bits
+    bits = extended.uniform(
+        extended.top_exponent(f) - typical - _HEADROOM + max(typical, 0), f.size
+    )
+    return extended.scaled(f, bits), bits
 
 
 def enclosure(u: Floats, bits: Floats, error: float) -> Enclosure:
-    return Enclosure.around(wide.compose(u, bits), error)
+    return Enclosure.around(extended.compose(u, bits), error)
 
 
 def certify(

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsezv.runtime.jit import kernel
-from sparsezv.runtime.types import Floats, Wides
+from sparsezv.runtime.types import Extended, Floats
 
-from . import wide
+from . import extended
 from .rounding import TINY, UNIT
 
 _ADD, _MULTIPLY, _DIVIDE = range(3)
@@ -25,16 +25,16 @@ class Enclosure:
     which nothing is known has value 1 and an infinite error.
     """
 
-    values: Wides
+    values: Extended
     errors: Floats
 
     @classmethod
     def of(cls, x: ArrayLike, error: float = 0.0) -> "Enclosure":
-        values = wide.widen(np.array(x, dtype=np.float64, ndmin=1, copy=None))
+        values = extended.widen(np.array(x, dtype=np.float64, ndmin=1, copy=None))
         return cls.around(values, error)
 
     @classmethod
-    def around(cls, values: Wides, error: float) -> "Enclosure":
+    def around(cls, values: Extended, error: float) -> "Enclosure":
         return cls(values, np.full(values.size, error) if error else np.zeros(values.size))
 
     @classmethod
@@ -86,12 +86,12 @@ class Enclosure:
         return self.error == 0 or 2.001 * math.sinh(min(self.error, 1) + 9 * UNIT) <= rtol
 
     def floats(self) -> Floats:
-        return wide.narrow(self.values)
+        return extended.narrow(self.values)
 
     def total(self) -> "Enclosure":
         rounding = 2 * UNIT + (len(self) * UNIT) ** 2 if len(self) > 1 else 0.0
         error = self.errors.max(where=self.values.real > 0, initial=0.0) + rounding
-        value = wide.total(self.values)
+        value = extended.total(self.values)
         return Enclosure.around(np.array([value]), error if 0 < value.real < math.inf else 0.0)
 
     def mean(self, weights: "Enclosure") -> "Enclosure":
@@ -106,44 +106,48 @@ class Enclosure:
         apart, ratios = self.values != high.values, (high / self).floats()
         near = apart & (ratios > 0.5) & (ratios < 2)
         half = np.log(ratios[near]) / 2
-        result[near] *= Enclosure(wide.exp(half), np.abs(half) + 4 * UNIT)
+        result[near] *= Enclosure(extended.exp(half), np.abs(half) + 4 * UNIT)
         result[apart & ~near] = Enclosure.unknown(1)
         return result
 
     def bounds(self, bits: Floats | None = None) -> tuple[Floats, Floats]:
         """Doubles that enclose the truth, or the truth over ``2**bits``."""
-        bits = wide.uniform(0, len(self)) if bits is None else bits
+        bits = extended.uniform(0, len(self)) if bits is None else bits
         return _bounds(self.values, self.errors, bits)
 
 
 @kernel
 def _combine(
-    operation: int, size: int, a: Wides, a_errors: Floats, b: Wides, b_errors: Floats
-) -> tuple[Wides, Floats]:
+    operation: int, size: int, a: Extended, a_errors: Floats, b: Extended, b_errors: Floats
+) -> tuple[Extended, Floats]:
     values, errors = np.empty(size, np.complex128), np.empty(size)
     for k in range(size):
         i, j = min(k, a.size - 1), min(k, b.size - 1)
         if operation == _ADD:
-            value, error = wide.add(a[i], b[j]), max(a_errors[i], b_errors[j])
-            rounded = a[i] != wide.ZERO and b[j] != wide.ZERO
+            value, error = extended.add(a[i], b[j]), max(a_errors[i], b_errors[j])
+            rounded = a[i] != extended.ZERO and b[j] != extended.ZERO
         else:
-            value = wide.multiply(a[i], b[j]) if operation == _MULTIPLY else wide.divide(a[i], b[j])
-            error, rounded = a_errors[i] + b_errors[j], b[j] != wide.ONE
+            value = (
+                extended.multiply(a[i], b[j])
+                if operation == _MULTIPLY
+                else extended.divide(a[i], b[j])
+            )
+            error, rounded = a_errors[i] + b_errors[j], b[j] != extended.ONE
         values[k] = value
         errors[k] = error + UNIT * rounded if 0.0 < value.real < math.inf else 0.0
     return values, errors
 
 
 @kernel
-def _bounds(values: Wides, errors: Floats, bits: Floats) -> tuple[Floats, Floats]:
+def _bounds(values: Extended, errors: Floats, bits: Floats) -> tuple[Floats, Floats]:
     lower, upper = np.empty(values.size), np.empty(values.size)
     for i in range(values.size):
         value, spread = values[i], 1.0
         inexact = 0.0 < value.real < math.inf
         if inexact and errors[i] > 0.0:
             spread = math.exp(errors[i] * (1 + 1e-9) + 6 * UNIT)  # 6: exp and the steps below
-        lower[i] = wide.mantissa_at(wide.divide(value, wide.of(spread)), bits[i])
-        upper[i] = wide.mantissa_at(wide.multiply(value, wide.of(spread)), bits[i])
+        lower[i] = extended.mantissa_at(extended.divide(value, extended.of(spread)), bits[i])
+        upper[i] = extended.mantissa_at(extended.multiply(value, extended.of(spread)), bits[i])
         if inexact and not TINY <= lower[i] < math.inf:  # rounded at an end of the range
             lower[i] = np.nextafter(lower[i], 0.0)
         if inexact and upper[i] < TINY:

@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsezv.runtime.jit import fma, inline, int64, kernel
-from sparsezv.runtime.types import Floats, Ints, Sparse, Wides
+from sparsezv.runtime.types import Extended, Floats, Ints, Sparse
 
-from . import wide
+from . import extended
 from .enclosure import Enclosure
 from .rounding import UNIT, collapse, grow, two_sum
 
@@ -70,8 +70,8 @@ def factor(factors: Floats, k: int) -> float:
 
 @inline
 def coefficient(weights: Floats, factors: Floats, k: int) -> complex:
-    weight = wide.of(weights[k])
-    return wide.multiply(weight, wide.of(factors[k])) if factors.size else weight
+    weight = extended.of(weights[k])
+    return extended.multiply(weight, extended.of(factors[k])) if factors.size else weight
 
 
 @inline
@@ -109,31 +109,31 @@ def exit_mass(eq: Equations, x: int, group: Ints, parts: Floats, alone: bool) ->
 
 
 @kernel
-def _row_sums(eq: Equations, per_entry: Floats, sums: Wides, errors: Floats) -> None:
+def _row_sums(eq: Equations, per_entry: Floats, sums: Extended, errors: Floats) -> None:
     for x in range(sums.size):
         start, end = np.uint64(eq.indptr[x]), np.uint64(eq.indptr[x + 1])
-        plain, total = 0.0, wide.ZERO
+        plain, total = 0.0, extended.ZERO
         for k in range(start, end):
             weight, other = eq.weights[k], per_entry[k] if per_entry.size else 1.0
             if 1e-100 < weight < 1e100 and 1e-100 < other < 1e100 and not eq.factors.size:
                 plain += weight * other
             elif other != 0.0:
                 term = coefficient(eq.weights, eq.factors, int64(k))
-                total = wide.add(total, wide.multiply(term, wide.of(other)))
-        total = wide.add(total, wide.of(plain))
-        if total != wide.ZERO:
+                total = extended.add(total, extended.multiply(term, extended.of(other)))
+        total = extended.add(total, extended.of(plain))
+        if total != extended.ZERO:
             sums[x], errors[x] = total, UNIT * (eq.indptr[x + 1] - eq.indptr[x] + 1)
 
 
 @kernel
-def _apply(eq: Equations, u: Wides, u_errors: Floats, states: Ints) -> tuple[Wides, Floats]:
+def _apply(eq: Equations, u: Extended, u_errors: Floats, states: Ints) -> tuple[Extended, Floats]:
     sums, errors = np.zeros(states.size, np.complex128), np.zeros(states.size)
     for i, x in enumerate(states):
-        total, worst = wide.ZERO, 0.0
+        total, worst = extended.ZERO, 0.0
         for k in range(eq.indptr[x], eq.indptr[x + 1]):
-            term = wide.multiply(coefficient(eq.weights, eq.factors, k), u[eq.indices[k]])
-            if term != wide.ZERO:
-                total, worst = wide.add(total, term), max(worst, u_errors[eq.indices[k]])
+            term = extended.multiply(coefficient(eq.weights, eq.factors, k), u[eq.indices[k]])
+            if term != extended.ZERO:
+                total, worst = extended.add(total, term), max(worst, u_errors[eq.indices[k]])
         if 0.0 < total.real < np.inf:
             sums[i], errors[i] = total, worst + UNIT * (eq.indptr[x + 1] - eq.indptr[x] + 1)
         else:

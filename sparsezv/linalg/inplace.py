@@ -18,7 +18,7 @@ from sparsezv.runtime.jit import inline, kernel
 from sparsezv.runtime.progress import checkpoint, in_halves
 from sparsezv.runtime.types import Floats, Ints, Mask
 
-from . import quarters, warm, wide
+from . import extended, quarters, warm
 from .certificate import Stalled
 from .enclosure import Enclosure
 from .equations import Equations
@@ -42,7 +42,7 @@ class Values(NamedTuple):
     def at(self, states: Ints | slice) -> Enclosure:
         u, t = self.pairs[states].T
         relative = np.divide(self.multiple * (1 + 1e-9) * t, u, out=np.zeros(u.size), where=u > 0)
-        return Enclosure(wide.widen(u.copy()), relative / (1 - relative))
+        return Enclosure(extended.widen(u.copy()), relative / (1 - relative))
 
 
 def is_worth_trying(size: int, entries: int) -> bool:

@@ -9,7 +9,7 @@ from sparsezv.errors import SolveError
 from sparsezv.runtime.progress import time_limit
 from sparsezv.runtime.types import Floats, MatrixLike
 
-from . import wide
+from . import extended
 from .enclosure import Enclosure
 from .equations import Equations
 from .matrices import as_nonnegative, as_vector
@@ -34,7 +34,7 @@ class CertifiedVector:
         lower, upper = result.bounds()
         if not result.meets(rtol):
             raise log.failure(rtol).within(lower, upper)
-        return cls(result.floats(), lower, upper, wide.log(result.values), log.summary())
+        return cls(result.floats(), lower, upper, extended.log(result.values), log.summary())
 
     def __repr__(self) -> str:
         values = np.array2string(self.values, threshold=8, separator=", ")

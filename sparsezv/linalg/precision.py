@@ -7,9 +7,9 @@ from decimal import MAX_EMAX, MIN_EMIN, Context, Decimal, localcontext
 
 import numpy as np
 
-from sparsezv.runtime.types import Wides
+from sparsezv.runtime.types import Extended
 
-from . import wide
+from . import extended
 
 
 def decimals(digits: int) -> AbstractContextManager[Context]:
@@ -17,14 +17,14 @@ def decimals(digits: int) -> AbstractContextManager[Context]:
     return localcontext(Context(digits, Emin=MIN_EMIN, Emax=MAX_EMAX))
 
 
-def decimals_of(values: Wides) -> list[Decimal]:
+def decimals_of(values: Extended) -> list[Decimal]:
     return [Decimal(x.real) * Decimal(2) ** int(x.imag) for x in values.tolist()]
 
 
-def wides_of(numbers: Iterable[Decimal]) -> Wides:
+def wides_of(numbers: Iterable[Decimal]) -> Extended:
     """With one rounding, for exponents up to ``2**52``."""
     parts = [split(x) for x in numbers]
-    return wide.compose(
+    return extended.compose(
         np.array([float(x) for x, _ in parts]), np.array([e for _, e in parts], float)
     )
 

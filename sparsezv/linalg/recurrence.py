@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from sparsezv.runtime.types import Ints, Sparse, Wides
+from sparsezv.runtime.types import Extended, Ints, Sparse
 
 from . import attempts, costs, strategy
 from .certificate import Stalled
@@ -49,13 +49,13 @@ def stationary(W: Sparse, component: Component, tol: float, log: Log) -> Enclosu
 
 
 def _by_elimination(
-    component: Component, _: list[Wides], tol: float, budget: float
+    component: Component, _: list[Extended], tol: float, budget: float
 ) -> list[Enclosure]:
     return [gth.stationary(*attempts.twofold_factors(component, budget))]
 
 
 def _by_regeneration(
-    W: Sparse, log: Log, component: Component, _: list[Wides], tol: float, budget: float
+    W: Sparse, log: Log, component: Component, _: list[Extended], tol: float, budget: float
 ) -> list[Enclosure]:
     """The censored chain gives the cut its shares, and the balance of flows gives the rest."""
     cut = attempts.cut_at_wells(component, budget)

@@ -12,7 +12,7 @@ import numpy as np
 
 from sparsezv.runtime.jit import inline, int64, kernel
 from sparsezv.runtime.progress import checkpoint
-from sparsezv.runtime.types import Floats, Ints, Mask, Wides
+from sparsezv.runtime.types import Extended, Floats, Ints, Mask
 
 from .certificate import Stalled
 from .enclosure import Enclosure
@@ -106,7 +106,7 @@ class Cut:
                 return Enclosure.unknown(k * k)
         return Enclosure.joined(arrivals)[np.arange(k * k).reshape(k, k).T.ravel()]
 
-    def solve(self, exit: Floats, sources: list[Wides], tol: float) -> list[Enclosure]:
+    def solve(self, exit: Floats, sources: list[Extended], tol: float) -> list[Enclosure]:
         """Solve the component, whose states have the given exit mass, for each source."""
         k, share = self.cut.size, tol / (2 * self.cut.size + 2.5)
         given = [Enclosure(f, np.broadcast_to(0.0, f.size)) for f in sources]

@@ -11,7 +11,7 @@ from sparsezv.runtime.jit import inline, kernel
 from sparsezv.runtime.progress import in_halves
 from sparsezv.runtime.types import Floats, Ints, Mask
 
-from . import wide
+from . import extended
 from .enclosure import Enclosure
 
 _BOTTOM = -(2**40)  # the exponent of zero
@@ -50,7 +50,7 @@ class Scaled:
         signs = (1, -1) if (self.mantissas < 0).any() else (1,)
         bits = np.where(self.mantissas == 0, 0.0, self.bits)
         return [
-            Enclosure.around(wide.compose(np.maximum(s * self.mantissas, 0), bits), 0)
+            Enclosure.around(extended.compose(np.maximum(s * self.mantissas, 0), bits), 0)
             for s in signs
         ]
 
@@ -63,7 +63,7 @@ class Scaled:
     def log(self) -> Floats:
         """Of the absolute values."""
         with np.errstate(divide="ignore"):
-            logs: Floats = np.log(np.abs(self.mantissas)) + wide.LOG_2 * self.bits
+            logs: Floats = np.log(np.abs(self.mantissas)) + extended.LOG_2 * self.bits
         return logs
 
     def total(self) -> "Scaled":

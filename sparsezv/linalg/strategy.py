@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsezv.errors import OutOfMemoryError, missing_extra, unknown
-from sparsezv.runtime.types import Wides
+from sparsezv.runtime.types import Extended
 
 from . import attempts, costs
 from .attempts import Attempt
@@ -80,7 +80,7 @@ def check_method(method: str) -> None:
         raise missing_extra("cholmod", 'method "cholmod"')
 
 
-def solve(component: Component, sources: list[Wides], tol: float, method: str) -> Outcome:
+def solve(component: Component, sources: list[Extended], tol: float, method: str) -> Outcome:
     n = component.states.size
     if component.diverges:
         return Outcome([Enclosure.of(np.full(n, math.inf)) for _ in sources], "divergence", "")
@@ -105,7 +105,7 @@ def _candidates(component: Component, method: str) -> list[Method]:
 
 
 def cheapest(
-    component: Component, candidates: Sequence[Method], sources: list[Wides], tol: float
+    component: Component, candidates: Sequence[Method], sources: list[Extended], tol: float
 ) -> Outcome:
     """Run the methods in the order of their costs, until one meets the tolerance."""
     known, obstacles = component.costs, dict[Method, str]()

@@ -9,9 +9,9 @@ import math
 import numpy as np
 
 from sparsezv.runtime.jit import int64, kernel
-from sparsezv.runtime.types import Floats, Ints, Wides
+from sparsezv.runtime.types import Extended, Floats, Ints
 
-from . import wide
+from . import extended
 from .block import data_error, extract
 from .equations import DATA_ERROR, Equations, coefficient, exit_mass, is_conservative
 from .graph import Components
@@ -24,7 +24,7 @@ _SLICE = 5_000_000  # entries between checkpoints
 
 @kernel
 def settle(
-    eq: Equations, found: Components, first: int, u: Wides, errors: Floats, trapped: float
+    eq: Equations, found: Components, first: int, u: Extended, errors: Floats, trapped: float
 ) -> tuple[int, bool]:
     """Settle components from `first`, up to a slice or one of several states that needs solving.
 
@@ -39,7 +39,7 @@ def settle(
             return c, False
         start, end = found.starts[c], found.starts[c + 1]
         # `level` is the one value that all exits lead to, for as long as `uniform` holds.
-        level, level_error, exits, uniform = wide.of(trapped), 0.0, 0, conservative
+        level, level_error, exits, uniform = extended.of(trapped), 0.0, 0, conservative
         positive = infinite = False
         high = low = 0.0  # the weights that leave
         for i in range(start, end):
@@ -61,24 +61,24 @@ def settle(
                 if value.imag == 0.0 and 1e-100 < weight < 1e100 and not eq.factors.size:
                     plain += weight * value.real  # far from both ends of the range
                 else:
-                    term = wide.multiply(coefficient(weights, eq.factors, int64(k)), value)
+                    term = extended.multiply(coefficient(weights, eq.factors, int64(k)), value)
                     if term.real == 0.0:
                         continue
-                    total = wide.add(total, term)
+                    total = extended.add(total, term)
                 error, terms = max(error, errors[y]), terms + 1
-            total = wide.add(total, wide.of(plain))
+            total = extended.add(total, extended.of(plain))
             u[x], errors[x] = total, error + (UNIT * (terms + 2) if terms else 0.0)
             positive, infinite = positive or total.real > 0.0, infinite or total.real == math.inf
             work += 1 + indptr[x + np.uint64(1)] - indptr[x]
         if not uniform:
-            level, level_error = wide.INFINITY if positive else wide.ZERO, 0.0
+            level, level_error = extended.INFINITY if positive else extended.ZERO, 0.0
             if positive and not infinite and not (conservative and exits == 0):
                 if end - start > 1:
                     return c, True
                 only = found.states[start]
                 d = high + low if conservative else exit_mass(eq, only, group, parts, True)
                 if d > 0.0:
-                    level = wide.divide(u[only], wide.of(d))
+                    level = extended.divide(u[only], extended.of(d))
                     level_error = errors[only] + DATA_ERROR + UNIT
         for i in range(start, end):
             x = np.uint64(found.states[np.uint64(i)])
@@ -91,7 +91,7 @@ def settle_with_small(
     eq: Equations,
     found: Components,
     first: int,
-    u: Wides,
+    u: Extended,
     errors: Floats,
     trapped: float,
     place: Ints,

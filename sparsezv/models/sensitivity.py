@@ -20,8 +20,9 @@ from sparsezv.properties import Property
 from sparsezv.properties.formulas import Formula
 from sparsezv.runtime.display import Shown, Table
 from sparsezv.runtime.progress import checkpoint, in_parallel
-from sparsezv.unbuilt import needs
-from sparsezv.unbuilt.model import Effort, Unbuilt
+from sparsezv.statespace import needs
+
+from .unbuilt import Effort, Unbuilt
 
 _STEP, _SMALL_STEP = 2.0**-9, 2.0**-16  # relative: for values, and for matrices
 _TOLERANCES = 1e-9, 1e-8, 1e-6

@@ -14,7 +14,8 @@ from sparsezv.mission import Mission
 from sparsezv.properties import Property, Question, asked_in, context_of
 from sparsezv.properties.formulas import Formula
 from sparsezv.runtime.progress import time_limit
-from sparsezv.unbuilt.model import Effort, Unbuilt
+
+from .unbuilt import Effort, Unbuilt
 
 
 def solve(

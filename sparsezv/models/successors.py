@@ -21,9 +21,9 @@ from sparsezv.expressions.evaluate import condition
 from sparsezv.expressions.syntax import parse
 from sparsezv.linalg.matrices import as_vector, row_totals
 from sparsezv.runtime.types import Ints
-from sparsezv.unbuilt.compiler import REWARDS, WEIGHT
-from sparsezv.unbuilt.explorer import Exploration
-from sparsezv.unbuilt.rows import Rows
+from sparsezv.statespace.compiler import REWARDS, WEIGHT
+from sparsezv.statespace.explorer import Exploration
+from sparsezv.statespace.rows import Rows
 
 State = tuple[int, ...]
 

@@ -9,6 +9,6 @@ Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[Any]  # any width, signed or not
 Mask: TypeAlias = NDArray[np.bool_]
 Records: TypeAlias = NDArray[Any]  # of a structured type
-Wides: TypeAlias = NDArray[np.complex128]  # see linalg.wide
+Extended: TypeAlias = NDArray[np.complex128]  # see linalg.extended
 Sparse: TypeAlias = Any  # scipy.sparse.csr_array
 MatrixLike: TypeAlias = Any  # any scipy sparse or dense array

@@ -26,13 +26,13 @@ from . import stepping, tuning
 from .assembly import rare_task
 from .estimators import Estimator
 from .experiment import SLICE
-from .legs import Leg, Walks
 from .proposals import Approximate, Kernel, MostProbablePath, Proposal
 from .running import MAX_STEPS, Budget, run
 from .sampler import Sampler
 from .streams import Seed, generator, key_of, stream, uniform
 from .tables import rows_of, tables_of
 from .task import Task
+from .terms import Leg, Walks
 from .timed.varying import Varying
 from .weighting import Steering, Walk
 

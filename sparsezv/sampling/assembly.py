@@ -17,10 +17,10 @@ from .controls import Control
 from .cycles import cycle_of
 from .estimators import Estimator, Stratified, Uniformized, name_of
 from .experiment import Experiment
-from .legs import Leg, Walks
 from .points import SAMPLINGS
 from .proposals import Crude, Proposal, Rates, ZeroVariance
 from .task import Task, task_of
+from .terms import Leg, Walks
 from .timed import course, stages
 from .timed.sojourn import Sojourns
 from .timed.unrolled import unrolled

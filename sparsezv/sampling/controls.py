@@ -26,10 +26,10 @@ from sparsezv.linalg.matrices import as_vector, real_array
 from sparsezv.runtime.types import Floats
 
 from .experiment import Experiment
-from .legs import Leg, Walks
 from .running import MAX_STEPS
 from .streams import Seed, key_of
 from .task import Task
+from .terms import Leg, Walks
 from .weighting import Builder, Steering
 
 __all__ = ["LikelihoodRatio", "Martingale"]

@@ -20,12 +20,12 @@ from sparsezv.errors import InputError, SamplerError, positive_number, whole_num
 from sparsezv.linalg.scaled import Scaled
 from sparsezv.runtime.progress import checkpoint, cores, worker_threads
 
-from . import doubts
-from .doubts import Known
+from . import weight_diagnostics
 from .experiment import Experiment, Statistic
 from .results import Estimate, figures
 from .streams import Seed, key_of
 from .tally import Tally
+from .weight_diagnostics import Known
 
 T = TypeVar("T")
 
@@ -112,8 +112,12 @@ def _doubts(experiment: Experiment, tally: Tally, known: Known) -> tuple[str, ..
     found, slopes = _estimate(experiment, tally), experiment.statistic(tally.means())[1]
     if not all(map(math.isfinite, slopes.mantissas)):
         return (f"only {tally.hits.min()} paths earned anything",)
-    own = doubts.of_terms(tally, slopes, experiment.may_be_zero)
-    return (*experiment.doubts(tally), *own, *doubts.of_known(known, found, tally.count))
+    own = weight_diagnostics.of_terms(tally, slopes, experiment.may_be_zero)
+    return (
+        *experiment.doubts(tally),
+        *own,
+        *weight_diagnostics.of_known(known, found, tally.count),
+    )
 
 
 def _is_accurate(experiment: Experiment, total: Tally, target: float, budget: Budget) -> bool:

@@ -18,7 +18,6 @@ from sparsezv.runtime.progress import time_limit
 from . import checking, choice, estimators, running
 from .assembly import Design, experiment_of
 from .controls import Control
-from .doubts import Known
 from .experiment import Experiment, NoMomentsError
 from .histories import markovian
 from .proposals import Crude, LikelyPart, Proposal
@@ -27,6 +26,7 @@ from .running import MAX_STEPS, Budget
 from .streams import Seed
 from .timed.varying import Varying, VaryingPaths
 from .walkable import Walkable
+from .weight_diagnostics import Known
 
 _SMALL, _PATIENCE = 100_000, 60  # transitions, and seconds
 

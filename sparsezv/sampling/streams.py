@@ -13,6 +13,7 @@ import numpy as np
 from sparsezv.errors import InputError
 from sparsezv.runtime.jit import inline, int64, kernel
 from sparsezv.runtime.types import Floats, Ints
+from sparsezv.statespace.numbering import scramble
 
 #: Whatever `numpy.random.default_rng` takes.
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
@@ -37,13 +38,6 @@ def key_of(rng: Seed) -> int:
 
 def subkey(key: int, *branch: int) -> int:
     return key_of(np.random.SeedSequence([key, *branch]))
-
-
-@inline
-def scramble(z: Word) -> Word:
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return z ^ (z >> np.uint64(31))
 
 
 @inline

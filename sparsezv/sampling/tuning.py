@@ -25,9 +25,9 @@ from sparsezv.runtime.types import Floats
 
 from .checking import moments_of
 from .experiment import Experiment
-from .legs import Leg, Walks
 from .results import Moments
 from .series import Series
+from .terms import Leg, Walks
 
 Family: TypeAlias = Callable[[Floats], Experiment]
 

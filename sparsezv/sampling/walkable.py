@@ -7,9 +7,9 @@ from sparsezv import measures
 from sparsezv.properties import Described
 
 if TYPE_CHECKING:
-    from .doubts import Known
     from .experiment import Experiment
     from .proposals import Proposal
+    from .weight_diagnostics import Known
 
 
 class Walkable(Described):

@@ -6,11 +6,11 @@ from sparsezv.runtime.lazy import export
 
 if TYPE_CHECKING:
     from .events import importance
+    from .failure_sequences import sequences
     from .figures import Figure, dependability
     from .parameters import sensitivities
     from .sweeps import sweep
     from .uncertain import Gamma, LogNormal, Uniform, uncertainty
-    from .ways import sequences
 
 __all__ = [
     "Figure",
@@ -34,7 +34,7 @@ export(
         "parameters": ["sensitivities"],
         "sweeps": ["sweep"],
         "uncertain": ["Gamma", "LogNormal", "Uniform", "uncertainty"],
-        "ways": ["sequences"],
+        "failure_sequences": ["sequences"],
     },
     modules={},
 )

@@ -12,11 +12,11 @@ from sparsezv.errors import InputError, SolveError, SparseZVWarning, located
 from sparsezv.exact.curves import Curve
 from sparsezv.exact.solution import Solution
 from sparsezv.models.solving import at_time, curve, solve
+from sparsezv.models.unbuilt import Effort, Unbuilt
 from sparsezv.properties import Property
 from sparsezv.properties.formulas import Formula
 from sparsezv.runtime.display import Table
 from sparsezv.runtime.progress import time_limit
-from sparsezv.unbuilt.model import Effort, Unbuilt
 
 if TYPE_CHECKING:
     from .figures import Figure, Ledger

@@ -25,12 +25,12 @@ from sparsezv.expressions.syntax import Expression
 from sparsezv.linalg.matrices import entry_rows, with_data
 from sparsezv.models.components.subsystems import comes_apart
 from sparsezv.models.components.system import System
+from sparsezv.models.unbuilt import Model
 from sparsezv.properties.prism_chain import PrismChain
 from sparsezv.runtime.types import Floats, Ints, Sparse
-from sparsezv.unbuilt.building import DEADLOCK, Builder, Needs
-from sparsezv.unbuilt.compiler import misses_one
-from sparsezv.unbuilt.model import Model
-from sparsezv.unbuilt.program import Command, Program
+from sparsezv.statespace.building import DEADLOCK, Builder, Needs
+from sparsezv.statespace.compiler import misses_one
+from sparsezv.statespace.program import Command, Program
 
 from .subject import Subject
 

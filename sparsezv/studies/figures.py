@@ -18,14 +18,14 @@ from sparsezv.errors import InputError, positive_number, unknown, whole_number
 from sparsezv.exact.outages import Outages, on_chain
 from sparsezv.exact.solution import Solution, certified, complement, quotient
 from sparsezv.linalg.solver import log_tolerance
+from sparsezv.models import entering
 from sparsezv.models.components.system import System
 from sparsezv.models.solving import solve
 from sparsezv.models.trees.tree import FaultTree
+from sparsezv.models.unbuilt import Effort
 from sparsezv.properties import Property, asked_in, context_of
 from sparsezv.runtime.display import Shown, Table
 from sparsezv.runtime.progress import time_limit
-from sparsezv.unbuilt import entering
-from sparsezv.unbuilt.model import Effort
 
 from .subject import Subject, checked, sides, time_unit
 

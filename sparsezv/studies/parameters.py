@@ -11,9 +11,9 @@ from sparsezv.models.components.system import System
 from sparsezv.models.sensitivity import Parameter, Sensitivities, by_differences, of_property
 from sparsezv.models.trees import parameters as of_trees
 from sparsezv.models.trees.tree import FaultTree
+from sparsezv.models.unbuilt import Effort, Model, Unbuilt
 from sparsezv.properties import Question
 from sparsezv.runtime.progress import time_limit
-from sparsezv.unbuilt.model import Effort, Model, Unbuilt
 
 from .figures import Figure, Ledger, asked_of
 from .subject import Subject, checked

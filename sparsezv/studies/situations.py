@@ -22,13 +22,13 @@ from sparsezv.models.trees.lowering import Form, periodic_inspections, program_o
 from sparsezv.models.trees.tree import FaultTree
 from sparsezv.properties import Property
 from sparsezv.runtime.types import Ints, Mask
-from sparsezv.unbuilt.bounds import Beyond, narrowing
-from sparsezv.unbuilt.building import Builder, Needs, chain_on
-from sparsezv.unbuilt.explorer import TooManyStates
-from sparsezv.unbuilt.goal import Aim, Goal
-from sparsezv.unbuilt.layout import Layout
-from sparsezv.unbuilt.program import Program
-from sparsezv.unbuilt.start import initial_keys
+from sparsezv.statespace.building import Builder, Needs, chain_on
+from sparsezv.statespace.explorer import TooManyStates
+from sparsezv.statespace.goal import Aim, Goal
+from sparsezv.statespace.layout import Layout
+from sparsezv.statespace.program import Program
+from sparsezv.statespace.start import initial_keys
+from sparsezv.statespace.truncation_bounds import Beyond, narrowing
 
 from .subject import Subject
 

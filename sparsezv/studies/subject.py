@@ -11,7 +11,7 @@ from sparsezv.expressions.syntax import Expression, negation
 from sparsezv.models.components.system import System
 from sparsezv.models.solving import solve
 from sparsezv.models.trees.tree import FaultTree
-from sparsezv.unbuilt.model import Unbuilt
+from sparsezv.models.unbuilt import Unbuilt
 
 Subject: TypeAlias = Chain | Unbuilt
 

@@ -23,11 +23,11 @@ from sparsezv.io.files import read_bytes
 from sparsezv.linalg import warm
 from sparsezv.linalg.solver import log_tolerance
 from sparsezv.models.solving import solve
+from sparsezv.models.unbuilt import Effort
 from sparsezv.properties import Property
 from sparsezv.runtime.display import Shown, Table
 from sparsezv.runtime.progress import checkpoint, cores, time_limit, worker_threads
 from sparsezv.runtime.types import Floats
-from sparsezv.unbuilt.model import Effort
 
 from .explored import Explorations, shape_of
 from .figures import Figure, Ledger, UndefinedError, asked_of

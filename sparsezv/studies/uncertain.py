@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 
 from sparsezv.errors import InputError, positive_number, whole_number
+from sparsezv.models.unbuilt import Effort
 from sparsezv.runtime.display import Shown, Table
 from sparsezv.runtime.types import Floats
 from sparsezv.sampling.streams import Seed, key_of
-from sparsezv.unbuilt.model import Effort
 
 from .sweeps import MAX_POINTS, Job, Point, Running, Sweep, by_name, jobs_of, listed, swept, warned
 

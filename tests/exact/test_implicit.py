@@ -12,7 +12,7 @@ from scipy.linalg import expm
 
 import sparsezv as zv
 from sparsezv import measures
-from sparsezv.linalg import wide
+from sparsezv.linalg import extended
 from sparsezv.linalg.component import Component
 from sparsezv.linalg.equations import Equations
 from sparsezv.linalg.transient import columns, implicit, pieces, resolvent, slices, stepping
@@ -167,7 +167,7 @@ def test_sliced_columns_against_fractions(monkeypatch, distinct):
     assert (slices.sliced(chain.P).table.size > 0) == (distinct == 3)
     P, starts = references.fractions(sp.csr_array(chain.P[::-1])), rng.random((2, n))
     with ThreadPoolExecutor(2) as pool:
-        both = columns.Columns(chain, list(map(wide.widen, starts)), pool)
+        both = columns.Columns(chain, list(map(extended.widen, starts)), pool)
         seen = both.advance(3, np.array([5]))
     for x, bits, b in zip(both.values, both.bits, references.fractions(starts), strict=True):
         assert np.ldexp(x, int(bits)) == near(

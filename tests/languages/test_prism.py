@@ -10,11 +10,11 @@ import sparsezv as zv
 from sparsezv.expressions import typed
 from sparsezv.expressions.evaluate import evaluate
 from sparsezv.expressions.syntax import PRISM, parse
-from sparsezv.unbuilt import explorer
-from sparsezv.unbuilt.building import Builder, Needs
-from sparsezv.unbuilt.compiled import Columns
-from sparsezv.unbuilt.layout import Layout
-from sparsezv.unbuilt.program import Variable
+from sparsezv.statespace import explorer
+from sparsezv.statespace.building import Builder, Needs
+from sparsezv.statespace.compiled import Columns
+from sparsezv.statespace.layout import Layout
+from sparsezv.statespace.program import Variable
 from tests.references import assert_encloses, long, near
 
 JUMP = "ctmc {} module m s:[0..1]; [] s=0 -> {} : (s'=1); endmodule"

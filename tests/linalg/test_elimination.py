@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 import sparsezv as zv
 from bench import gallery
-from sparsezv.linalg import twofold, wide
+from sparsezv.linalg import double_double, extended
 from sparsezv.linalg.component import Component
 from sparsezv.linalg.equations import Equations
 from sparsezv.linalg.matrices import canonical
@@ -32,9 +32,14 @@ def test_twofold_operations_are_within_their_bound():
             for e in rng.choice([2, 60, 3000], 3)
         )
         x, y, z = map(exact, (a, b, c))
-        assert abs(exact(twofold.multiply_add(a, b, c)) / (x * y + z) - 1) < twofold.ERROR / 3
-        assert abs(exact(twofold.divide(a, b)) / (x / y) - 1) < twofold.ERROR / 3
-        assert abs(exact(twofold.excess(a, b)) - max(x - y, 0)) < x * Fraction(twofold.ERROR)
+        assert (
+            abs(exact(double_double.multiply_add(a, b, c)) / (x * y + z) - 1)
+            < double_double.ERROR / 3
+        )
+        assert abs(exact(double_double.divide(a, b)) / (x / y) - 1) < double_double.ERROR / 3
+        assert abs(exact(double_double.excess(a, b)) - max(x - y, 0)) < x * Fraction(
+            double_double.ERROR
+        )
 
 
 def component(W):
@@ -76,9 +81,9 @@ def test_both_eliminations_where_entries_have_become_zero(sliced, monkeypatch):
     assert frontal.Factors(block, part.fronts).solve(f) == near(np.linalg.solve(M, f), 1e-10)
     for transposed in False, True:
         u = gth.substitute(
-            gth.of_block(part.fronts, block), twofold.from_floats(f), transposed=transposed
+            gth.of_block(part.fronts, block), double_double.from_floats(f), transposed=transposed
         )
-        assert wide.narrow(twofold.to_wide(u)) == near(
+        assert extended.narrow(double_double.to_wide(u)) == near(
             np.linalg.solve(M.T if transposed else M, f), 1e-10
         )
 
@@ -104,8 +109,8 @@ def test_branches_at_the_same_time(shape, gaining, monkeypatch):
     forks = part.fronts.layout.forks
     assert np.count_nonzero(forks[:, 0] < forks[:, 1]) >= 5
     assert found[0] == near(truth, 1e-9) and (found[0] == found[1]).all()
-    u = gth.substitute(gth.of_block(part.fronts, block), twofold.from_floats(f))
-    assert wide.narrow(twofold.to_wide(u)) == near(truth, 1e-9)
+    u = gth.substitute(gth.of_block(part.fronts, block), double_double.from_floats(f))
+    assert extended.narrow(double_double.to_wide(u)) == near(truth, 1e-9)
 
 
 @pytest.mark.parametrize(("free", "threaded"), [(5e8, False), (1e10, True)])

@@ -244,7 +244,7 @@ def test_the_likely_part_agrees_with_prism(name, tmp_path, monkeypatch):
     found = zv.solve(system, SOON)
     assert "likely part" in found.method
     assert_encloses(found, zv.solve(reference, SOON, rtol=1e-10).value, slack=1e-10)
-    figures = zv.studies.figures.Ledger(system, zv.unbuilt.model.Effort(1e-8))
+    figures = zv.studies.figures.Ledger(system, zv.models.unbuilt.Effort(1e-8))
     found = figures.value(zv.studies.Figure("expected failures", mission=3))
     assert_encloses(found, truth.expected_failures.value, slack=1e-10)
 

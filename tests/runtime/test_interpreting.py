@@ -225,6 +225,10 @@ def test_each_call_of_the_samplers(both_forms, seeds):
     for seed, sampler in itertools.product(seeds, samplers):
         both_forms.renew()
         sampler.run(10, rng=seed)
-    walks = "sampling.stepping._advance_any", "sampling.timed.holding._hold", "unbuilt.walk.sample"
+    walks = (
+        "sampling.stepping._advance_any",
+        "sampling.timed.holding._hold",
+        "sampling.unbuilt.walk.sample",
+    )
     for name in walks:
         assert both_forms.compared[f"sparsezv.{name}"] >= len(seeds), both_forms.unsuited

@@ -181,7 +181,7 @@ def test_without_repair():
 @pytest.mark.long
 def test_an_unbounded_queue_from_its_likely_part():
     queues, figure = zv.load_model(DATA / "queues.prism"), zv.studies.Figure
-    found = zv.studies.figures.Ledger(queues, zv.unbuilt.model.Effort(1e-8, max_states=5000))
+    found = zv.studies.figures.Ledger(queues, zv.models.unbuilt.Effort(1e-8, max_states=5000))
     moves = [(x, x + 1, 0.3) for x in range(40)] + [(x + 1, x, 0.5) for x in range(40)]
     R = np.zeros((41, 41))
     R[tuple(np.array(moves)[:, :2].astype(int).T)] = np.array(moves)[:, 2]

@@ -12,8 +12,8 @@ import sparsezv as zv
 from sparsezv.cli.commands import status_of
 from sparsezv.io.constants import Overrides
 from sparsezv.linalg import warm
+from sparsezv.statespace.building import Builder
 from sparsezv.studies import Gamma, LogNormal, Uniform, sweep, uncertainty
-from sparsezv.unbuilt.building import Builder
 from tests.references import DATA, SAMPLES, near
 
 MTTF, DOWN = 'T=? [ F "down" ]', 'S=? [ "down" ]'

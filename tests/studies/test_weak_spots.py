@@ -158,8 +158,8 @@ def test_sequences_from_a_likely_part_and_from_a_short_search(monkeypatch):
     whole = sequences(system, 3)
     monkeypatch.setattr("sparsezv.studies.situations._WHOLE", 2)
     assert dict(sequences(system, 3).rows) == near(dict(whole.rows), 1e-5)
-    monkeypatch.setattr("sparsezv.studies.ways._WORK", 0)
-    monkeypatch.setattr("sparsezv.studies.ways._PER_ROW", 1)
+    monkeypatch.setattr("sparsezv.studies.failure_sequences._WORK", 0)
+    monkeypatch.setattr("sparsezv.studies.failure_sequences._PER_ROW", 1)
     short = sequences(system, 3)
     assert "cut short" in short.notes[-1] and sum(dict(short.rows).values()) + short.rest == near(
         1, 1e-9

@@ -10,8 +10,8 @@ from sparsezv.errors import InputError, unknown
 from sparsezv.expressions import typed
 from sparsezv.expressions.syntax import Expression
 from sparsezv.expressions.typed import BOOL, INT, REAL, apply
-from sparsezv.unbuilt import program
-from sparsezv.unbuilt.program import Variable
+from sparsezv.statespace import program
+from sparsezv.statespace.program import Variable
 
 from .. import constants
 from .document import Node

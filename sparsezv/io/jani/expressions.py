@@ -10,7 +10,7 @@ from sparsezv.expressions import typed
 from sparsezv.expressions.syntax import Expression
 from sparsezv.expressions.typed import BOOL, INT, REAL, apply
 from sparsezv.runtime.progress import checkpoint
-from sparsezv.unbuilt.program import MAX_VARIABLES
+from sparsezv.statespace.program import MAX_VARIABLES
 
 from .document import Node
 

@@ -10,10 +10,10 @@ from sparsezv.errors import InputError, unknown
 from sparsezv.expressions import typed
 from sparsezv.expressions.syntax import Expression
 from sparsezv.expressions.typed import BOOL, REAL, apply
-from sparsezv.unbuilt import program
-from sparsezv.unbuilt.building import DEADLOCK
-from sparsezv.unbuilt.model import Model
-from sparsezv.unbuilt.program import Action, Branch, Command, Program
+from sparsezv.models.unbuilt import Model
+from sparsezv.statespace import program
+from sparsezv.statespace.building import DEADLOCK
+from sparsezv.statespace.program import Action, Branch, Command, Program
 
 from ..draft import not_a_chain
 from . import document

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from sparsezv.errors import InputError
 from sparsezv.expressions.syntax import FUNCTIONS, Expression
 from sparsezv.expressions.typed import BOOL, REAL
-from sparsezv.unbuilt.model import HIDDEN
+from sparsezv.models.unbuilt import HIDDEN
 
 from .declarations import Declarations
 from .document import Node

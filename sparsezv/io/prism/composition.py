@@ -9,7 +9,7 @@ from functools import reduce
 from typing import TypeAlias
 
 from sparsezv.errors import InputError, unknown
-from sparsezv.unbuilt.program import Command, require_few
+from sparsezv.statespace.program import Command, require_few
 
 from .syntax import Process
 

@@ -9,11 +9,11 @@ from sparsezv.expressions import typed
 from sparsezv.expressions.evaluate import error_at
 from sparsezv.expressions.syntax import Expression, Token
 from sparsezv.expressions.typed import BOOL, INT, REAL, Scope
+from sparsezv.models.unbuilt import Model
 from sparsezv.runtime.progress import checkpoint
-from sparsezv.unbuilt import program
-from sparsezv.unbuilt.building import DEADLOCK
-from sparsezv.unbuilt.model import Model
-from sparsezv.unbuilt.program import Action, Branch, Command, Program, Variable
+from sparsezv.statespace import program
+from sparsezv.statespace.building import DEADLOCK
+from sparsezv.statespace.program import Action, Branch, Command, Program, Variable
 
 from .. import constants
 from . import syntax

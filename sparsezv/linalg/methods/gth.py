@@ -15,16 +15,26 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sparsezv.linalg import double_double, extended
+from sparsezv.linalg.double_double import (
+    ONE,
+    ZERO,
+    add,
+    divide,
+    excess,
+    get,
+    multiply_add,
+    normal,
+    put,
+)
 from sparsezv.runtime import memory
 from sparsezv.runtime.jit import inline, int64, kernel
 from sparsezv.runtime.progress import checkpoint
-from sparsezv.runtime.types import Floats, Ints, Wides
+from sparsezv.runtime.types import Extended, Floats, Ints
 
-from .. import twofold, wide
 from ..block import Block
 from ..enclosure import Enclosure
 from ..rounding import UNIT
-from ..twofold import ONE, ZERO, add, divide, excess, get, multiply_add, normal, put
 from .fronts import Fronts, dense, row_start, shape
 
 _PANEL = 16  # pivots per matrix product
@@ -50,35 +60,39 @@ class _Work(NamedTuple):
 
 def factorise(fronts: Fronts, data: Floats, exit: Floats) -> Factors:
     """Of the substochastic block with the given twofold entries and exit mass."""
-    return _factorised(fronts, data, exit[fronts.order], twofold.zeros(len(exit)))
+    return _factorised(fronts, data, exit[fronts.order], double_double.zeros(len(exit)))
 
 
 def factorise_shifted(fronts: Fronts, data: Floats, diagonal: Floats) -> Factors:
     """Of any block, by subtracting in the pivots. No bound comes with these factors."""
-    return _factorised(fronts, data, twofold.zeros(0), diagonal[fronts.order])
+    return _factorised(fronts, data, double_double.zeros(0), diagonal[fronts.order])
 
 
 def of_block(fronts: Fronts, block: Block) -> Factors:
-    return factorise(fronts, twofold.from_floats(block.data), twofold.from_floats(block.exit))
+    return factorise(
+        fronts, double_double.from_floats(block.data), double_double.from_floats(block.exit)
+    )
 
 
 def of_dense(A: Enclosure, exit: Enclosure) -> Factors:
     """Of a matrix that is given row after row; its diagonal is ignored."""
-    return factorise(dense(len(exit)), twofold.from_wide(A.values), twofold.from_wide(exit.values))
+    return factorise(
+        dense(len(exit)), double_double.from_wide(A.values), double_double.from_wide(exit.values)
+    )
 
 
-def solve(factors: Factors, f: Wides, data_error: float) -> Enclosure:
+def solve(factors: Factors, f: Extended, data_error: float) -> Enclosure:
     """`data_error` is the sum over the rows of the greatest error in each."""
-    u = twofold.to_wide(substitute(factors, twofold.from_wide(f)))
+    u = double_double.to_wide(substitute(factors, double_double.from_wide(f)))
     return Enclosure.around(u, error_bound(factors.fronts, data_error))
 
 
 def stationary(factors: Factors, data_error: float) -> Enclosure:
     """A multiple of the stationary vector of an irreducible block with no exit."""
-    x = twofold.zeros(len(factors.pivots))
+    x = double_double.zeros(len(factors.pivots))
     x[-1] = ONE
     _multipliers(factors, x, True)
-    pi = twofold.to_wide(_in_given_order(factors, x))
+    pi = double_double.to_wide(_in_given_order(factors, x))
     return Enclosure.around(pi, error_bound(factors.fronts, data_error))
 
 
@@ -92,26 +106,29 @@ def substitute(factors: Factors, f: Floats, *, transposed: bool = False) -> Floa
 
 
 @kernel
-def solve_small(block: Block, f: Wides, data_error: float) -> tuple[Wides, float]:
+def solve_small(block: Block, f: Extended, data_error: float) -> tuple[Extended, float]:
     """Like `solve`, as one dense front and within compiled code."""
     n = f.size
-    fronts, F, x = dense(n), twofold.zeros(n * n), twofold.from_wide(f)
+    fronts, F, x = dense(n), double_double.zeros(n * n), double_double.from_wide(f)
     for half in range(2 * n):
         for k in range(block.indptr[half], block.indptr[half + 1]):
-            put(F, half % n * n + block.indices[k], twofold.of(wide.of(block.data[k])))
-    factors, exit = Factors(fronts, F, twofold.zeros(n)), twofold.from_wide(wide.widen(block.exit))
+            put(F, half % n * n + block.indices[k], double_double.of(extended.of(block.data[k])))
+    factors, exit = (
+        Factors(fronts, F, double_double.zeros(n)),
+        double_double.from_wide(extended.widen(block.exit)),
+    )
     _panel(F, int64(0), n, fronts.members, exit, factors.pivots)
     transposed = n < 0  # a literal would compile both again
     _multipliers(factors, x, transposed)
     _rows(factors, x, transposed)
-    return twofold.to_wide(x), error_bound(fronts, data_error)
+    return double_double.to_wide(x), error_bound(fronts, data_error)
 
 
 @kernel
 def error_bound(fronts: Fronts, data_error: float) -> float:
     """No row is changed more often than it has values in the factors, counted twice."""
     values, widest = float(fronts.layout.value_starts[-1]), fronts.layout.widest
-    return 2 * data_error + twofold.ERROR * values * (2 * widest + 16) + UNIT
+    return 2 * data_error + double_double.ERROR * values * (2 * widest + 16) + UNIT
 
 
 def _factorised(fronts: Fronts, data: Floats, exit: Floats, pivots: Floats) -> Factors:
@@ -214,7 +231,9 @@ def _update(F: Floats, m: int, low: int, high: int) -> None:
     """Add the product of the panel's columns and rows to the rest of the front."""
     if high - low > 2 and m - high > 24:
         square = F[: m * m].reshape(m, m, 3)
-        twofold.add_product(square[high:, low:high], square[low:high, high:], square[high:, high:])
+        double_double.add_product(
+            square[high:, low:high], square[low:high, high:], square[high:, high:]
+        )
         return
     for i in range(high, m):
         for k in range(low, high):

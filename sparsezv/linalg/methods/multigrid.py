@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from sparsezv.runtime import memory
 from sparsezv.runtime.progress import Halves, require_time
-from sparsezv.runtime.types import Floats, Sparse, Wides
+from sparsezv.runtime.types import Extended, Floats, Sparse
 
 from ..block import Block
 from ..certificate import Stalled, as_doubles, certify, enclosure
@@ -96,7 +96,7 @@ class Reused:
         return partial(bicgstab, Multigrid(M, self._built[1]), patience=_PATIENCE)
 
 
-def solve(block: Block, system: Multigrid, f: Wides, tol: float) -> Enclosure:
+def solve(block: Block, system: Multigrid, f: Extended, tol: float) -> Enclosure:
     """With the unscaled ``M = A / D``, which serves while no entry is lost beside the greatest."""
     source, bits = as_doubles(block, f)
 

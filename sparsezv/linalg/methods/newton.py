@@ -18,12 +18,12 @@ from typing import TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
+from sparsezv.linalg import extended
 from sparsezv.runtime import memory
 from sparsezv.runtime.jit import kernel
 from sparsezv.runtime.progress import checkpoint, in_halves
-from sparsezv.runtime.types import Floats, Wides
+from sparsezv.runtime.types import Extended, Floats
 
-from .. import wide
 from ..block import Block
 from ..certificate import Stalled, as_doubles, certify, enclosure, in_range
 from ..enclosure import Enclosure
@@ -46,7 +46,9 @@ _MAX_STEPS = 80
 _COSTLY = 20_000  # states; from here on, a solve is worth saving
 
 
-def solve(block: Block, f: Wides, tol: float, inner: Inner, *, always: bool = False) -> Enclosure:
+def solve(
+    block: Block, f: Extended, tol: float, inner: Inner, *, always: bool = False
+) -> Enclosure:
     """Find magnitudes, then refine and certify in the block scaled by them.
 
     Unless `always`, a flat solution is approached by plain linear corrections, which take fewer
@@ -64,21 +66,21 @@ def solve(block: Block, f: Wides, tol: float, inner: Inner, *, always: bool = Fa
     return _refined(block, f, u, tol, inner)
 
 
-def magnitudes(block: Block, f: Wides, inner: Inner) -> Wides:
+def magnitudes(block: Block, f: Extended, inner: Inner) -> Extended:
     """A guess of which every entry is about right."""
     return next(u for u, size in _guesses(block, f, inner, False) if size < _CLOSE)
 
 
-def _in_doubles(block: Block, f: Wides, u: Wides) -> tuple[Block, Floats, Floats, Floats]:
+def _in_doubles(block: Block, f: Extended, u: Extended) -> tuple[Block, Floats, Floats, Floats]:
     """The block, the source and the guess for the unknowns over ``2**bits``; and those bits."""
     source, bits = as_doubles(block, f)
-    if in_range(guess := wide.scaled(u, bits)):
+    if in_range(guess := extended.scaled(u, bits)):
         return block, source, guess, bits
-    bits = wide.exponents(u)
-    return block.rescaled(bits), wide.scaled(f, bits), wide.scaled(u, bits), bits
+    bits = extended.exponents(u)
+    return block.rescaled(bits), extended.scaled(f, bits), extended.scaled(u, bits), bits
 
 
-def _refined(block: Block, f: Wides, u: Wides, tol: float, inner: Inner) -> Enclosure:
+def _refined(block: Block, f: Extended, u: Extended, tol: float, inner: Inner) -> Enclosure:
     block, source, guess, bits = _in_doubles(block, f, u)
     scale = guess.copy()
     solve_scaled = inner(block.balanced(scale))
@@ -90,32 +92,32 @@ def _refined(block: Block, f: Wides, u: Wides, tol: float, inner: Inner) -> Encl
     return enclosure(guess, bits, error)
 
 
-def _smoothed(block: Block, f: Wides, u: Wides) -> Wides:
+def _smoothed(block: Block, f: Extended, u: Extended) -> Extended:
     block, source, guess, bits = _in_doubles(block, f, u)
     sweeps.smooth(block, source, guess, _LATER_SWEEPS)
-    return wide.compose(guess, bits) if in_range(guess) else u
+    return extended.compose(guess, bits) if in_range(guess) else u
 
 
-def _first_guess(block: Block, f: Wides) -> tuple[Wides, bool]:
+def _first_guess(block: Block, f: Extended) -> tuple[Extended, bool]:
     """A positive vector below the solution, and whether it is flat."""
     source, bits = as_doubles(block, f)
     u = np.zeros(block.size)
     sweeps.smooth(block, source, u, _FIRST_SWEEPS)
     if in_range(u) and u.max() < _FLAT * u.min():
-        return wide.compose(u, bits), True
+        return extended.compose(u, bits), True
     sweeps.smooth(block, source, u, _FIRST_SWEEPS)
     if in_range(u):
-        return wide.compose(u, bits), False
-    return wide.exp(most_probable_path(block, f)), False
+        return extended.compose(u, bits), False
+    return extended.exp(most_probable_path(block, f)), False
 
 
-def most_probable_path(block: Block, f: Wides) -> Floats:
+def most_probable_path(block: Block, f: Extended) -> Floats:
     """The logarithm of the greatest single term in the series for each entry (Dijkstra)."""
     from scipy.sparse.csgraph import dijkstra
 
     n, A, log_d = block.size, block.matrix().tocoo(), np.log(block.diagonal)
     (sources,) = np.nonzero(f.real)
-    gains = wide.log(f[sources]) - log_d[sources]
+    gains = extended.log(f[sources]) - log_d[sources]
     lengths = np.concatenate([log_d[A.row] - np.log(A.data), gains.max() - gains])
     tails = np.concatenate([A.col, np.full(sources.size, n, A.col.dtype)])
     heads = np.concatenate([A.row, sources.astype(A.row.dtype)])
@@ -124,7 +126,9 @@ def most_probable_path(block: Block, f: Wides) -> Floats:
     return logs
 
 
-def _guesses(block: Block, f: Wides, inner: Inner, always: bool) -> Iterator[tuple[Wides, float]]:
+def _guesses(
+    block: Block, f: Extended, inner: Inner, always: bool
+) -> Iterator[tuple[Extended, float]]:
     """Those that may be near, each with the size of the step to it."""
     u, flat = _first_guess(block, f)
     logarithmic = always or not flat
@@ -149,7 +153,7 @@ def _guesses(block: Block, f: Wides, inner: Inner, always: bool) -> Iterator[tup
     raise Stalled("Newton's method does not converge")
 
 
-def _linearised(block: Block, f: Wides, u: Wides, logarithmic: bool) -> tuple[Block, Floats]:
+def _linearised(block: Block, f: Extended, u: Extended, logarithmic: bool) -> tuple[Block, Floats]:
     """``M`` and the right-hand side. Linear steps divide by ``D u``, not ``w``."""
     n = u.size
     M, b = Block(*block[:2], np.empty_like(block.data), np.empty(n), np.ones(n)), np.empty(n)
@@ -159,14 +163,21 @@ def _linearised(block: Block, f: Wides, u: Wides, logarithmic: bool) -> tuple[Bl
 
 @kernel
 def _linearise(
-    block: Block, f: Wides, u: Wides, logarithmic: bool, M: Block, b: Floats, first: int, end: int
+    block: Block,
+    f: Extended,
+    u: Extended,
+    logarithmic: bool,
+    M: Block,
+    b: Floats,
+    first: int,
+    end: int,
 ) -> None:
     n, data = u.size, M.data
     for i in range(first, end):
-        source = total = wide.ratio(f[i], u[i])
+        source = total = extended.ratio(f[i], u[i])
         for row in (i, n + i):
             for k in range(block.indptr[row], block.indptr[row + 1]):
-                data[k] = block.data[k] * wide.ratio(u[block.indices[k]], u[i])
+                data[k] = block.data[k] * extended.ratio(u[block.indices[k]], u[i])
                 total += data[k]
         inverse = 1.0 / (total if logarithmic else block.diagonal[i])
         for row in (i, n + i):
@@ -177,11 +188,11 @@ def _linearise(
 
 
 @kernel
-def _move(u: Wides, x: Floats, logarithmic: bool, first: int, end: int) -> None:
+def _move(u: Extended, x: Floats, logarithmic: bool, first: int, end: int) -> None:
     for i in range(first, end):
         if logarithmic:
-            bits = np.floor(x[i] / wide.LOG_2) if abs(x[i]) > 100 else 0.0
-            u[i] = wide.multiply(u[i], wide.of(np.exp(x[i] - bits * wide.LOG_2)))
-            u[i] = wide.shifted(u[i], bits) if bits else u[i]
+            bits = np.floor(x[i] / extended.LOG_2) if abs(x[i]) > 100 else 0.0
+            u[i] = extended.multiply(u[i], extended.of(np.exp(x[i] - bits * extended.LOG_2)))
+            u[i] = extended.shifted(u[i], bits) if bits else u[i]
         else:
-            u[i] = wide.multiply(u[i], wide.of(max(1.0 + x[i], 0.1)))
+            u[i] = extended.multiply(u[i], extended.of(max(1.0 + x[i], 0.1)))

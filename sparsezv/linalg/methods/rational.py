@@ -9,10 +9,10 @@ from fractions import Fraction
 
 import numpy as np
 
+from sparsezv.linalg import extended
 from sparsezv.runtime.progress import checkpoint
-from sparsezv.runtime.types import Ints, Wides
+from sparsezv.runtime.types import Extended, Ints
 
-from .. import wide
 from ..enclosure import Enclosure
 from ..equations import Equations
 from ..rounding import UNIT
@@ -20,7 +20,7 @@ from ..rounding import UNIT
 LIMIT = 48
 
 
-def solve(eq: Equations, states: Ints, f: Wides) -> Enclosure:
+def solve(eq: Equations, states: Ints, f: Extended) -> Enclosure:
     n, place = states.size, {int(x): i for i, x in enumerate(states)}
     rows = [_row(eq, x, place) for x in place]
     for row, source in zip(rows, f, strict=True):
@@ -35,7 +35,7 @@ def solve(eq: Equations, states: Ints, f: Wides) -> Enclosure:
     u = [row[n] / row[k] for k, row in enumerate(rows)]
     bits = [x.numerator.bit_length() - x.denominator.bit_length() for x in u]
     mantissas = [float(x / Fraction(2) ** e) for x, e in zip(u, bits, strict=True)]
-    return Enclosure.around(wide.compose(np.array(mantissas), np.array(bits, float)), UNIT)
+    return Enclosure.around(extended.compose(np.array(mantissas), np.array(bits, float)), UNIT)
 
 
 def _row(eq: Equations, x: int, place: dict[int, int]) -> list[Fraction]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from sparsezv.runtime.jit import inline, kernel
 from sparsezv.runtime.progress import checkpoint
-from sparsezv.runtime.types import Floats, Wides
+from sparsezv.runtime.types import Extended, Floats
 
 from .. import quarters
 from ..block import Block
@@ -20,7 +20,7 @@ from ..matrices import read_ahead
 _WINDOW = 4  # sweeps over which the contraction is observed
 
 
-def solve(block: Block, f: Wides, tol: float, limit: int) -> Enclosure:
+def solve(block: Block, f: Extended, tol: float, limit: int) -> Enclosure:
     """Give up as soon as the observed contraction predicts more than `limit` sweeps."""
     source, bits = as_doubles(block, f)
     u = np.zeros(block.size)

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsezv.errors import SolveError
+from sparsezv.linalg import extended, graph
 from sparsezv.runtime.progress import time_limit
 from sparsezv.runtime.types import Floats, Ints, MatrixLike, Sparse
 
-from .. import graph, wide
 from ..enclosure import Enclosure
 from ..equations import Equations
 from ..matrices import as_nonnegative, canonical, entry_rows, row_totals, with_data
@@ -97,7 +97,7 @@ def perron(
         _entries(vectors[0]),
         _entries(vectors[1]) if left else [None] * 3,
     )
-    return Perron(value, lower, upper, v, wide.log(vectors[0].values), w, *v_bounds, *w_bounds)
+    return Perron(value, lower, upper, v, extended.log(vectors[0].values), w, *v_bounds, *w_bounds)
 
 
 def perron_value(G: Sparse, rtol: float) -> float:
@@ -177,7 +177,7 @@ class _Classes:
         (states,) = np.nonzero(graph.reaching(self._eq, self._found, inside))
         v = Enclosure.zeros(inside.size)
         if states.size > np.count_nonzero(inside):
-            start = wide.widen(np.ones(states.size))
+            start = extended.widen(np.ones(states.size))
             if isinstance(own, Search):
                 start[inside[states]] = own.guess()
             search = Search(self._part(states), (start, own.lower, own.upper), inside[states])

@@ -15,16 +15,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sparsezv.linalg import double_double, extended
+from sparsezv.linalg.double_double import ONE, ZERO, Number, divide, get, multiply_add, normal, put
 from sparsezv.runtime.jit import inline, kernel
 from sparsezv.runtime.progress import checkpoint
-from sparsezv.runtime.types import Floats, Ints, Mask, Sparse, Wides
+from sparsezv.runtime.types import Extended, Floats, Ints, Mask, Sparse
 
-from .. import twofold, wide
 from ..component import Component
 from ..enclosure import Enclosure
 from ..methods import gth
 from ..precision import decimals, decimals_of, wides_of
-from ..twofold import ONE, ZERO, Number, divide, get, multiply_add, normal, put
 
 _ROWS = 256  # in decimals, between checkpoints
 
@@ -45,10 +45,10 @@ class Arithmetic(ABC):
         return decimals(self.digits)
 
     @abstractmethod
-    def vector(self, values: Wides) -> Any: ...
+    def vector(self, values: Extended) -> Any: ...
 
     @abstractmethod
-    def wides(self, v: Any) -> Wides: ...
+    def wides(self, v: Any) -> Extended: ...
 
     @abstractmethod
     def taken_from(self, coarser: "Arithmetic", v: Any) -> Any: ...
@@ -64,10 +64,10 @@ class Arithmetic(ABC):
     def anchor(self, v: Any, inside: Mask, inverse: Inverse | None) -> int:
         """The state of the class at which the product of the left and right vectors is greatest."""
         right = self.wides(v)
-        scores = wide.log(right)
+        scores = extended.log(right)
         if inverse:
             source = self.vector((Enclosure.of(1.0) / Enclosure.around(right, 0.0)).values)
-            scores += wide.log(self.wides(inverse.solve(source, transposed=True)))
+            scores += extended.log(self.wides(inverse.solve(source, transposed=True)))
         return int(np.where(inside, scores, -np.inf).argmax())
 
 
@@ -76,14 +76,14 @@ class Twofold(Arithmetic):
 
     def __init__(self, G: Sparse, component: Component) -> None:
         self._G, self._component = G, component
-        self.unit = Decimal(twofold.ERROR) * int(np.diff(G.indptr).max() + 4)
+        self.unit = Decimal(double_double.ERROR) * int(np.diff(G.indptr).max() + 4)
         self.aim = 16 * self.unit
 
-    def vector(self, values: Wides) -> Floats:
-        return twofold.from_wide(values)
+    def vector(self, values: Extended) -> Floats:
+        return double_double.from_wide(values)
 
-    def wides(self, v: Floats) -> Wides:
-        return twofold.to_wide(v)
+    def wides(self, v: Floats) -> Extended:
+        return double_double.to_wide(v)
 
     def taken_from(self, coarser: Arithmetic, v: Floats) -> Floats:
         return v
@@ -94,22 +94,24 @@ class Twofold(Arithmetic):
         return _image(G.indptr, G.indices, G.data, v, factor, v if added is None else added)
 
     def lazy_step(self, v: Floats, value: Decimal) -> Floats:
-        return self.image(v, twofold.from_decimal(value))
+        return self.image(v, double_double.from_decimal(value))
 
     def ratios(self, v: Floats, twice_added: Floats | None = None) -> tuple[Decimal, Decimal]:
         image = self.image(v, ZERO if twice_added is None else (1.0, 0.0, -1.0), twice_added)
-        least, greatest = map(twofold.to_decimal, _extremes(image, v))
+        least, greatest = map(double_double.to_decimal, _extremes(image, v))
         return least * (1 - self.unit), greatest * (1 + self.unit)
 
     @cached_property
     def _entries(self) -> tuple[Floats, Floats]:
-        return twofold.from_floats(self._component.block.data), twofold.from_floats(
+        return double_double.from_floats(self._component.block.data), double_double.from_floats(
             self._G.diagonal()
         )
 
     def inverse(self, shift: Decimal, v: Floats, without: int | None) -> Inverse | None:
         (data, own), block = self._entries, self._component.block
-        diagonal = twofold.excesses(np.tile(twofold.from_decimal(shift), (len(own), 1)), own)
+        diagonal = double_double.excesses(
+            np.tile(double_double.from_decimal(shift), (len(own), 1)), own
+        )
         if without is not None:
             data, v = data.copy(), v.copy()
             for half in without, block.size + without:
@@ -129,7 +131,7 @@ def _image(
     for x in range(len(v)):
         total = multiply_add(factor, get(added, x), ZERO)
         for k in range(indptr[x], indptr[x + 1]):
-            total = multiply_add(twofold.of(wide.of(data[k])), get(v, indices[k]), total)
+            total = multiply_add(double_double.of(extended.of(data[k])), get(v, indices[k]), total)
         put(result, x, normal(total))
     return result
 
@@ -166,15 +168,17 @@ class Decimals(Arithmetic):
         )
         self._rows = [dict(zip(targets[a:b], weights[a:b], strict=True)) for a, b in pairwise(ends)]
 
-    def vector(self, values: Wides) -> list[Decimal]:
+    def vector(self, values: Extended) -> list[Decimal]:
         return decimals_of(values)
 
-    def wides(self, v: list[Decimal]) -> Wides:
+    def wides(self, v: list[Decimal]) -> Extended:
         with decimals(30):
             return wides_of(v)
 
     def taken_from(self, coarser: Arithmetic, v: Any) -> list[Decimal]:
-        return v if isinstance(coarser, Decimals) else list(map(twofold.to_decimal, v.tolist()))
+        return (
+            v if isinstance(coarser, Decimals) else list(map(double_double.to_decimal, v.tolist()))
+        )
 
     def ratios(self, v: list[Decimal], twice_added: Any = None) -> tuple[Decimal, Decimal]:
         ratios = [

@@ -9,11 +9,12 @@ from decimal import Decimal
 
 import numpy as np
 
+from sparsezv.linalg import double_double, extended, recurrence
+from sparsezv.linalg.double_double import ONE, Number, divide, get, normal, put
 from sparsezv.runtime.jit import kernel
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats, Mask, Sparse
 
-from .. import recurrence, twofold, wide
 from ..component import Component
 from ..enclosure import Enclosure
 from ..equations import Equations
@@ -21,7 +22,6 @@ from ..matrices import canonical, entry_rows, with_data
 from ..precision import wides_of
 from ..rounding import two_sum
 from ..solver import Log, Solver
-from ..twofold import ONE, Number, divide, get, normal, put
 from .direct import Inverse, Twofold
 
 _TOL = 1e-7  # of each correction
@@ -38,7 +38,7 @@ class Iterative(Twofold):
         return with_data(G, np.clip(flows.floats(), 1e-280, 1e280))
 
     def _solver(self, v: Floats, shift: Decimal, without: int | None) -> Solver:
-        leak = _leaks(self.image(v), v, twofold.from_decimal(shift))
+        leak = _leaks(self.image(v), v, double_double.from_decimal(shift))
         eq = Equations.of(self._scaled(v, shift), leak=np.maximum(leak, -1e280))
         return Solver(eq, np.arange(len(v)) != without, Log())
 
@@ -52,11 +52,11 @@ class Iterative(Twofold):
             column = Enclosure.around(
                 (Enclosure.around(self.wides(source), 0.0) / scale).values, 0.0
             )
-            column.values[[] if without is None else without] = wide.ZERO
+            column.values[[] if without is None else without] = extended.ZERO
             solver.solve(column, _TOL)
             if not (column.error < np.inf and np.isfinite(column.values.real).all()):
                 return None
-            return twofold.products(v, twofold.from_wide(column.values))
+            return double_double.products(v, double_double.from_wide(column.values))
 
         return None if (first := solve(v)) is None else Inverse(first, solve)
 
@@ -68,7 +68,9 @@ class Iterative(Twofold):
         solver = Solver(Equations.of(W), np.ones(states.size, np.bool_), log := Log())
         return int(
             states[
-                wide.log(recurrence.stationary(W, solver.component(0), 0.01, log).values).argmax()
+                extended.log(
+                    recurrence.stationary(W, solver.component(0), 0.01, log).values
+                ).argmax()
             ]
         )
 
@@ -87,8 +89,8 @@ class Iterative(Twofold):
             x = np.abs(eigs(operator, 1, which="LR", v0=np.ones(len(v)), maxiter=20)[1][:, 0])
         except ArpackError:
             return None
-        return twofold.products(
-            v, twofold.from_floats(np.maximum(x / x.max(), 1e-14))
+        return double_double.products(
+            v, double_double.from_floats(np.maximum(x / x.max(), 1e-14))
         )  # less is noise
 
     def newton_step(self, v: Floats, greatest: Decimal, anchor: int) -> Floats | None:
@@ -116,7 +118,7 @@ def _wide(x: Decimal) -> Enclosure:
 def _leaks(image: Floats, v: Floats, shift: Number) -> Floats:
     leaks = np.empty(len(v))
     for x in range(leaks.size):
-        leaks[x] = twofold.difference(ONE, divide(divide(get(image, x), get(v, x)), shift))
+        leaks[x] = double_double.difference(ONE, divide(divide(get(image, x), get(v, x)), shift))
     return leaks
 
 
@@ -126,4 +128,4 @@ def _changed(v: Floats, change: Floats) -> Floats:
     for x in range(len(v)):
         high, low = two_sum(1.0, change[x])
         put(factors, x, normal((high, low, 0.0)))
-    return twofold.products(v, factors)
+    return double_double.products(v, factors)

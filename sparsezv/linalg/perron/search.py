@@ -21,10 +21,10 @@ from typing import Any
 import numpy as np
 
 from sparsezv.errors import OutOfMemoryError
+from sparsezv.linalg import costs, extended
 from sparsezv.runtime.progress import checkpoint
-from sparsezv.runtime.types import Mask, Sparse, Wides
+from sparsezv.runtime.types import Extended, Mask, Sparse
 
-from .. import costs, wide
 from ..component import Component
 from ..enclosure import Enclosure
 from ..equations import Equations
@@ -45,7 +45,7 @@ class Search:
     def __init__(
         self,
         G: Sparse,
-        known: tuple[Wides, Decimal, Decimal] | None = None,
+        known: tuple[Extended, Decimal, Decimal] | None = None,
         inside: Mask | None = None,
     ) -> None:
         """If not all states are `inside` the class, a first vector and bounds must be `known`."""
@@ -53,7 +53,7 @@ class Search:
         self._G, self._component = G, Component.whole(Equations.of(G))
         self._inside = np.ones(n, np.bool_) if inside is None else inside
         start, self.lower, self.upper = known or (
-            wide.widen(np.ones(n)),
+            extended.widen(np.ones(n)),
             Decimal(0),
             Decimal("inf"),
         )
@@ -77,7 +77,7 @@ class Search:
             ):
                 return
 
-    def guess(self) -> Wides:
+    def guess(self) -> Extended:
         self._converge(Decimal(0))
         return self._numbers.wides(self._v)
 
@@ -191,7 +191,7 @@ class Search:
             # An entry that is too great by many orders would take many steps to fall. So rebuild
             # the vector from the state that matters most, free of old errors.
             source = np.zeros(self._inside.size, np.complex128)
-            source[numbers.anchor(self._v, self._inside, inverse)] = wide.ONE
+            source[numbers.anchor(self._v, self._inside, inverse)] = extended.ONE
             v = inverse.solve(numbers.vector(source))
             if v is not None and (v := inverse.solve(v)) is not None:
                 self._adopt(v, if_below=self._spread)
@@ -210,7 +210,7 @@ class Search:
                 return math.inf
             if not numbers.ratios(inverse.first, self._v)[1] <= self.lower:
                 return math.inf
-            times = wide.log(t) - wide.log(numbers.wides(self._v))
+            times = extended.log(t) - extended.log(numbers.wides(self._v))
             bound = 2 * (self._spread + numbers.unit) * self._greatest
         with decimals(30):
             relative = float(bound * Decimal(times.max() + 0.01).exp())

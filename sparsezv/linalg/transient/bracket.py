@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sparsezv.linalg import extended
 from sparsezv.runtime.types import Floats
 
-from .. import wide
 from ..enclosure import Enclosure
 from ..rounding import TINY
 
@@ -35,15 +35,17 @@ class Bracket(NamedTuple):
         return Bracket(self.kept[where], np.atleast_1d(self.log_gap[where]))
 
     def log_upper(self) -> Floats:
-        upper: Floats = np.logaddexp(wide.log(self.kept.values) + self.kept.errors, self.log_gap)
+        upper: Floats = np.logaddexp(
+            extended.log(self.kept.values) + self.kept.errors, self.log_gap
+        )
         return upper + MARGIN
 
     def enclosure(self) -> Enclosure:
         """An entry that is all gap is unknown."""
         with np.errstate(invalid="ignore", over="ignore"):
-            share = np.exp(self.log_gap + MARGIN - wide.log(self.kept.values))
+            share = np.exp(self.log_gap + MARGIN - extended.log(self.kept.values))
         errors = self.kept.errors + np.where(self.log_gap > -math.inf, share + TINY, 0.0)
-        return Enclosure(np.where(errors < math.inf, self.kept.values, wide.ONE), errors)
+        return Enclosure(np.where(errors < math.inf, self.kept.values, extended.ONE), errors)
 
     def lacks_range(self, tol: float) -> bool:
         """Whether only the gap stands between some entry and the tolerance."""

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sparsezv.linalg import extended
 from sparsezv.runtime import memory
+from sparsezv.runtime.chunks import Turns, next_turn, share
 from sparsezv.runtime.jit import kernel
 from sparsezv.runtime.progress import checkpoint, own_cores
-from sparsezv.runtime.turns import Turns, next_turn, share
-from sparsezv.runtime.types import Floats, Ints, Mask, Wides
+from sparsezv.runtime.types import Extended, Floats, Ints, Mask
 
-from .. import wide
 from ..rounding import TINY
 from .bracket import MARGIN
 from .slices import SHORT_ROW, Matrix, Slices, multiply, sliced
@@ -43,16 +43,16 @@ class Columns:
     ``exp(log_slack)`` in any entry, now and later.
     """
 
-    def __init__(self, chain: Uniformized, starts: Sequence[Wides], pool: Executor) -> None:
+    def __init__(self, chain: Uniformized, starts: Sequence[Extended], pool: Executor) -> None:
         n, entries = chain.exit.size, chain.P.data.size
         memory.require(14 * entries + 16 * n * (1 + len(starts)), f"stepping {n:,} states")
         self._slices, self._forward, self._pool = sliced(chain.P), chain.forward, pool
         self._floor, self._cost = TINY / chain.P.data.min(initial=1), chain.step_cost
         self._x, self._spare = np.zeros((2, len(starts), n + 1))
-        self.bits = [wide.top_exponent(b) - _TOP for b in starts]
+        self.bits = [extended.top_exponent(b) - _TOP for b in starts]
         self.log_slack = [-math.inf] * len(starts)
         for c, (b, x) in enumerate(zip(starts, self.values, strict=True)):
-            x[:] = wide.scaled(b, wide.uniform(self.bits[c], n))
+            x[:] = extended.scaled(b, extended.uniform(self.bits[c], n))
             if (small := (b.real > 0) & (x < self._floor)).any():
                 x[small] = 0.0
                 self._flushed(c, 1)
@@ -67,7 +67,7 @@ class Columns:
     def log_norm(self) -> float:
         """Bounds every entry of the first column, now and later, but for the error of the steps."""
         norm = self._x[0].sum() if self._forward else self._x[0].max()
-        log = math.log(norm) + self.bits[0] * wide.LOG_2 if norm else -math.inf
+        log = math.log(norm) + self.bits[0] * extended.LOG_2 if norm else -math.inf
         return float(np.logaddexp(log, self.log_slack[0]))
 
     def advance(self, steps: int, watched: Ints) -> Floats:
@@ -102,7 +102,7 @@ class Columns:
 
     def _flushed(self, c: int, steps: int) -> None:
         count = steps * (self._x.shape[1] if self._forward else 1)
-        log = math.log(2 * count * self._floor) + self.bits[c] * wide.LOG_2 + MARGIN
+        log = math.log(2 * count * self._floor) + self.bits[c] * extended.LOG_2 + MARGIN
         self.log_slack[c] = float(np.logaddexp(self.log_slack[c], log))
 
 
@@ -111,13 +111,13 @@ class WideColumn:
 
     bits, log_slack = (0.0,), (-math.inf,)
 
-    def __init__(self, chain: Uniformized, b: Wides) -> None:
+    def __init__(self, chain: Uniformized, b: Extended) -> None:
         self._chain, self._values = chain, b.copy()
 
     def log_norm(self) -> float:
-        return float(wide.log(np.array([wide.total(self._values)]))[0])
+        return float(extended.log(np.array([extended.total(self._values)]))[0])
 
-    def advance(self, steps: int, watched: Ints) -> Wides:
+    def advance(self, steps: int, watched: Ints) -> Extended:
         seen = np.empty((steps, watched.size), np.complex128)
         self._values = _wide_steps(self._chain.P, self._values, watched, seen)
         return seen
@@ -145,16 +145,16 @@ def _steps(
 
 
 @kernel
-def _wide_steps(P: Matrix, x: Wides, watched: Ints, seen: Wides) -> Wides:
+def _wide_steps(P: Matrix, x: Extended, watched: Ints, seen: Extended) -> Extended:
     spare, terms = np.empty_like(x), np.empty(x.size + 1, np.complex128)
     for step in range(seen.shape[0]):
         for j in range(watched.size):
             seen[step, j] = x[watched[j]]
         for i in range(x.size):
-            count, total = 0, wide.ZERO
+            count, total = 0, extended.ZERO
             for k in range(P.indptr[i], P.indptr[i + 1]):
-                terms[count] = wide.multiply(P.data[k], x[P.indices[k]])
-                total, count = wide.add(total, terms[count]), count + 1
-            spare[i] = total if count <= SHORT_ROW else wide.total(terms[:count])
+                terms[count] = extended.multiply(P.data[k], x[P.indices[k]])
+                total, count = extended.add(total, terms[count]), count + 1
+            spare[i] = total if count <= SHORT_ROW else extended.total(terms[:count])
         x, spare = spare, x
     return x

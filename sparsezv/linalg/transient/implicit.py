@@ -13,11 +13,11 @@ from contextlib import suppress
 
 import numpy as np
 
+from sparsezv.linalg import extended
 from sparsezv.runtime import memory
 from sparsezv.runtime.progress import checkpoint, cores
-from sparsezv.runtime.types import Floats, Ints, Wides
+from sparsezv.runtime.types import Extended, Floats, Ints
 
-from .. import wide
 from ..certificate import Stalled, residual_of
 from ..enclosure import Enclosure
 from ..methods.krylov import Stagnation
@@ -52,7 +52,12 @@ def expected_cost(chain: Uniformized, request: Request) -> float:
 
 
 def integrate(
-    dynamics: Dynamics, states: Ints, chain: Uniformized, b: Wides, request: Request, budget: float
+    dynamics: Dynamics,
+    states: Ints,
+    chain: Uniformized,
+    b: Extended,
+    request: Request,
+    budget: float,
 ) -> list[Bracket]:
     """A bracket for each horizon, taking `b` as exact. None is within the first steps."""
     n, (horizons, cumulative, watched, tol, log_enough, *_) = b.size, request
@@ -60,9 +65,9 @@ def integrate(
         8 * n * (MOST_VECTORS + 2 * TERMS + 30) + 60 * horizons.size * watched.size,
         f"implicit steps on {n:,} states",
     )
-    bits = wide.top_exponent(b)
-    source, allowed = wide.scaled(b, wide.uniform(bits, n)), min(0.6 * tol, 0.1)
-    enough = math.exp(min(log_enough - bits * wide.LOG_2, 300.0))
+    bits = extended.top_exponent(b)
+    source, allowed = extended.scaled(b, extended.uniform(bits, n)), min(0.6 * tol, 0.1)
+    enough = math.exp(min(log_enough - bits * extended.LOG_2, 300.0))
     resolvent = Resolvent(dynamics, states, budget)
     # An exponential time stands in for the horizon. Its tail would inflate a value that grows.
     times = {horizons.min() / 3} if cumulative else {horizons.min(), horizons.max()}
@@ -102,13 +107,13 @@ def _bracket(
         return None
     values = np.where(close, np.sqrt(lower) * np.sqrt(upper), lower)
     kept = Enclosure(
-        wide.compose(values, wide.uniform(bits, values.size)), np.where(close, errors, 0.0)
+        extended.compose(values, extended.uniform(bits, values.size)), np.where(close, errors, 0.0)
     )
-    return Bracket(kept, np.where(close, -math.inf, np.log(gaps) + bits * wide.LOG_2 + MARGIN))
+    return Bracket(kept, np.where(close, -math.inf, np.log(gaps) + bits * extended.LOG_2 + MARGIN))
 
 
 def _first_steps(
-    chain: Uniformized, b: Wides, bits: float, cumulative: bool, level: float
+    chain: Uniformized, b: Extended, bits: float, cumulative: bool, level: float
 ) -> tuple[float, Floats, float]:
     """A time; the solution then, over ``2**bits``; and its error."""
     time, mean = FIRST_STEPS / chain.rate, FIRST_STEPS
@@ -123,7 +128,7 @@ def _first_steps(
     with ThreadPoolExecutor(cores()) as pool:
         column = Columns(chain, [b], pool)
         total = np.ldexp(column.mixture(weights[:count]), int(column.bits[0] - bits)) * unit
-    lost = rest[count] + (mean + 1) * math.exp(column.log_slack[0] - bits * wide.LOG_2)
+    lost = rest[count] + (mean + 1) * math.exp(column.log_slack[0] - bits * extended.LOG_2)
     rounding = count * chain.step_error + weights.size * WEIGHT_ERROR
     return time, total, rounding + (2 * lost * unit + 1e-290) / level
 

@@ -5,9 +5,9 @@ from typing import cast
 
 import numpy as np
 
+from sparsezv.linalg import costs, extended
 from sparsezv.runtime.types import Floats, Ints
 
-from .. import costs, wide
 from ..block import Block
 from ..certificate import Stalled
 from ..component import Component
@@ -68,8 +68,8 @@ class Resolvent:
         """For ``r >= 0``, each entry of the solution to within a small factor."""
         if self.is_direct:
             return self._factors(gamma).solve(r)
-        u = newton.magnitudes(self._shifted(gamma), wide.widen(r), self._iterating)
-        return wide.narrow(u)
+        u = newton.magnitudes(self._shifted(gamma), extended.widen(r), self._iterating)
+        return extended.narrow(u)
 
     def solver(self, gamma: float, scale: Floats) -> newton.Solve:
         """With `r` and ``x`` in units of `scale`. The residual is relative to the diagonal."""

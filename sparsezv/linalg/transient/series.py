@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsezv.errors import SolveError
+from sparsezv.linalg import extended
 from sparsezv.runtime import memory
 from sparsezv.runtime.jit import kernel
 from sparsezv.runtime.progress import checkpoint, cores, seconds_left
-from sparsezv.runtime.types import Floats, Ints, Wides
+from sparsezv.runtime.types import Extended, Floats, Ints
 
-from .. import wide
 from ..enclosure import Enclosure
 from ..rounding import UNIT
 from .bracket import MARGIN, Bracket
@@ -47,13 +47,13 @@ class Request(NamedTuple):
 
 
 class _Sums(NamedTuple):
-    weights: Wides  # for each horizon, P(N = k)
-    totals: Wides  # for each horizon and watched state
-    running: Wides  # for each watched state, y(0) + ... + y(k - 1)
+    weights: Extended  # for each horizon, P(N = k)
+    totals: Extended  # for each horizon and watched state
+    running: Extended  # for each watched state, y(0) + ... + y(k - 1)
 
 
 def series(
-    chain: Uniformized, b: Wides, discrete: bool, request: Request, work_limit: float
+    chain: Uniformized, b: Extended, discrete: bool, request: Request, work_limit: float
 ) -> tuple[list[Bracket], bool]:
     """A bracket for each horizon, taking `b` as exact; and whether any was extrapolated."""
     horizons, cumulative, watched, tol, log_enough, *_ = request
@@ -63,7 +63,7 @@ def series(
         raise TooLong("the rates times the time bound are not between 1e-290 and 1e290")
     memory.require(60 * means.size * watched.size, "the values at all times")
     limit = _step_limit(chain, means, error_per_step, tol, work_limit)
-    weights = np.zeros(means.size, complex) if discrete else wide.exp(-np.minimum(means, _FAR))
+    weights = np.zeros(means.size, complex) if discrete else extended.exp(-np.minimum(means, _FAR))
     sums = _Sums(
         weights, np.zeros((means.size, watched.size), complex), np.zeros(watched.size, complex)
     )
@@ -137,12 +137,12 @@ def _batch(k: int, mean: float, discrete: bool) -> int:
     return int(max(8, min(k // 8, max(mean + 4 * spread - k, spread / 4), 1e5)))
 
 
-def _around(values: Wides, error: float) -> Enclosure:
+def _around(values: Extended, error: float) -> Enclosure:
     return Enclosure(values.copy(), np.where(values.real > 0, error, 0.0))
 
 
 def _log_least(kept: Enclosure, request: Request) -> float:
-    logs = wide.log(kept.values)
+    logs = extended.log(kept.values)
     return float((logs + np.log(request.weights)).max() if request.weights.size else logs.min())
 
 
@@ -157,8 +157,8 @@ def _log_tail(
     """Bounds the terms from ``k > mean`` on, whose weights fall faster than a geometric series."""
     room, term = 1 - mean / (k + 1), column.log_norm()
     if cumulative:
-        term = np.logaddexp(wide.log(sums.running).max(), term - math.log(room))
-    return float(wide.log(sums.weights[i : i + 1])[0] - math.log(room) + term + MARGIN)
+        term = np.logaddexp(extended.log(sums.running).max(), term - math.log(room))
+    return float(extended.log(sums.weights[i : i + 1])[0] - math.log(room) + term + MARGIN)
 
 
 def _step_limit(chain: Uniformized, means: Floats, error: float, tol: float, work: float) -> float:
@@ -196,20 +196,20 @@ def _accumulate(
     sums: _Sums,
 ) -> None:
     weights, totals, running = sums
-    y, scale = np.empty(running.size, np.complex128), wide.shifted(wide.ONE, bits)
+    y, scale = np.empty(running.size, np.complex128), extended.shifted(extended.ONE, bits)
     for step in range(seen.shape[0]):
         for j in range(y.size):
             own = (
                 complex(seen[step, j], exponents[step, j])
                 if exponents.size
-                else wide.of(seen[step, j])
+                else extended.of(seen[step, j])
             )
-            y[j] = wide.multiply(own, scale)
+            y[j] = extended.multiply(own, scale)
         terms = running if cumulative else y
         for i in pending:
-            weight = wide.of(1.0 * (first + step == means[i])) if discrete else weights[i]
-            for j in range(y.size if weight != wide.ZERO else 0):
-                totals[i, j] = wide.add(totals[i, j], wide.multiply(weight, terms[j]))
-            weights[i] = wide.multiply(weights[i], wide.of(means[i] / (first + step + 1)))
+            weight = extended.of(1.0 * (first + step == means[i])) if discrete else weights[i]
+            for j in range(y.size if weight != extended.ZERO else 0):
+                totals[i, j] = extended.add(totals[i, j], extended.multiply(weight, terms[j]))
+            weights[i] = extended.multiply(weights[i], extended.of(means[i] / (first + step + 1)))
         for j in range(y.size if cumulative else 0):
-            running[j] = wide.add(running[j], y[j])
+            running[j] = extended.add(running[j], y[j])

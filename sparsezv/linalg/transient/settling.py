@@ -18,9 +18,9 @@ from concurrent.futures import Executor
 
 import numpy as np
 
-from sparsezv.runtime.types import Floats, Ints, Wides
+from sparsezv.linalg import extended
+from sparsezv.runtime.types import Extended, Floats, Ints
 
-from .. import wide
 from ..enclosure import Enclosure
 from ..rounding import TINY, UNIT
 from .bracket import Bracket
@@ -33,10 +33,10 @@ _Y, _S, _E = range(3)
 class Settling:
     """Its `columns` are ``y``; and if any path leaves, ``s`` and ``e``."""
 
-    def __init__(self, chain: Uniformized, b: Wides, pool: Executor) -> None:
+    def __init__(self, chain: Uniformized, b: Extended, pool: Executor) -> None:
         self._leaks = bool(chain.exit.any())
         more = [np.ones(b.size), chain.exit] if self._leaks else []
-        self.columns = Columns(chain, [b, *map(wide.widen, more)], pool)
+        self.columns = Columns(chain, [b, *map(extended.widen, more)], pool)
         self._ratios = self._hazards = 0.0, math.inf
         self._error = 0.0
 
@@ -56,7 +56,7 @@ class Settling:
         if c == _S and not self._leaks:
             return np.broadcast_to(2.0**900, columns.values[_Y].size), 0.0
         with np.errstate(over="ignore"):
-            slack = np.exp(columns.log_slack[c] - columns.bits[c] * wide.LOG_2)
+            slack = np.exp(columns.log_slack[c] - columns.bits[c] * extended.LOG_2)
         return columns.values[c], float(slack) + TINY * (columns.log_slack[c] > -math.inf)
 
     def _range(self, c: int) -> tuple[float, float]:
@@ -81,13 +81,15 @@ class Settling:
         most = math.log(high) + _log_sum(h_low, k, mean, discrete, running is not None)
         error = (most - least) / 2 + UNIT * (32 + 16 * max(abs(least), abs(most))) + self._error
         s, slack = self._column(_S)
-        if not error < 1:  # then `wide.exp` may leave its range
+        if not error < 1:  # then `extended.exp` may leave its range
             return None
         if slack > UNIT * s[watched].min():
             return None
-        survivors = wide.compose(s[watched], wide.uniform(self.columns.bits[_Y], watched.size))
+        survivors = extended.compose(
+            s[watched], extended.uniform(self.columns.bits[_Y], watched.size)
+        )
         rest = Enclosure.around(survivors, 0.0) * Enclosure.around(
-            wide.exp(np.array([(least + most) / 2])), error
+            extended.exp(np.array([(least + most) / 2])), error
         )
         return Bracket.of(rest if running is None else rest + running)
 

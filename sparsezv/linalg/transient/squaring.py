@@ -16,11 +16,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sparsezv.linalg import costs, double_double, extended
 from sparsezv.runtime import memory
 from sparsezv.runtime.progress import checkpoint, in_parallel
-from sparsezv.runtime.types import Ints, Wides
+from sparsezv.runtime.types import Extended, Ints
 
-from .. import costs, twofold, wide
 from ..enclosure import Enclosure
 from ..precision import decimals, decimals_of, wides_of
 from ..rounding import UNIT
@@ -51,11 +51,11 @@ def plan(dynamics: Dynamics, states: Ints, rate: float, horizon: float, tol: flo
         squarings = max(
             math.ceil(math.log2(rate) + math.log2(horizon)) + _SPARE_BITS, _LEAST_PIECES
         )
-        while math.lgamma(terms + 2) < squarings * wide.LOG_2 - math.log(UNIT / 2):
+        while math.lgamma(terms + 2) < squarings * extended.LOG_2 - math.log(UNIT / 2):
             terms += 1
     # An entry of the first factor has this many roundings at most, and each product n more.
-    log_roundings = math.log(4 * (terms + 2) * (n + 4)) + squarings * wide.LOG_2
-    log_error = log_roundings + math.log(twofold.ERROR)
+    log_roundings = math.log(4 * (terms + 2) * (n + 4)) + squarings * extended.LOG_2
+    log_error = log_roundings + math.log(double_double.ERROR)
     if n > _FEW_STATES and log_error < math.log(tol / 2):
         digits, error, per_term, per_entry = 0, math.exp(log_error), 0.9, 30.0
     else:
@@ -87,7 +87,7 @@ def _spread(dynamics: Dynamics, states: Ints) -> int:
 def power(
     dynamics: Dynamics,
     states: Ints,
-    b: Wides,
+    b: Extended,
     horizon: float,
     how: Plan,
     cumulative: bool,
@@ -112,7 +112,9 @@ def power(
             steps = 2**how.squarings
             mean = rate * Decimal(horizon) / steps
             P = _short_time(numbers, n + 1, entries, mean, how.terms)
-            log_most = wide.log(np.array([wide.total(b)]))[0] + cumulative * math.log(horizon)
+            log_most = extended.log(np.array([extended.total(b)]))[0] + cumulative * math.log(
+                horizon
+            )
             log_tail = float(min(steps, 2**45)) * (1 + float(mean.ln()))  # Chernoff
             log_gap = log_most + 0.99 * log_tail + MARGIN
         while steps:
@@ -159,31 +161,31 @@ def _short_time(
 
 class _Twofold:
     def matrix(self, rows: int, columns: int, entries: dict[tuple[int, int], Decimal]) -> Any:
-        result = twofold.zeros(rows * columns).reshape(rows, columns, 3)
+        result = double_double.zeros(rows * columns).reshape(rows, columns, 3)
         for place, x in entries.items():
             checkpoint("converting the matrix")
-            result[place] = twofold.from_decimal(x)
+            result[place] = double_double.from_decimal(x)
         return result
 
     def product(self, A: Any, B: Any, diagonal: Decimal = Decimal(0)) -> Any:
         """``A @ B``, plus a multiple of the identity."""
         C = self.matrix(len(A), B.shape[1], {})
-        C[np.diag_indices(B.shape[1])] = twofold.from_decimal(diagonal)
+        C[np.diag_indices(B.shape[1])] = double_double.from_decimal(diagonal)
 
         def add_rows(top: int) -> None:
             checkpoint(f"squaring a matrix of {len(A) - 1:,} states")
             rows, result = A[top : top + _ROWS], C[top : top + _ROWS]
             if (used := np.flatnonzero(rows[..., 0].any(axis=0))).size < len(B):
-                twofold.add_product(rows.take(used, axis=1), B[used], result)
+                double_double.add_product(rows.take(used, axis=1), B[used], result)
             else:
-                twofold.add_product(rows, B, result)
-            twofold.normalise(result.reshape(-1, 3))
+                double_double.add_product(rows, B, result)
+            double_double.normalise(result.reshape(-1, 3))
 
         in_parallel(add_rows, range(0, len(A), _ROWS), worth_it=len(A) > 2 * _ROWS)
         return C
 
-    def wides(self, column: Any) -> Wides:
-        return twofold.to_wide(column.reshape(-1, 3))
+    def wides(self, column: Any) -> Extended:
+        return double_double.to_wide(column.reshape(-1, 3))
 
 
 class _Decimals:
@@ -201,7 +203,7 @@ class _Decimals:
                 C[i] += row[used] @ B[used]
         return C
 
-    def wides(self, column: Any) -> Wides:
+    def wides(self, column: Any) -> Extended:
         return wides_of(column.ravel())
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from sparsezv.expressions import typed
 from sparsezv.expressions.syntax import Expression
-from sparsezv.unbuilt.program import Branch, Command, Program, Variable, at_values, require_few
+from sparsezv.statespace.program import Branch, Command, Program, Variable, at_values, require_few
 
 from .description import Description, expression_of
 from .parts import Component, Pool

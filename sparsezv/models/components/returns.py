@@ -23,8 +23,8 @@ from collections.abc import Callable, Iterator
 from sparsezv.expressions import typed
 from sparsezv.expressions.syntax import Expression
 from sparsezv.expressions.typed import apply
-from sparsezv.unbuilt.program import Program, Variable
-from sparsezv.unbuilt.start import range_of
+from sparsezv.statespace.program import Program, Variable
+from sparsezv.statespace.start import range_of
 
 from . import survey
 from .description import Description, expression_of, joined

@@ -22,16 +22,17 @@ from sparsezv.exact.solution import Solution, certified, quotient
 from sparsezv.expressions import typed
 from sparsezv.expressions.syntax import Expression
 from sparsezv.linalg.solver import log_tolerance
+from sparsezv.models import entering
 from sparsezv.models.sensitivity import Sensitivities, by_adjoint, of_property
+from sparsezv.models.unbuilt import Effort, Unbuilt
 from sparsezv.properties import Property, Question, asked_in
 from sparsezv.properties.formulas import Formula
 from sparsezv.runtime import memory
-from sparsezv.unbuilt import entering, needs
-from sparsezv.unbuilt.bounds import Beyond
-from sparsezv.unbuilt.goal import Aim, Goal, NeedsChainError
-from sparsezv.unbuilt.model import Effort, Unbuilt
-from sparsezv.unbuilt.numbering import MAX_STATES
-from sparsezv.unbuilt.program import Program
+from sparsezv.statespace import needs
+from sparsezv.statespace.goal import Aim, Goal, NeedsChainError
+from sparsezv.statespace.numbering import MAX_STATES
+from sparsezv.statespace.program import Program
+from sparsezv.statespace.truncation_bounds import Beyond
 
 from . import coherence, survey
 from .description import Description

@@ -15,10 +15,10 @@ import numpy as np
 from sparsezv.expressions import typed
 from sparsezv.expressions.syntax import Expression
 from sparsezv.runtime.types import Floats, Ints
-from sparsezv.unbuilt.emit import DECLARATIONS, Function, literal
-from sparsezv.unbuilt.layout import Layout
-from sparsezv.unbuilt.native import Code
-from sparsezv.unbuilt.program import Variable
+from sparsezv.statespace.emit import DECLARATIONS, Function, literal
+from sparsezv.statespace.layout import Layout
+from sparsezv.statespace.native import Code
+from sparsezv.statespace.program import Variable
 
 from .description import Diffusion, Field, names_of, parsed, varies
 from .guides import APART, Approximation, guide_of

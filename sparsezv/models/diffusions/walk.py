@@ -18,7 +18,7 @@ from sparsezv.runtime.jit import inline, kernel
 from sparsezv.runtime.types import Floats, Ints, Mask, Records
 from sparsezv.sampling.experiment import SLICE
 from sparsezv.sampling.streams import stream, uniform
-from sparsezv.unbuilt.native import address, call
+from sparsezv.statespace.native import address, call
 
 from ..laws import draw
 from ..tabulated import Tables

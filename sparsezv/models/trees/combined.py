@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from sparsezv.linalg import wide
+from sparsezv.linalg import extended
+from sparsezv.models.unbuilt import Effort
 from sparsezv.runtime.progress import checkpoint
-from sparsezv.runtime.types import Floats, Wides
-from sparsezv.unbuilt.model import Effort
+from sparsezv.runtime.types import Extended, Floats
 
 from . import laws
 from .diagram import Diagram, chances, diagram_of
@@ -25,8 +25,8 @@ from .symmetry import signature
 _BATCH = 2**17  # leaves times times
 
 
-def widened(logs: Floats) -> Wides:
-    return wide.exp(logs.ravel()).reshape(logs.shape)
+def widened(logs: Floats) -> Extended:
+    return extended.exp(logs.ravel()).reshape(logs.shape)
 
 
 class Combined:
@@ -85,7 +85,7 @@ class Combined:
                 for side, end in (UP, LOW), (UP, HIGH), (DOWN, LOW), (DOWN, HIGH):
                     values = chances(self.diagram, leaves[DOWN, end], leaves[UP, end], side)
                     found[side, end, i] = values[self.diagram.roots[0]]
-        logs = outward(wide.log(found) + np.array([[-1], [1]]) * self.diagram.rounding)
+        logs = outward(extended.log(found) + np.array([[-1], [1]]) * self.diagram.rounding)
         for side in UP, DOWN:
             logs[side][:, logs[1 - side, HIGH] == -math.inf] = 0.0
         return np.minimum(logs, 0.0)

@@ -5,9 +5,9 @@ import math
 
 import numpy as np
 
-from sparsezv.linalg import wide
+from sparsezv.linalg import extended
 from sparsezv.linalg.rounding import UNIT
-from sparsezv.runtime.types import Floats, Wides
+from sparsezv.runtime.types import Extended, Floats
 
 from .diagram import Diagram, chances, function_of, listed, visits, with_room
 from .laws import DOWN
@@ -27,17 +27,17 @@ class Deciding:
         #: Of `total`, in which a term passes each edge of the diagram at most once.
         self.rounding = self._sides.rounding + 6 * UNIT * self._diagram.leaf.size
 
-    def _by_node(self, up: Wides, down: Wides) -> Floats:
-        terms = wide.log(visits(self._diagram, down, up))
-        return terms + wide.log(chances(self._sides, down, up, DOWN)[self._sides.roots])
+    def _by_node(self, up: Extended, down: Extended) -> Floats:
+        terms = extended.log(visits(self._diagram, down, up))
+        return terms + extended.log(chances(self._sides, down, up, DOWN)[self._sides.roots])
 
-    def by_leaf(self, up: Wides, down: Wides) -> Floats:
+    def by_leaf(self, up: Extended, down: Extended) -> Floats:
         """As logarithms."""
         logs = np.full(down.size, -math.inf)
         np.logaddexp.at(logs, self._diagram.leaf, self._by_node(up, down))
         return logs
 
-    def total(self, up: Wides, down: Wides, log_weights: Floats) -> float:
+    def total(self, up: Extended, down: Extended, log_weights: Floats) -> float:
         """The logarithm of their sum, with a weight for each leaf."""
         terms = self._by_node(up, down) + log_weights[self._diagram.leaf]
         if (top := float(terms.max())) == -math.inf:

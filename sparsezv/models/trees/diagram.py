@@ -10,12 +10,12 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from sparsezv.errors import OutOfMemoryError
-from sparsezv.linalg import wide
+from sparsezv.linalg import extended
 from sparsezv.linalg.rounding import UNIT
 from sparsezv.runtime import memory
 from sparsezv.runtime.jit import kernel
 from sparsezv.runtime.progress import checkpoint
-from sparsezv.runtime.types import Ints, Wides
+from sparsezv.runtime.types import Extended, Ints
 
 from .modules import Cut
 
@@ -103,26 +103,30 @@ def diagram_of(cut: Cut) -> Diagram:
 
 
 @kernel
-def chances(diagram: Diagram, failed: Wides, working: Wides, outcome: int) -> Wides:
+def chances(diagram: Diagram, failed: Extended, working: Extended, outcome: int) -> Extended:
     """For each node, the chance that its path ends at node `outcome`."""
     leaf, high, low, _ = diagram
     values = np.zeros(leaf.size, np.complex128)
-    values[outcome] = wide.ONE
+    values[outcome] = extended.ONE
     for i in range(2, leaf.size):
-        values[i] = wide.add(
-            wide.multiply(failed[leaf[i]], values[high[i]]),
-            wide.multiply(working[leaf[i]], values[low[i]]),
+        values[i] = extended.add(
+            extended.multiply(failed[leaf[i]], values[high[i]]),
+            extended.multiply(working[leaf[i]], values[low[i]]),
         )
     return values
 
 
 @kernel
-def visits(diagram: Diagram, failed: Wides, working: Wides) -> Wides:
+def visits(diagram: Diagram, failed: Extended, working: Extended) -> Extended:
     """For each node, the chance that the path from the first root passes it."""
     leaf, high, low, roots = diagram
     values = np.zeros(leaf.size, np.complex128)
-    values[roots[0]] = wide.ONE
+    values[roots[0]] = extended.ONE
     for i in range(roots[0], 1, -1):
-        values[high[i]] = wide.add(values[high[i]], wide.multiply(failed[leaf[i]], values[i]))
-        values[low[i]] = wide.add(values[low[i]], wide.multiply(working[leaf[i]], values[i]))
+        values[high[i]] = extended.add(
+            values[high[i]], extended.multiply(failed[leaf[i]], values[i])
+        )
+        values[low[i]] = extended.add(
+            values[low[i]], extended.multiply(working[leaf[i]], values[i])
+        )
     return values

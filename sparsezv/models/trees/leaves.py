@@ -12,9 +12,9 @@ from sparsezv.errors import OutOfMemoryError, OutOfTimeError, SolveError
 from sparsezv.exact import curves, formulas
 from sparsezv.exact.solution import Solution
 from sparsezv.expressions.syntax import Expression, negation
+from sparsezv.models.unbuilt import Effort
 from sparsezv.properties import Property
 from sparsezv.runtime.types import Floats
-from sparsezv.unbuilt.model import Effort
 
 from .graph import Graph
 from .laws import DOWN, HIGH, UP, logs_of, outward

@@ -11,12 +11,12 @@ from sparsezv.exact import curves
 from sparsezv.exact.curves import Curve
 from sparsezv.exact.solution import Solution
 from sparsezv.expressions import typed
+from sparsezv.models.unbuilt import Effort, Unbuilt
 from sparsezv.properties import Property
 from sparsezv.properties.formulas import Formula, Query, with_sets
 from sparsezv.runtime.types import Floats
-from sparsezv.unbuilt.building import Needs
-from sparsezv.unbuilt.model import Effort, Unbuilt
-from sparsezv.unbuilt.program import Program
+from sparsezv.statespace.building import Needs
+from sparsezv.statespace.program import Program
 
 from .lowering import VISIT
 from .state import no, op

@@ -13,7 +13,7 @@ from sparsezv.expressions import typed
 from sparsezv.expressions.syntax import Expression
 from sparsezv.expressions.typed import all_of, any_of
 from sparsezv.runtime.progress import checkpoint
-from sparsezv.unbuilt.program import Branch, Command, Program, at_values
+from sparsezv.statespace.program import Branch, Command, Program, at_values
 
 from .elements import opposite
 from .forgetting import forgetting

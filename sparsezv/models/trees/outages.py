@@ -17,9 +17,9 @@ from sparsezv.exact.outages import Outages, on_chain, rates_into
 from sparsezv.exact.quadrature import Factor, integral
 from sparsezv.exact.solution import Solution, between, certified
 from sparsezv.linalg.rounding import UNIT
+from sparsezv.models.unbuilt import Effort
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats
-from sparsezv.unbuilt.model import Effort
 
 from . import questions
 from .combined import Combined, widened

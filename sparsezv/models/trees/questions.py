@@ -11,12 +11,12 @@ from sparsezv import measures
 from sparsezv.errors import SolveError
 from sparsezv.exact.solution import Solution, solution
 from sparsezv.expressions.syntax import Expression
-from sparsezv.linalg import wide
+from sparsezv.linalg import extended
 from sparsezv.linalg.enclosure import Enclosure
 from sparsezv.linalg.rounding import UNIT
 from sparsezv.linalg.solver import Log
+from sparsezv.models.unbuilt import Effort
 from sparsezv.runtime.types import Floats
-from sparsezv.unbuilt.model import Effort
 
 from .combined import Combined
 from .graph import VOTE, Graph, Node
@@ -130,7 +130,7 @@ def from_logs(
     elif high - low < 1:
         middle = (low + high) / 2
         error = (high - low) / 2 + 4 * UNIT * (1 + abs(middle))
-        value = Enclosure.around(wide.exp(np.array([middle])), error)
+        value = Enclosure.around(extended.exp(np.array([middle])), error)
     else:
         with np.errstate(over="ignore"):
             lower, upper = np.exp([low - 1e-12, high + 1e-12]).tolist()

@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 from sparsezv.expressions import typed
 from sparsezv.expressions.syntax import Expression
 from sparsezv.expressions.typed import all_of, any_of
-from sparsezv.unbuilt.program import Variable
+from sparsezv.statespace.program import Variable
 
 from .graph import EVENT, INSPECTION, PAND, POR, SPARE, UNCOVERED, VOTE, Graph, Link
 

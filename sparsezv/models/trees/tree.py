@@ -28,13 +28,13 @@ from sparsezv.exact.outages import Outages, on_chain
 from sparsezv.exact.solution import Solution
 from sparsezv.expressions.syntax import Expression, parse
 from sparsezv.models.importance import Ranked
+from sparsezv.models.unbuilt import Effort, Unbuilt
 from sparsezv.properties import Property
 from sparsezv.properties.formulas import Formula, Threshold
 from sparsezv.properties.syntax import Context
 from sparsezv.runtime.types import Floats
-from sparsezv.unbuilt import needs
-from sparsezv.unbuilt.model import Effort, Unbuilt
-from sparsezv.unbuilt.program import Program
+from sparsezv.statespace import needs
+from sparsezv.statespace.program import Program
 
 from . import outages, questions, weak_points
 from .combined import Combined
@@ -49,9 +49,9 @@ from .questions import Question
 from .structure import graph_of
 
 if TYPE_CHECKING:
-    from sparsezv.sampling.doubts import Known
     from sparsezv.sampling.experiment import Experiment
     from sparsezv.sampling.proposals import Proposal
+    from sparsezv.sampling.weight_diagnostics import Known
 
 _ALL_LABELS = 2**16  # combinations of the events, up to which the chain keeps every element
 _TOP = "failed", "down"

@@ -11,7 +11,7 @@ import numpy as np
 from sparsezv.errors import SolveError
 from sparsezv.exact.curves import distribution
 from sparsezv.exact.stationary import stationary
-from sparsezv.linalg import wide
+from sparsezv.linalg import extended
 from sparsezv.models.importance import Importance, Ranked, difference, ranked
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats
@@ -51,7 +51,7 @@ def _at(combined: Combined, time: float) -> tuple[Floats, float]:
         raise SolveError("the chance of a module is not known to six digits")
     up, down = widened(logs := logs.mean(axis=1))
     root = chances(combined.diagram, down, up, DOWN)[combined.diagram.roots]
-    return logs, float(wide.log(root)[0])
+    return logs, float(extended.log(root)[0])
 
 
 def _shown(name: str) -> str:
@@ -150,7 +150,7 @@ def importance(combined: Combined, time: float) -> Ranked:
         with np.errstate(divide="ignore"):
             up[i], down[i] = widened(np.log([1 - chance, chance]))
         root = chances(combined.diagram, down, up, DOWN)[combined.diagram.roots]
-        return math.exp(wide.log(root)[0] - log_top)
+        return math.exp(extended.log(root)[0] - log_top)
 
     def chance_with(root: str, name: str, event: BasicEvent) -> float:
         changed = Graph({**graph.nodes, name: graph[name]._replace(event=event, inspections=())})

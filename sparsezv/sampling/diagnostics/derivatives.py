@@ -20,10 +20,10 @@ from sparsezv.linalg.scaled import Scaled, row_sums
 from sparsezv.properties import Question, measure_of
 from sparsezv.runtime.display import Shown, Table
 from sparsezv.runtime.types import Floats, MatrixLike, Sparse
+from sparsezv.sampling.terms import Leg, Walks
 
 from ..assembly import Design, steered
 from ..experiment import Statistic, output_of, ratio_of
-from ..legs import Leg, Walks
 from ..proposals import Crude, Proposal
 from ..results import Estimate
 from ..running import DEFAULT_PATHS, Budget, run

@@ -8,15 +8,15 @@ import scipy.sparse as sp
 from sparsezv.chain import Rewards
 from sparsezv.errors import InputError, SamplerError, whole_number
 from sparsezv.exact import untimed
-from sparsezv.linalg import wide
+from sparsezv.linalg import extended
 from sparsezv.linalg.enclosure import Enclosure
 from sparsezv.linalg.scaled import Scaled, row_sums
 from sparsezv.linalg.solver import Log
 from sparsezv.runtime.jit import kernel, prefetch
 from sparsezv.runtime.progress import checkpoint
-from sparsezv.runtime.types import Floats, Ints, Wides
+from sparsezv.runtime.types import Extended, Floats, Ints
+from sparsezv.sampling.terms import Leg, Walks
 
-from ..legs import Leg, Walks
 from ..running import Budget, run
 from ..streams import Seed
 from ..task import Task
@@ -49,8 +49,8 @@ def _best_path(task: Task) -> Floats:
 def _swept(task: Task, passes: list[int]) -> Scaled:
     """Gauss-Seidel from zero, through the nodes by falling (1) or rising (-1) best path."""
     order = np.argsort(-(logs := _best_path(task)), kind="stable")[: np.count_nonzero(task.live)]
-    u, due = np.zeros(task.live.size, complex), wide.widen(_due(task))
-    best = wide.exp(logs)
+    u, due = np.zeros(task.live.size, complex), extended.widen(_due(task))
+    best = extended.exp(logs)
     for direction in passes:
         checkpoint(f"sweeping {order.size:,} states")
         _sweep(
@@ -77,7 +77,9 @@ def _swept_in_cycles(task: Task) -> Scaled:
 
 
 @kernel
-def _sweep(indptr: Ints, indices: Ints, mass: Floats, due: Wides, order: Ints, u: Wides) -> None:
+def _sweep(
+    indptr: Ints, indices: Ints, mass: Floats, due: Extended, order: Ints, u: Extended
+) -> None:
     """The order is scattered, so what later rows need is asked for in three stages."""
     for i, x in enumerate(order):
         if i + 12 < order.size:
@@ -94,8 +96,8 @@ def _sweep(indptr: Ints, indices: Ints, mass: Floats, due: Wides, order: Ints, u
             if indices[e] == x:
                 loop += mass[e]
             else:
-                total = wide.add(total, wide.multiply(wide.of(mass[e]), u[indices[e]]))
-        u[x] = wide.divide(total, wide.of(max(1.0 - loop, 1e-16)))
+                total = extended.add(total, extended.multiply(extended.of(mass[e]), u[indices[e]]))
+        u[x] = extended.divide(total, extended.of(max(1.0 - loop, 1e-16)))
 
 
 class _FromPaths(Guided):

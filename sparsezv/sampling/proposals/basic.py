@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from sparsezv.chain import ROW_SUM_TOLERANCE, as_distribution, transition_matrix
 from sparsezv.errors import InputError, whole_number
 from sparsezv.expressions.syntax import parse
-from sparsezv.linalg import matrices, wide
+from sparsezv.linalg import extended, matrices
 from sparsezv.linalg.enclosure import Enclosure
 from sparsezv.linalg.scaled import Scaled, row_sums
 from sparsezv.runtime.types import Floats, Mask, MatrixLike, Sparse
@@ -151,7 +151,7 @@ class Approximate(Guided):
 
 
 def from_logs(logs: Floats) -> Scaled:
-    return Scaled.of_parts([Enclosure.around(wide.exp(logs), 0.0)])
+    return Scaled.of_parts([Enclosure.around(extended.exp(logs), 0.0)])
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -13,9 +13,9 @@ import numpy as np
 from sparsezv.linalg.equations import NONE
 from sparsezv.linalg.scaled import Scaled
 from sparsezv.runtime.types import Floats, Ints
+from sparsezv.sampling.terms import Leg
 
 from ..experiment import Spread
-from ..legs import Leg
 from ..series import Series
 from ..task import Task
 from ..weighting import Output, Walk

@@ -33,20 +33,19 @@ from sparsezv.runtime import memory
 from sparsezv.runtime.display import Shown, Table
 from sparsezv.runtime.types import Floats
 from sparsezv.sampling.walkable import Walkable
-
-from . import likely, needs
-from .bounds import Beyond
-from .building import Builder, Needs
-from .explorer import TooManyStates
-from .goal import Aim, Goal, NeedsChainError, goal_of
-from .likely import Effort as Effort
-from .program import Program
-from .sharing import Built, Shared
+from sparsezv.statespace import likely, needs
+from sparsezv.statespace.building import Builder, Needs
+from sparsezv.statespace.explorer import TooManyStates
+from sparsezv.statespace.goal import Aim, Goal, NeedsChainError, goal_of
+from sparsezv.statespace.likely import Effort as Effort
+from sparsezv.statespace.program import Program
+from sparsezv.statespace.sharing import Built, Shared
+from sparsezv.statespace.truncation_bounds import Beyond
 
 if TYPE_CHECKING:
-    from sparsezv.sampling.doubts import Known
     from sparsezv.sampling.experiment import Experiment
     from sparsezv.sampling.proposals import Proposal
+    from sparsezv.sampling.weight_diagnostics import Known
 
 #: Starts the name of a reward or a formula that serves only a property in the model's file.
 HIDDEN = "__"
@@ -226,7 +225,7 @@ class Unbuilt(Walkable, Shown):
             return Beyond(self._amount(drift), is_claimed=True)
 
     def _rough_bounds(self, measure: measures.Measure) -> "Known":
-        from sparsezv.sampling.doubts import Known
+        from sparsezv.sampling.weight_diagnostics import Known
 
         try:
             found = self._from_a_part(
@@ -319,7 +318,7 @@ class Unbuilt(Walkable, Shown):
     def _experiment(
         self, measure: measures.Measure, proposal: "Proposal", splitting: bool
     ) -> "Experiment":
-        from .simulation import Simulation
+        from sparsezv.sampling.unbuilt.simulation import Simulation
 
         goal, value = (
             goal_of(self._program, measure, self._condition),

@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from sparsezv.runtime.jit import inline, kernel
-from sparsezv.runtime.types import Floats, Wides
+from sparsezv.runtime.types import Extended, Floats
 
 from .rounding import two_sum
 
@@ -95,7 +95,7 @@ def ratio(a: complex, b: complex) -> float:
 
 
 @kernel
-def total(terms: Wides) -> complex:
+def total(terms: Extended) -> complex:
     """The compensated sum: two roundings for up to 9e7 terms, and ``(n UNIT)**2`` in general."""
     e = -math.inf
     for term in terms:
@@ -111,7 +111,7 @@ def total(terms: Wides) -> complex:
 
 
 @kernel
-def widen(x: Floats) -> Wides:
+def widen(x: Floats) -> Extended:
     result = np.empty(x.size, np.complex128)
     for i in range(x.size):
         result[i] = of(x[i])
@@ -119,7 +119,7 @@ def widen(x: Floats) -> Wides:
 
 
 @kernel
-def compose(x: Floats, bits: Floats) -> Wides:
+def compose(x: Floats, bits: Floats) -> Extended:
     """``x * 2**bits``, exactly."""
     result = np.empty(x.size, np.complex128)
     for i in range(x.size):
@@ -128,7 +128,7 @@ def compose(x: Floats, bits: Floats) -> Wides:
 
 
 @kernel
-def scaled(a: Wides, bits: Floats) -> Floats:
+def scaled(a: Extended, bits: Floats) -> Floats:
     """``a / 2**bits`` as doubles."""
     result = np.empty(a.size)
     for i in range(a.size):
@@ -141,18 +141,18 @@ def uniform(bits: float, size: int) -> Floats:
     return np.broadcast_to(np.float64(bits), size)
 
 
-def narrow(a: Wides) -> Floats:
+def narrow(a: Extended) -> Floats:
     """The nearest doubles: 0 or infinity beyond their range."""
     return scaled(a, uniform(0, a.size))
 
 
-def exponents(a: Wides) -> Floats:
+def exponents(a: Extended) -> Floats:
     """For each positive entry, the `bits` with ``1/2 <= a / 2**bits < 1``."""
     bits: Floats = np.frexp(a.real)[1] + a.imag
     return bits
 
 
-def top_exponent(a: Wides) -> float:
+def top_exponent(a: Extended) -> float:
     """The greatest of `exponents` over the positive entries, or 0 if there is none."""
     positive = a.real > 0
     if not positive.any():
@@ -161,11 +161,11 @@ def top_exponent(a: Wides) -> float:
     return float(e + math.frexp(a.real.max(where=a.imag == e, initial=0))[1])
 
 
-def log(a: Wides) -> Floats:
+def log(a: Extended) -> Floats:
     with np.errstate(divide="ignore"):
         return np.log(a.real) + LOG_2 * a.imag
 
 
-def exp(x: Floats) -> Wides:
+def exp(x: Floats) -> Extended:
     bits = np.where(np.isfinite(x), np.round(x / LOG_2), 0.0)
     return compose(np.exp(x - LOG_2 * bits), bits)

@@ -9,7 +9,7 @@ import sparsezv as zv
 from bench import systems
 from bench.side_by_side.unbuilt import verdicts
 from tests.references import ROOT, assert_covers, long
-from tests.unbuilt.test_bounds import QUEUES, loaded, time_to_fill
+from tests.statespace.test_bounds import QUEUES, loaded, time_to_fill
 
 pytestmark = pytest.mark.filterwarnings("error::sparsezv.SparseZVWarning")
 MEAN_TIME, SHARE, _, DEADLINE = systems.QUESTIONS
@@ -97,7 +97,7 @@ def test_dominant_paths_with_a_deadline_on_a_built_chain():
 
 @pytest.mark.long
 def test_a_rare_way_into_another_class_is_found(tmp_path, monkeypatch):
-    monkeypatch.setattr("sparsezv.unbuilt.simulation.MAX_STEPS", 10**6)
+    monkeypatch.setattr("sparsezv.sampling.unbuilt.simulation.MAX_STEPS", 10**6)
     text = """ctmc module m c:[0..2]; x:[0..1000000];
     [] c=0 -> 1:(c'=1) + 1e-9:(c'=2);
     [] c>0 & x<1000000 -> 1:(x'=x+1);

@@ -11,9 +11,9 @@ from typing import TypeAlias
 import numpy as np
 
 from sparsezv.runtime.jit import fma, inline, kernel
-from sparsezv.runtime.types import Floats, Wides
+from sparsezv.runtime.types import Extended, Floats
 
-from . import wide
+from . import extended
 from .precision import split
 from .rounding import two_sum
 
@@ -133,7 +133,7 @@ def normalise(numbers: Floats) -> None:
 
 
 @kernel
-def from_wide(values: Wides) -> Floats:
+def from_wide(values: Extended) -> Floats:
     numbers = np.empty((values.size, 3))
     for i in range(values.size):
         put(numbers, i, of(values[i]))
@@ -141,16 +141,16 @@ def from_wide(values: Wides) -> Floats:
 
 
 def from_floats(values: Floats) -> Floats:
-    return from_wide(wide.widen(values))
+    return from_wide(extended.widen(values))
 
 
 @kernel
-def to_wide(numbers: Floats) -> Wides:
+def to_wide(numbers: Floats) -> Extended:
     """With one rounding."""
     values = np.zeros(len(numbers), np.complex128)
     for i in range(values.size):
         if numbers[i, 0] > 0.0:
-            values[i] = wide.shifted(wide.of(numbers[i, 0]), numbers[i, 2])
+            values[i] = extended.shifted(extended.of(numbers[i, 0]), numbers[i, 2])
     return values
 
 

@@ -24,11 +24,10 @@ from sparsezv.runtime.jit import inline, int64, kernel
 from sparsezv.runtime.types import Floats, Ints
 from sparsezv.sampling.experiment import SLICE
 from sparsezv.sampling.streams import Word, pick, stream, uniform
-
-from .compiler import CHOICE, FAILURE, REWARDS, TAG, WEIGHT, Machine
-from .moves import bits, moves, real
-from .native import address, call
-from .numbering import Table, find
+from sparsezv.statespace.compiler import CHOICE, FAILURE, REWARDS, TAG, WEIGHT, Machine
+from sparsezv.statespace.moves import bits, moves, real
+from sparsezv.statespace.native import address, call
+from sparsezv.statespace.numbering import Table, find
 
 OWN, GUIDED, BALANCED, PROPORTIONAL, SPLIT = range(5)
 NOTHING, RATE, TIME = range(3)

@@ -8,9 +8,9 @@ from sparsezv.proposals import Crude, FailureBiasing
 
 import sparsezv as zv
 from sparsezv.cli.commands import status_of
-from sparsezv.sampling.doubts import tail_index
+from sparsezv.sampling.weight_diagnostics import tail_index
 from tests.references import ROOT, assert_covers
-from tests.unbuilt.test_simulation import BLOCKED, MEAN_TIME
+from tests.statespace.test_simulation import BLOCKED, MEAN_TIME
 
 
 @pytest.mark.parametrize("index", [0.3, 0.9])

@@ -4,8 +4,8 @@ import json
 
 import sparsezv as zv
 from sparsezv.properties import asked_in, context_of
+from sparsezv.statespace.building import Builder
 from sparsezv.studies.answers import Answers
-from sparsezv.unbuilt.building import Builder
 from tests.references import near
 
 MODEL = """

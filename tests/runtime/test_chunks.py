@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 import pytest
 
-from sparsezv.runtime import turns
+from sparsezv.runtime import chunks
+from sparsezv.runtime.chunks import next_turn
 from sparsezv.runtime.jit import kernel
-from sparsezv.runtime.turns import next_turn
 
 
 @kernel
@@ -29,7 +29,7 @@ def test_each_turn_is_taken_once_and_after_the_round_before(threads, width):
     rows, visits = np.zeros((rounds + 1, width), np.uint64), np.zeros(rounds * width, np.int64)
     rows[0] = np.arange(1, width + 1)
     with ThreadPoolExecutor(threads) as pool:
-        turns.share(partial(pascal, rows, visits), rounds, width, pool, threads)
+        chunks.share(partial(pascal, rows, visits), rounds, width, pool, threads)
     assert (visits == 1).all()
     assert (rows[1:] == rows[:-1] + np.roll(rows[:-1], 1, axis=1)).all()
 
@@ -45,4 +45,4 @@ def test_an_error_in_one_turn_stops_the_threads_that_wait_for_it():
             raise ZeroDivisionError
 
     with ThreadPoolExecutor(2) as pool, pytest.raises(ZeroDivisionError):
-        turns.share(work, 10, 1, pool, 3)
+        chunks.share(work, 10, 1, pool, 3)

@@ -24,14 +24,15 @@ from sparsezv.sampling.proposals import Proposal
 from sparsezv.sampling.running import MAX_STEPS
 from sparsezv.sampling.streams import subkey
 from sparsezv.sampling.tally import Samples
+from sparsezv.statespace import faults
+from sparsezv.statespace.compiled import Columns, Compiled
+from sparsezv.statespace.goal import Aim, Goal, NeedsChainError
+from sparsezv.statespace.moves import NO_ROOM
+from sparsezv.statespace.numbering import Numbering
+from sparsezv.statespace.program import Program
+from sparsezv.statespace.start import initial_keys
 
-from . import faults, guiding, levels, walk
-from .compiled import Columns, Compiled
-from .goal import Aim, Goal, NeedsChainError
-from .moves import NO_ROOM
-from .numbering import Numbering
-from .program import Program
-from .start import initial_keys
+from . import guiding, levels, walk
 
 #: First shares of the kernels of `walk`, from trusting the guess to hardly using it.
 _SHARES = np.array(

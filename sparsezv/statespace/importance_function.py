@@ -25,7 +25,7 @@ from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats, Ints
 
 from .compiled import Compiled
-from .scouting import LEAST, Scouts
+from .pilot_runs import LEAST, PilotRuns
 
 _MAX_WAYS, _MAX_SWAPS, _TABULATED = 120, 12, 8
 _MAX_TRIALS = 3e6  # made-up states times sides
@@ -44,11 +44,11 @@ class Step(NamedTuple):
 Way: TypeAlias = frozenset[Step]
 
 
-class Compass:
+class ImportanceFunction:
     def __init__(
         self, compiled: Compiled, home: Ints, killing: float, wanted: Sequence[Expression]
     ) -> None:
-        self._scouts = Scouts(compiled, home, killing, wanted)
+        self._scouts = PilotRuns(compiled, home, killing, wanted)
         self._logs, self._remaining = cache(self._log_chances), cache(self._chance_of_the_rest)
         self._hold_ups, self._level = cache(self._scouts.hold_ups), cache(self._level_of)
 

@@ -14,7 +14,6 @@ from sparsezv.runtime import memory
 from sparsezv.runtime.jit import inline, int64, kernel, prefetch
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Ints
-from sparsezv.sampling.streams import scramble
 
 MAX_STATES = 2**31 - 2
 _AHEAD = 16  # lookups that wait for memory at once
@@ -77,6 +76,14 @@ class Numbering:
         numbers = np.empty(len(records), np.int32)
         self.count = number(self.table(len(records)), self.count, records, numbers)
         return numbers
+
+
+@inline
+def scramble(z: Any) -> Any:
+    """The finalizer of SplitMix64, on a ``uint64``."""
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))
 
 
 @inline

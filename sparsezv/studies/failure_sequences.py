@@ -26,7 +26,7 @@ from sparsezv.chain import States
 from sparsezv.errors import whole_number
 from sparsezv.exact.solve import solve
 from sparsezv.exact.stationary import occupation
-from sparsezv.linalg import wide
+from sparsezv.linalg import extended
 from sparsezv.linalg.solver import Log
 from sparsezv.runtime.display import Shown, Table
 from sparsezv.runtime.progress import checkpoint, time_limit
@@ -97,7 +97,7 @@ class _Search:
             found = occupation(W, start, last.hopeful & ~self._situations.down, _RTOL, log := Log())
             if not found[here].meets(100 * _RTOL):
                 raise log.failure(_RTOL)
-            times = np.exp((logs := wide.log(found[here].values)) - logs.max())
+            times = np.exp((logs := extended.log(found[here].values)) - logs.max())
         return list(self._parted(last.path, -last.loss, times @ W[here]))
 
     def _parted(self, path: tuple[int, ...], share: float, flows: Floats) -> Iterator[_Beginning]:

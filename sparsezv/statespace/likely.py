@@ -14,12 +14,12 @@ from sparsezv.properties.formulas import Threshold
 from sparsezv.runtime import memory
 from sparsezv.runtime.types import Ints
 
-from .bounds import Beyond, Bounds, narrowing
 from .goal import Aim, Goal
 from .layout import Layout
 from .numbering import MAX_STATES
 from .program import Program
 from .start import initial_keys
+from .truncation_bounds import Beyond, Bounds, narrowing
 
 _BYTES_PER_ENTRY = 200  # with the rim, the solves, and the next round
 _TREND_FROM, _HOPELESS = 2_000_000, 100  # entries; times the entries that fit

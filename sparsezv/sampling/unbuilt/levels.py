@@ -6,9 +6,8 @@ import numpy as np
 from sparsezv.expressions.syntax import Expression
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats, Ints
-
-from .compiled import Columns, Compiled, Moves
-from .goal import Goal
+from sparsezv.statespace.compiled import Columns, Compiled, Moves
+from sparsezv.statespace.goal import Goal
 
 _PATHS, _MOST_PATHS = 1000, 100_000
 _MAX_LEVELS, _MAX_STEPS = 5000, 2000

@@ -34,7 +34,7 @@ def _rows(which: Any, *arrays: Any) -> list[Any]:
     return [array[which] for array in arrays]
 
 
-class Scouts:
+class PilotRuns:
     def __init__(
         self, compiled: Compiled, home: Ints, killing: float, wanted: Sequence[Expression]
     ) -> None:

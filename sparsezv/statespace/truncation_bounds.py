@@ -33,12 +33,12 @@ from sparsezv.linalg.matrices import entry_rows, row_totals
 from sparsezv.runtime.types import Floats, Ints
 
 from . import faults
-from .compass import Compass
 from .compiled import Compiled
 from .goal import Aim, Goal
-from .part import HIT, MISS, RIM, SINKS, Merged, Part
+from .importance_function import ImportanceFunction
 from .program import Program
 from .start import range_of
+from .truncation import HIT, MISS, RIM, SINKS, Merged, Part
 
 _FIRST_SIZE, _GROWTH = 64, 2.5
 _ABOVE = 1 + 1e-9  # covers the rounding of a sum over the moves of a state
@@ -74,7 +74,7 @@ def narrowing(
     compiled = Compiled(program, goal.stop, goal.earned)
     in_cycles = goal.aim in (Aim.UNTIL, Aim.LONG_RUN) and len(starts) == 1
     killing, rare = 1 / max(goal.horizon, 1e-290), _rare(goal)
-    more = {"guess": Compass(compiled, starts[0], killing, [rare]).chance(rare)}
+    more = {"guess": ImportanceFunction(compiled, starts[0], killing, [rare]).chance(rare)}
     more |= {"time": beyond.time} if beyond.time else {}
     part = Part(compiled, goal, starts, np.full(len(starts), 1 / len(starts)), more, in_cycles - 1)
     size, history = _FIRST_SIZE, list[tuple[int, float]]()

@@ -15,13 +15,13 @@ from sparsezv.linalg.equations import Equations
 from sparsezv.linalg.solver import Log, Solver
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats, Ints
+from sparsezv.statespace import faults
+from sparsezv.statespace.compiled import Columns, Compiled, Moves
+from sparsezv.statespace.goal import Aim, Goal
+from sparsezv.statespace.importance_function import ImportanceFunction
+from sparsezv.statespace.pilot_runs import LEAST
+from sparsezv.statespace.truncation import HIT, HOME, RIM, SINKS, Merged, Part
 
-from . import faults
-from .compass import Compass
-from .compiled import Columns, Compiled, Moves
-from .goal import Aim, Goal
-from .part import HIT, HOME, RIM, SINKS, Merged, Part
-from .scouting import LEAST
 from .walk import HOPELESS, NOTHING, RATE, TIME
 
 _SCOUTS, _SCOUT_STEPS = 32, 200
@@ -71,7 +71,7 @@ def guesses_of(compiled: Compiled, goal: Goal, sums: Sequence[Sum], home: Ints) 
     ends = {Sum(1, 1, NOTHING): goal.stop}
     wanted = [high if x.earns == RATE else ends.get(x, goal.target) for x in sums]
     sought = [x for x in wanted if x.op != "number"]
-    compass = Compass(compiled, home, 1 / max(goal.horizon, 1e-290), sought)
+    compass = ImportanceFunction(compiled, home, 1 / max(goal.horizon, 1e-290), sought)
     return [
         compass.duration() if x.earns == TIME
         else compass.reward(goal.rate, abs(rate), y) if x.earns == RATE

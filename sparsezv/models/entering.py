@@ -11,10 +11,9 @@ from sparsezv.exact.solution import Solution, between, certified
 from sparsezv.expressions import typed
 from sparsezv.expressions.syntax import Expression
 from sparsezv.linalg.rounding import UNIT
+from sparsezv.models.unbuilt import Effort, Model, Unbuilt
 from sparsezv.properties import Property
-
-from .model import Effort, Model, Unbuilt
-from .program import Program, require_few, together
+from sparsezv.statespace.program import Program, require_few, together
 
 
 def from_a_part(model: Unbuilt, asked: Outages, effort: Effort) -> Solution:

@@ -1,0 +1,1 @@
+"""Simulation of a model that is not built."""
