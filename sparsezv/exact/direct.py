@@ -15,7 +15,7 @@ import numpy as np
 
 from sparsezv.chain import Rewards
 from sparsezv.errors import OutOfMemoryError
-from sparsezv.linalg import inplace, poisson
+from sparsezv.linalg import inplace, poisson, regeneration
 from sparsezv.linalg.certificate import Stalled
 from sparsezv.linalg.enclosure import Enclosure
 from sparsezv.linalg.equations import NONE
@@ -49,7 +49,7 @@ def at_start(problem: Problem, is_long_run: bool, tol: float, log: Log) -> list[
         return None
     if problem.active.size < _SMALL:  # three more digits cost next to nothing
         tol = max(1e-3 * tol, min(tol, 1e-11))
-    cut, means = inplace.cut_for_short_paths(problem.equations(), problem.active), None
+    cut, means = regeneration.cut_for_short_paths(problem.equations(), problem.active), None
     ran = {"gauss-seidel"} | ({"regeneration"} if cut else set())
     with suppress(Stalled, OutOfMemoryError):
         if is_long_run and cut:

@@ -23,12 +23,10 @@ from .certificate import Stalled
 from .enclosure import Enclosure
 from .equations import Equations
 from .matrices import read_ahead
-from .regeneration import lingering
 from .rounding import TINY, UNIT
 
 FEW = 300  # states; fewer are eliminated at once, with nothing to compile
 _LARGE, _LONG_ROW = 50_000, 32  # states; entries
-_WALKS, _SHORT = 24, 200  # their number; the steps of a short path
 _FIRST_SWEEPS, _MOST_SWEEPS, _WINDOW = 16, 120, 4  # each in one direction
 _SLICE = 2**22  # states between checkpoints
 _LEAST, _GREATEST = 1e-270, 1e270
@@ -48,24 +46,6 @@ class Values(NamedTuple):
 def is_worth_trying(size: int, entries: int) -> bool:
     """On a small chain with long rows, sweeps that fail would cost as much as the whole solve."""
     return size >= FEW and (size >= _LARGE or entries <= _LONG_ROW * size)
-
-
-def cut_for_short_paths(eq: Equations, active: Mask) -> list[int] | None:
-    """No state if walks soon stop, or one if they soon stop or come to that."""
-    if not (is_worth_trying(active.size, eq.indices.size) and eq.balanced):
-        return None
-    if _runs_one_way(eq, active):
-        return []
-    spread = np.linspace(0, active.size - 1, 40 * _WALKS).astype(np.int64)
-    starts, cut = spread[active[spread]], list[int]()
-    work = int(_SHORT * (1 + eq.indices.size / eq.size))
-    for x in starts[:: max(starts.size // _WALKS, 1)].tolist():
-        if found := lingering(eq, x, active, work):
-            favourite, is_well = found
-            if cut or not is_well:
-                return None
-            cut, active = [favourite], without(active, [favourite])
-    return cut
 
 
 def without(active: Mask, cut: list[int]) -> Mask:
@@ -111,7 +91,7 @@ def _swept(eq: Equations, active: Mask, f: Floats, pairs: Floats, tol: float) ->
             parts.append(_sweep(eq, active, f, pairs, first, min(first + _SLICE, end), back))
         return np.asarray(np.max(parts, axis=0))
 
-    if _runs_one_way(eq, active):
+    if runs_one_way(eq, active):
         part(0, True, 0, active.size)
         return proved(eq, active, f, pairs, tol)
     changes = list[float]()
@@ -154,7 +134,7 @@ def proved(eq: Equations, active: Mask, f: Floats, pairs: Floats, tol: float) ->
 
 
 @kernel
-def _runs_one_way(eq: Equations, active: Mask) -> bool:
+def runs_one_way(eq: Equations, active: Mask) -> bool:
     """Whether no active state leads to an earlier one, so that one sweep back solves all."""
     for x in range(active.size):
         if active[x]:

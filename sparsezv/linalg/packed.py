@@ -18,7 +18,7 @@ from sparsezv.runtime.jit import int64, kernel
 from sparsezv.runtime.progress import in_halves
 from sparsezv.runtime.types import Floats, Ints, Mask
 
-from . import inplace
+from . import inplace, regeneration
 from .block import Block, pointer_type
 from .certificate import Postponed, Stalled, in_range, residual_of
 from .equations import NONE, Equations, factor
@@ -33,7 +33,7 @@ _USUAL_GAIN, _AIM_OF_T = 60, 0.3
 
 def suits(eq: Equations, active: Mask) -> bool:
     """Whether paths are short, and the chain is not small."""
-    return inplace.cut_for_short_paths(eq._replace(factors=NONE), active) == []
+    return regeneration.cut_for_short_paths(eq._replace(factors=NONE), active) == []
 
 
 def solve(

@@ -14,6 +14,7 @@ from sparsezv.runtime.jit import inline, int64, kernel
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Extended, Floats, Ints, Mask
 
+from . import inplace
 from .certificate import Stalled
 from .enclosure import Enclosure
 from .equations import DATA_ERROR, Equations, factor
@@ -21,6 +22,7 @@ from .methods import gth
 
 MAX_CUT = 2000
 _WALKERS, _WALKS_PER_WELL = 48, 20
+_WALKS, _SHORT = 24, 200  # their number; the steps of a short path
 _BATCH = 2_000_000  # entries of the columns that are solved together
 _WORK = 100_000  # edges that one walker may look at
 _OFTEN = 25  # visits that make a state worth cutting at
@@ -57,6 +59,24 @@ def traps(eq: Equations, states: Ints, inside: Mask, insist: bool, limit: int) -
             found.append(favourite)
             open_states[favourite] = False
     return np.array(sorted(found or [fallback[1]] * insist), dtype=np.int64)
+
+
+def cut_for_short_paths(eq: Equations, active: Mask) -> list[int] | None:
+    """No state if walks soon stop, or one if they soon stop or come to that."""
+    if not (inplace.is_worth_trying(active.size, eq.indices.size) and eq.balanced):
+        return None
+    if inplace.runs_one_way(eq, active):
+        return []
+    spread = np.linspace(0, active.size - 1, 40 * _WALKS).astype(np.int64)
+    starts, cut = spread[active[spread]], list[int]()
+    work = int(_SHORT * (1 + eq.indices.size / eq.size))
+    for x in starts[:: max(starts.size // _WALKS, 1)].tolist():
+        if found := lingering(eq, x, active, work):
+            favourite, is_well = found
+            if cut or not is_well:
+                return None
+            cut, active = [favourite], inplace.without(active, [favourite])
+    return cut
 
 
 def lingering(eq: Equations, start: int, inside: Mask, work: int) -> tuple[int, bool] | None:
