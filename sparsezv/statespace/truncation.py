@@ -26,7 +26,7 @@ from .numbering import Growing, Numbering
 from .rows import Rows
 
 #: The states that a merged chain has after the open ones. Paths end in each.
-HIT, MISS, HOME, RIM = range(4)
+HIT, MISS, RETURN, FRONTIER = range(4)
 SINKS = 4
 _ROUGH = 0.05  # the error that is allowed in a flow
 _BATCH = 16_384  # states
@@ -38,7 +38,7 @@ class Merged(NamedTuple):
     moves: Sparse  # from the open states to all, unmerged
 
 
-class Part:
+class Truncation:
     """`facts` are arrays over all states that were seen: "target", "avoid", "stop", "rate" and
     "instant" from the goal, and one for each of `more`."""
 
@@ -96,7 +96,7 @@ class Part:
         return np.concatenate(self._opened)
 
     @property
-    def rim(self) -> Mask:
+    def frontier(self) -> Mask:
         return np.asarray(~(self["open"] | self["stop"]))
 
     @property
@@ -143,7 +143,7 @@ class Part:
             )
 
         patience = 1.0
-        while len(self) < size and (rim := np.flatnonzero(self.rim)).size:
+        while len(self) < size and (rim := np.flatnonzero(self.frontier)).size:
             count = min(max((size - len(self)) // 4, size // 16 + 1), size - len(self))
             batch = best(rim, count)
             patience *= 1e-3 if batch.size < count else 1  # a narrow rim must be followed far
@@ -163,12 +163,12 @@ class Part:
 
     def merged(self) -> Merged:
         moves, states, size = self._rows.so_far(self.numbering.count), self.states, len(self)
-        place = np.full(moves.shape[1], size + RIM, moves.indices.dtype)
+        place = np.full(moves.shape[1], size + FRONTIER, moves.indices.dtype)
         place[states] = np.arange(size)
         place[self["stop"]] = size + np.where(self["target"][self["stop"]], HIT, MISS)
         columns = place[moves.indices]
         if self.home >= 0:  # a loop is no arrival
-            columns[(columns == self.home) & (entry_rows(moves) != self.home)] = size + HOME
+            columns[(columns == self.home) & (entry_rows(moves) != self.home)] = size + RETURN
         indptr = np.append(moves.indptr, [moves.nnz] * SINKS).astype(moves.indptr.dtype)
         matrix = sp.csr_array((moves.data.copy(), columns, indptr), shape=(size + SINKS,) * 2)
         return Merged(

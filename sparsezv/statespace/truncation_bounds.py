@@ -38,7 +38,7 @@ from .goal import Aim, Goal
 from .importance_function import ImportanceFunction
 from .program import Program
 from .start import range_of
-from .truncation import HIT, MISS, RIM, SINKS, Merged, Part
+from .truncation import FRONTIER, HIT, MISS, SINKS, Merged, Truncation
 
 _FIRST_SIZE, _GROWTH = 64, 2.5
 _ABOVE = 1 + 1e-9  # covers the rounding of a sum over the moves of a state
@@ -61,7 +61,7 @@ class Bounds(NamedTuple):
     method: str
     is_whole: bool  # the part has no rim
     guess: float  # of the value, for judging how far the bounds have to go
-    part: Part  # it grows on with the next round
+    part: Truncation  # it grows on with the next round
 
 
 Solver: TypeAlias = Callable[[Chain, measures.Measure], Solution]
@@ -76,7 +76,9 @@ def narrowing(
     killing, rare = 1 / max(goal.horizon, 1e-290), _rare(goal)
     more = {"guess": ImportanceFunction(compiled, starts[0], killing, [rare]).chance(rare)}
     more |= {"time": beyond.time} if beyond.time else {}
-    part = Part(compiled, goal, starts, np.full(len(starts), 1 / len(starts)), more, in_cycles - 1)
+    part = Truncation(
+        compiled, goal, starts, np.full(len(starts), 1 / len(starts)), more, in_cycles - 1
+    )
     size, history = _FIRST_SIZE, list[tuple[int, float]]()
 
     def worth(states: Any) -> Floats:
@@ -86,7 +88,7 @@ def narrowing(
     gap = guessed = 1.0
     while True:
         part.grow(min(size, most), worth)
-        merged, rim = part.merged(), part.rim
+        merged, rim = part.merged(), part.frontier
         round_ = _Round(program, goal, part, merged, beyond, rtol / 8, method)
         lower, upper = round_.over_cycles() if in_cycles else round_.with_absorbing_rim()
         if goal.earned:  # a state's rewards were added up in doubles, and have one sign
@@ -127,7 +129,7 @@ class _Round:
         self,
         program: Program,
         goal: Goal,
-        part: Part,
+        part: Truncation,
         merged: Merged,
         beyond: Beyond,
         rtol: float,
@@ -173,7 +175,7 @@ class _Round:
 
     def with_absorbing_rim(self) -> tuple[float, float]:
         goal, chain, measure = self._goal, self._chain(), self._goal.measure
-        kept, rim = np.ones(chain.n_states, np.bool_), self._sinks == RIM
+        kept, rim = np.ones(chain.n_states, np.bool_), self._sinks == FRONTIER
         instant, late = self._fact("instant") & ~self._fact("stop"), getattr(measure, "start", 0)
         if instant.any() and measures.is_timed(measure):
             if goal.earned or late:
@@ -194,7 +196,7 @@ class _Round:
             return min(x.low for x in ends), max(x.high for x in ends)
         if isinstance(measure, measures.Cumulative | measures.Instant):
             own, outside = self._rates(isinstance(measure, measures.Cumulative))
-            if not self._part.rim.any() and outside.low > -math.inf:
+            if not self._part.frontier.any() and outside.low > -math.inf:
                 outside = Interval(0.0, 0.0)
             ends = [
                 self._solved(chain, replace(measure, reward=np.where(rim, x, own)[kept]))
@@ -223,7 +225,9 @@ class _Round:
         earned = self._sum(chain, own)
         earned = Interval(earned.low, _sum_of(earned, _product(rest, outside.high)).high)
         if is_until:
-            hit, lost = (self._solved(chain, measures.Reach(self._sinks == x)) for x in (HIT, RIM))
+            hit, lost = (
+                self._solved(chain, measures.Reach(self._sinks == x)) for x in (HIT, FRONTIER)
+            )
             self.found, below = float(hit.low), Interval(hit.low, min(_sum_of(hit, lost).high, 1.0))
         else:
             length = self._sum(chain, 1.0 * ((self._sinks < 0) & ~self._fact("instant")))
@@ -249,7 +253,7 @@ class _Round:
 
     def _rest(self, chain: Chain) -> Interval:
         """Bounds the mean time that a cycle spends after it has met the rim."""
-        if not (rim := self._part.rim).any():
+        if not (rim := self._part.frontier).any():
             return Interval(0.0, 0.0)
         if self._beyond.time is None:
             return Interval(0.0, math.inf)

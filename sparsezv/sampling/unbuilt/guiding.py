@@ -20,7 +20,7 @@ from sparsezv.statespace.compiled import Columns, Compiled, Moves
 from sparsezv.statespace.goal import Aim, Goal
 from sparsezv.statespace.importance_function import ImportanceFunction
 from sparsezv.statespace.pilot_runs import LEAST
-from sparsezv.statespace.truncation import HIT, HOME, RIM, SINKS, Merged, Part
+from sparsezv.statespace.truncation import FRONTIER, HIT, RETURN, SINKS, Merged, Truncation
 
 from .walk import HOPELESS, NOTHING, RATE, TIME
 
@@ -95,7 +95,7 @@ class Solved:
         others = starts[~(starts == home).all(axis=1)] if len(home) else starts
         weights = np.append(np.ones(len(home)), np.full(len(others), 1 / max(len(others), 1)))
         named = {f"guess {i}": guess for i, guess in enumerate(guesses)}
-        self.part = Part(
+        self.part = Truncation(
             compiled,
             goal,
             np.concatenate([home, others]),
@@ -119,12 +119,14 @@ class Solved:
             self.values, totals = [x for x, _ in solved], [max(x, LEAST) for _, x in solved]
             part.update_flows(merged, self.killing)
             worth, unknown = self._worth(totals)
-            is_full = len(part) >= max_states or part.entries >= max_entries or not part.rim.any()
+            is_full = (
+                len(part) >= max_states or part.entries >= max_entries or not part.frontier.any()
+            )
             if is_full or (len(part) > _SMALL and unknown < _ENOUGH):
                 break
             growth = 1.5 if len(part) < _SMALL else 3
             part.grow(min(int(growth * len(part)) + 4, max_states), worth)
-        leaving = part["flow"][part.rim].sum()
+        leaving = part["flow"][part.frontier].sum()
         self.is_sure = [
             leaving <= y * (x.earns == NOTHING) for x, y in zip(self._sums, totals, strict=True)
         ]
@@ -138,7 +140,8 @@ class Solved:
         sinks = np.arange(eq.size) - len(part)
         found = graph.components(eq, sinks < 0)
         before_home, at_all = (
-            graph.reaching(eq, found, np.isin(sinks, x)) for x in ([HIT, RIM], [HIT, RIM, HOME])
+            graph.reaching(eq, found, np.isin(sinks, x))
+            for x in ([HIT, FRONTIER], [HIT, FRONTIER, RETURN])
         )
         self.is_trapped_at_home = part.home >= 0 and not before_home[part.home]
         hopeless = part.states[~at_all[: len(part)] & ~part["stop"][part.states]]
@@ -148,7 +151,7 @@ class Solved:
     def _worth(self, totals: list[float]) -> tuple[Callable[[Ints], Floats], float]:
         """What a unit of flow into a state is worth; and the greatest share of a sum that the rim
         seems to hold. A guess may be far too low, so half of the worth goes by its square root."""
-        part, rim = self.part, self.part.rim
+        part, rim = self.part, self.part.frontier
         flows, scales = part["flow"][rim], []
         for name, total in zip(self._names, totals, strict=True):
             share, root = flows @ part[name][rim] / total, flows @ np.sqrt(part[name][rim]) + LEAST
