@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 
 from bench import gallery
-from sparsezv.linalg import inplace, packed
+from sparsezv.linalg import inplace, packed, regeneration
 from sparsezv.linalg.equations import NONE, Equations
 from tests import references
 from tests.references import near
@@ -46,7 +46,7 @@ def test_factors_loops_leaks_and_zeros_against_fractions():
 def test_krylov_steps_take_over_from_slow_sweeps(monkeypatch, everywhere):
     by_krylov, calls = packed._by_krylov, []
     monkeypatch.setattr(packed, "_by_krylov", lambda *x: calls.append(x) or by_krylov(*x))
-    monkeypatch.setattr(inplace, "_SHORT", 2000)
+    monkeypatch.setattr(regeneration, "_SHORT", 2000)
     chain = gallery.lattice(15, 3)
     active, W = ~chain.labels["edge"], chain.matrix
     f = 1.0 * (active if everywhere else chain.labels["face"])
