@@ -5,7 +5,7 @@ Only the names in an ``__all__`` are public: here, and in the modules that this 
 
 from typing import TYPE_CHECKING
 
-from sparsezv.runtime.lazy import export
+from sparsezv.runtime.lazy import alias, export
 
 if TYPE_CHECKING:
     from sparsezv import measures, studies
@@ -132,5 +132,17 @@ export(
         "diagnostics": "sampling.diagnostics",
         "estimators": "sampling.estimators",
         "proposals": "sampling.proposals",
+    },
+)
+
+# Where a release had the classes that its pickles name, and where they are now.
+alias(
+    __name__,
+    {
+        "sampling.doubts": "sampling.weight_diagnostics",
+        "sampling.legs": "sampling.terms",
+        "studies.ways": "studies.failure_sequences",
+        "unbuilt.model": "models.unbuilt",
+        "unbuilt.program": "statespace.program",
     },
 )

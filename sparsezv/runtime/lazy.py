@@ -10,14 +10,19 @@ from typing import Any
 
 
 class _Shortcuts:
-    """Makes ``from sparsezv.proposals import Crude`` work like ``sparsezv.proposals.Crude``."""
+    """Imports a module under a second name: a short one, as in ``from sparsezv.proposals import
+    Crude``, or an earlier one, as in a pickle. Python asks only after finding no such file."""
 
     def __init__(self, homes: Mapping[str, str]) -> None:
         self._homes = {short: home for short, home in homes.items() if short != home}
 
     def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
         loader: Any = self
-        return ModuleSpec(name, loader) if name in self._homes else None
+        if name in self._homes:
+            return ModuleSpec(name, loader)
+        if any(short.startswith(f"{name}.") for short in self._homes):
+            return ModuleSpec(name, None, is_package=True)  # a package that is gone
+        return None
 
     def create_module(self, spec: ModuleSpec) -> None:
         """A blank one will do, as it is replaced."""
@@ -44,5 +49,10 @@ def export(package: str, *, names: Mapping[str, Sequence[str]], modules: Mapping
         return space[name]
 
     space.update(__getattr__=find, __dir__=lambda: sorted({*space, *homes, *modules}))
-    shortcuts: Any = _Shortcuts({f"{package}.{x}": f"{package}.{y}" for x, y in modules.items()})
+    alias(package, modules)
+
+
+def alias(package: str, homes: Mapping[str, str]) -> None:
+    """Make each key of `homes` importable from `package`, as the module that its value names."""
+    shortcuts: Any = _Shortcuts({f"{package}.{x}": f"{package}.{y}" for x, y in homes.items()})
     sys.meta_path.append(shortcuts)
