@@ -8,7 +8,6 @@ import pytest
 import sparsezv as zv
 from bench import gallery
 from sparsezv.cli.commands import status_of
-from tests.conftest import missing
 from tests.references import DATA, INVENTORY, INVENTORY_KERNEL, near
 
 TEXT = 'P=? [ X (!"new" U "down") ]'
@@ -61,7 +60,7 @@ def test_a_curve_shows_its_values():
 
 def test_the_report_renders_in_a_browser(tmp_path):
     if not (browser := shutil.which("chromium") or shutil.which("google-chrome")):
-        missing("no Chromium is installed")
+        pytest.skip("no Chromium is installed")
     name = "<img src=x onerror=document.title='run'>$"
     (model := tmp_path / "m.toml").write_text(
         (DATA / "power.toml").read_text()
