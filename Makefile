@@ -1,13 +1,13 @@
 # Every target runs in an environment of its own, made on first use.
 PYTHON ?= python3
 VENV   ?= .venv
-# Extras for `make test`. With EXTRAS=cholmod,storm,dask no test is skipped.
+# Extras for `make test`. Without all of cholmod,storm,dask, some tests are skipped.
 EXTRAS ?=
 BIN    := $(VENV)/bin
 comma  := ,
 TOOLS  := $(VENV)/.has-dev$(subst $(comma),-,$(EXTRAS:%=-%))
 
-.PHONY: demo test test-long bounds-check soak lint references bench bench-once wheel-check
+.PHONY: demo test test-long both-forms list-public bounds-check soak lint docs references bench bench-once wheel-check
 
 demo: $(VENV)/.has-sparsezv
 	$(BIN)/sparsezv check data/storage.toml 'P=? [ X (!"new" U "down") ]' --seed 1
@@ -17,6 +17,16 @@ test: $(TOOLS) demo
 
 test-long: $(TOOLS)
 	$(BIN)/python -m pytest --numprocesses 2 -m long
+
+# A sample of the tests, in which each call of a kernel is also interpreted and the bits compared.
+both-forms: $(TOOLS)
+	SPARSEZV_BOTH_FORMS=1 $(BIN)/python -m pytest --numprocesses 2 \
+		tests/exact/test_untimed.py tests/exact/test_timed.py tests/linalg/test_minimal.py \
+		tests/io/test_writers.py tests/sampling/test_moments.py tests/sampling/test_controls.py
+
+# The tests that read the public files.
+list-public: $(TOOLS)
+	$(BIN)/python -m pytest --collect-only -qq -m "public and not long"
 
 # The solvers' tests with every index checked.
 bounds-check: $(TOOLS)
@@ -33,6 +43,10 @@ lint: $(TOOLS)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The Python reference, from the docstrings.
+docs: $(TOOLS)
+	$(BIN)/python docs/reference.py
 
 # The published results of the public models, up to three million states.
 references: $(VENV)/.has-dev-storm
