@@ -17,8 +17,8 @@ from sparsezv.models.trees.elements import ATTRIBUTES, BasicEvent, Element, Gate
 from sparsezv.models.trees.tree import FaultTree
 from sparsezv.runtime.display import printable
 
-_ROW, _LETTER, _GAP, _SYMBOL = 26, 7.3, 26, 22  # pixels
-_MOST_SHOWN, _DEEPEST, _LONGEST = 400, 30, 40
+_ROW, _LETTER, _GAP, _SYMBOL = 26, 7.3, 26, 22  # pixels; a 12px monospace letter is about 7.2 wide
+_MOST_SHOWN, _DEEPEST, _LONGEST = 400, 30, 40  # nodes, levels, letters: chosen for legibility
 _STYLE = (
     "text{font:12px monospace;fill:#1c2430}.note{fill:#566173}path{fill:none;stroke:#8a94a3}"
     ".static{fill:#dce9f8;stroke:#1f5fa8}.dynamic{fill:#fbe6cf;stroke:#d9730d}"
@@ -61,7 +61,7 @@ def _described(element: Element, depth: int, is_new: bool) -> _Shown:
 
 
 def _unfolded(tree: FaultTree) -> list[_Shown]:
-    """Level by level, until the picture is full."""
+    """The tree unfolded breadth first, up to `_MOST_SHOWN` nodes."""
     elements = {x.name: x for x in tree.elements}
     inputs = {name for x in tree.elements if isinstance(x, Gate) for name in x.inputs}
     loose = [x.name for x in tree.elements if isinstance(x, Gate) and x.name not in inputs]

@@ -1,4 +1,4 @@
-"""The pieces of a page that needs no other file and no network. Pictures are embedded as images,
+"""The HTML of a self-contained report, which needs no network. Pictures are embedded as images,
 and all text is escaped, so no name from a model can act as markup."""
 
 import base64

@@ -29,7 +29,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _BLUE, _ORANGE, _GREY = "#1f5fa8", "#d9730d", "#666666"
-_MOST_PANELS, _MOST_BARS = 24, 15
+_MOST_PANELS, _MOST_BARS = 24, 15  # chosen for legibility
+_Z = 1.96  # the normal quantile for a two-sided 95% interval
 
 
 def checked_path(path: PathLike) -> Path:
@@ -92,11 +93,8 @@ def _text(name: object) -> str:
 def _scale(values: ArrayLike) -> str:
     finite = np.asarray(values, float)[np.isfinite(values)]
     positive = finite[finite > 0]
-    return (
-        "log"
-        if positive.size and finite.min() >= 0 and positive.max() > 50 * positive.min()
-        else "linear"
-    )
+    is_wide = positive.size and positive.max() > 50 * positive.min()  # the least is under 2% high
+    return "log" if is_wide and finite.min() >= 0 else "linear"
 
 
 def _scales(x: Any, y: Any) -> tuple[str, str]:
@@ -168,15 +166,8 @@ def _uncertainty(result: Any, name: str, ax: "Axes") -> None:
 def _estimate(result: Estimate, ax: "Axes") -> None:
     n, means, errors = np.array(result.history).T
     means, errors = (np.where(np.isfinite(means + errors), x, np.nan) for x in (means, errors))
-    ax.fill_between(
-        n,
-        means - 1.96 * errors,
-        means + 1.96 * errors,
-        color=_BLUE,
-        alpha=0.15,
-        lw=0,
-        label="95% interval",
-    )
+    lower, upper = means - _Z * errors, means + _Z * errors
+    ax.fill_between(n, lower, upper, color=_BLUE, alpha=0.15, lw=0, label="95% interval")
     ax.plot(n, means, color=_BLUE, marker=".", label="estimate")
     ax.set(xscale="log", xlabel="paths", ylabel="mean")
     ax.legend(frameon=False)
@@ -191,7 +182,7 @@ def _check(result: Check, ax: "Axes") -> None:
         )
         _estimate(result.simulated, ax)
         return
-    half = 1.96 * np.maximum(exact.relative_std / np.sqrt(n), exact.resolution)
+    half = _Z * np.maximum(exact.relative_std / np.sqrt(n), exact.resolution)
     ax.fill_between(n, -half, half, color=_ORANGE, alpha=0.2, lw=0, label="exact 95% band")
     ax.axhline(0, color=_ORANGE, lw=1)
     ax.plot(
@@ -243,7 +234,7 @@ def _sensitivities(result: Sensitivities, ax: "Axes") -> None:
 
 @_draw.register(Growth)
 def _growth(result: Growth, ax: "Axes") -> None:
-    horizon = int(np.clip(14 / max(math.log(result.rate), 1e-9), 10, 1000))
+    horizon = int(np.clip(14 / max(math.log(result.rate), 1e-9), 10, 1000))  # e**14 is 1e6
     for i, name in enumerate(result.constants):
         for values, style in (
             (result.variances(horizon, name), "-"),
@@ -286,9 +277,7 @@ def _surface(result: Surface, ax: "Axes") -> None:
     x, finite = result.parameters[order], np.array(result.finite)[order]
     means, errors = np.array([(each.mean, each.stderr) for each in result.estimates])[order].T
     _line(ax, x, means, ("parameter", "value"))
-    ax.vlines(
-        x[finite], (means - 1.96 * errors)[finite], (means + 1.96 * errors)[finite], color=_BLUE
-    )
+    ax.vlines(x[finite], (means - _Z * errors)[finite], (means + _Z * errors)[finite], color=_BLUE)
     if not finite.all():
         ax.plot(x[~finite], means[~finite], "x", color=_ORANGE, ms=9, label="infinite variance")
         ax.legend(frameon=False)

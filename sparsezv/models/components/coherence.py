@@ -1,4 +1,4 @@
-"""Whether the parts of a system fit together. What would have no one meaning is refused."""
+"""Validation across the parts of a system: an ambiguous combination is refused."""
 
 from collections.abc import Mapping
 

@@ -1,4 +1,4 @@
-"""A system of components as an engineer describes it, and the names that it defines."""
+"""The description of a component system, and the labels, rewards and names that it defines."""
 
 import math
 import re

@@ -1,7 +1,7 @@
-"""A component system as a program: what can happen in a state, and at which rate.
+"""A component system lowered to guarded commands: the transitions of a state, and their rates.
 
-Moves are written for one `Site`: the components without copies, or the copies of a group that are
-in one state. There the group's variables are numbers, and a move shifts a copy between counters.
+A command is for one `Site`: the components without copies, or the copies of a group that are in one
+state. There the group's variables are numbers, and a transition moves a copy between counters.
 """
 
 from collections import defaultdict
@@ -102,7 +102,7 @@ class _Lowering:
         return [(REPAIRING, _op("?", _op("&", started, _op(">", waiting, 0)), 1, 0))]
 
     def lending(self, pool: Pool) -> Iterator[tuple[str, Expression]]:
-        """Spares that are not needed come back, and then go to those first in the list."""
+        """Return unneeded spares to the pool, and then lend them in the order of its components."""
         needs = {}
         for name in pool.components:
             own = self._state.faults_of[name][0].component.spares
@@ -230,7 +230,7 @@ class _Lowering:
         return updates
 
     def _failures(self, fault: Fault, site: Site) -> Iterator[Command]:
-        x, mode, law = fault.component, fault.mode, phases_of(fault.component.failure_law)
+        x, mode, fit = fault.component, fault.mode, phases_of(fault.component.failure_law)
         if (working := self._working(x, site, {})) == typed.ZERO:
             return
         serving = _op("min", working, x.count) if x.spares else working
@@ -241,15 +241,15 @@ class _Lowering:
         ):
             if units.op == "number" and units.value <= 0:
                 continue
-            rate = _times(units, float(mode.failure_rate), 1.0 - mode.beta, law.rates[i], factor)
+            rate = _times(units, float(mode.failure_rate), 1.0 - mode.beta, fit.rates[i], factor)
             left = self._added(fault.ages[i - 1], -1, site, {}) if i else {}
-            if law.ends[i] < 1:
+            if fit.ends[i] < 1:
                 aged = self._added(fault.ages[i], 1, site, left)
-                branches.append(Branch(_times(rate, 1 - law.ends[i]), aged))
-            for slot, share in fault.entries.items() if law.ends[i] else ():
-                for chance, count in _takeovers(x, idle):
+                branches.append(Branch(_times(rate, 1 - fit.ends[i]), aged))
+            for slot, share in fault.entries.items() if fit.ends[i] else ():
+                for probability, count in _takeovers(x, idle):
                     updates = self._fail(fault, slot, count, site, left)
-                    weight = _times(rate, law.ends[i], share, chance)
+                    weight = _times(rate, fit.ends[i], share, probability)
                     for branch in self._spreading(fault, site, Branch(weight, updates)):
                         branches += _coverings(x, branch)
         for slot, share in fault.entries.items():
@@ -279,11 +279,8 @@ class _Lowering:
         due = [x for x in due if x[0].mode._victims and x[0] not in done and x[1] != typed.FALSE]
         if not due:
             return [branch]
-        fault, chance, updates = (
-            due[0][0],
-            float(due[0][0].mode.also_fails_chance),
-            dict(branch.updates),
-        )
+        fault, updates = due[0][0], dict(branch.updates)
+        p = float(fault.mode.also_fails_chance)
         struck = typed.any_of(condition for x, condition in due if x is fault)
         others, victims = [x for x in due if x[0] is not fault], fault.mode._victims
         onward = [
@@ -292,13 +289,13 @@ class _Lowering:
             if x.mode._victims
         ]
         spread = Branch(
-            _op("?", struck, _times(branch.weight, chance), 0.0), self._lose(victims, site, updates)
+            _op("?", struck, _times(branch.weight, p), 0.0), self._lose(victims, site, updates)
         )
-        spared = branch._replace(weight=_times(branch.weight, 1 - chance))
+        spared = branch._replace(weight=_times(branch.weight, 1 - p))
         cases = [
-            (chance, [*others, *onward], [*done, fault], spread),
+            (p, [*others, *onward], [*done, fault], spread),
             (
-                1 - chance,
+                1 - p,
                 others,
                 [*done, fault],
                 spared._replace(weight=_op("?", struck, spared.weight, 0.0)),
@@ -319,25 +316,22 @@ class _Lowering:
     def _repairs(self, fault: Fault, site: Site) -> Iterator[Command]:
         if not fault.mode.repair_rate:
             return
-        x, shop, law = (
-            fault.component,
-            self._state.shop_of[fault],
-            phases_of(fault.component.repair_law),
-        )
+        x, shop = fault.component, self._state.shop_of[fault]
+        fit = phases_of(x.repair_law)
         factor, branches = self._factor(fault, "repair_factor", site), list[Branch]()
         for i, served in enumerate(self._served(fault, site)):
             if self.read(fault.in_repair[i], site) == typed.ZERO:
                 continue
-            rate = _times(served, float(fault.mode.repair_rate), law.rates[i], factor)
+            rate = _times(served, float(fault.mode.repair_rate), fit.rates[i], factor)
             left = self._added(fault.in_repair[i], -1, site, {})
-            if law.ends[i] < 1:
+            if fit.ends[i] < 1:
                 later = self._added(fault.in_repair[i + 1], 1, site, left)
-                branches.append(Branch(_times(rate, 1 - law.ends[i]), later))
+                branches.append(Branch(_times(rate, 1 - fit.ends[i]), later))
             if x.coverage < 1 and not x.recovery_rate:
                 left = left | {f"uncovered({x.name})": typed.ZERO}
-            if law.ends[i]:
+            if fit.ends[i]:
                 branches.append(
-                    Branch(_times(rate, law.ends[i]), left | self._leaving(fault, site))
+                    Branch(_times(rate, fit.ends[i]), left | self._leaving(fault, site))
                 )
         started = self._started if shop is self._state.shops[0] else typed.TRUE
         guard = _op("&", started, _op(">", self._waiting([fault], site), 0))
@@ -401,7 +395,7 @@ def _after(site: Site, updates: Updates) -> tuple[int, ...]:
 
 
 def _takeovers(x: Component, idle: Expression) -> Iterator[tuple[Any, int]]:
-    """The chance of each number of units that a failure costs, with spares that do not start."""
+    """The distribution of the units lost in a failure, with spares that do not start."""
     if not (p := float(x.switch_failure)):
         yield 1, 1
         return
@@ -421,7 +415,7 @@ def _coverings(x: Component, branch: Branch) -> list[Branch]:
 
 
 def _merged(branches: list[Branch]) -> list[Branch]:
-    """Those with the same effect become one."""
+    """Branches with the same updates become one, with the sum of their rates."""
     merged = list[Branch]()
     for branch in branches:
         for i, known in enumerate(merged):

@@ -1,4 +1,4 @@
-"""The parts of a system. Each checks itself, and `coherence` checks them together."""
+"""The components, failure modes and repair policy of a system, each validated on its own."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, InitVar, dataclass, fields
@@ -9,7 +9,8 @@ from sparsezv.errors import InputError, located, positive_number, unknown, whole
 
 from .phase_type import phases_of
 
-_MAX_UNITS, _MAX_TRIED = 10**9, 100
+_MAX_UNITS = 10**9  # so that units times copies fits 64 bits, and times a rate of 1e290 a double
+_MAX_SWITCHED = 100  # limits the size of the program, which has a branch for each spare tried
 _MISSING = cast(float, None)
 _ORDERS = "priority", "shared", "arrival"
 
@@ -53,7 +54,7 @@ def _set_losses(owner: Any, key: str) -> None:
 
 @dataclass(frozen=True)
 class Mode:
-    """A way in which a unit can fail.
+    """A failure mode of a unit.
 
     Parameters
     ----------
@@ -64,9 +65,9 @@ class Mode:
     failure_factor, repair_factor
         Expressions in the state, by which the rates in service and of repair are multiplied.
     beta
-        The share of the failure rate that fails all units at once.
+        The beta factor: the share of the failure rate that fails all units at once.
     also_fails, also_fails_chance
-        What a failure in service takes with it, written as in `CommonCause`, and how likely.
+        What a failure in service takes with it, written as in `CommonCause`, and its probability.
     test_interval, first_test
         Failures stay hidden until a proof test. The first is after one interval by default.
     partial_test_interval, partial_test_coverage
@@ -157,13 +158,13 @@ class Component(Mode):
     spares, spare_failure_rate
         More units, which take over at once. They wait cold (a rate of 0) or warm.
     switch_failure
-        The chance that a spare does not take over. It then counts as failed, and the next is tried.
+        The probability that a spare does not take over. It is then failed, and the next is tried.
     coverage
-        The chance that the failure of a unit in service is handled. If it is not, the system is
-        down until it recovers at `recovery_rate`; or, without one, until such a unit is repaired.
+        The probability that a failure in service is handled. If it is not, the system is down
+        until it recovers at `recovery_rate`; or, without one, until such a unit is repaired.
     failure_law, repair_law
-        "erlang(phases)", "weibull(shape)", "lognormal(sigma)" or "fixed(phases)". The mean is one
-        over the rate. All but the first are replaced by a phase-type fit.
+        The distribution: "erlang(phases)", "weibull(shape)", "lognormal(sigma)" or "fixed(phases)".
+        Its mean is one over the rate. All but the first are replaced by a phase-type fit.
     """
 
     count: int = 1
@@ -201,8 +202,8 @@ class Component(Mode):
                 raise InputError(f"{other} cannot be combined with {key}{hint}")
         if self._given("repair_law") and not self.repair_rate:
             raise InputError("repair_law needs repair_rate or mttr")
-        if self.switch_failure and not 0 < self.spares <= _MAX_TRIED:
-            raise InputError(f"switch_failure needs from 1 to {_MAX_TRIED} spares")
+        if self.switch_failure and not 0 < self.spares <= _MAX_SWITCHED:
+            raise InputError(f"switch_failure needs from 1 to {_MAX_SWITCHED} spares")
         if self.spares and any(x.test_interval for x in self.modes or [self]):
             raise InputError("spares cannot take over from a failure that only a test finds")
 

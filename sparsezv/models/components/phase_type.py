@@ -1,8 +1,8 @@
-"""Laws of mean 1 as a row of exponential phases, after each of which the time may end (Cox).
+"""Coxian phase-type fits of distributions with mean 1, by moment matching or least squares.
 
-A fit has the mean and the variance ``v`` of its law. For ``v < 1`` it mixes Erlang laws of
+A fit matches the mean and the variance ``v``. For ``v < 1`` it mixes Erlang distributions of
 ``k - 1`` and ``k = ceil(1 / v)`` phases with one rate; otherwise it has two phases. A fixed time
-has no variance, and gets the Erlang law, whose variance is the least for its number of phases.
+gets the Erlang distribution, whose variance is the least for its number of phases.
 
 Given a number of phases, a fit keeps only the mean, and its distribution function is the nearest
 that least squares find at evenly spaced quantiles.
@@ -19,7 +19,9 @@ from sparsezv.errors import InputError
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats
 
-_MAX_PHASES, _FIXED_PHASES, _MAX_FITTED = 100, 20, 12
+_MAX_PHASES = 100  # limits the size of the program, which has a variable for each
+_FIXED_PHASES = 20  # trades states for accuracy: the standard deviation is 22% of the mean
+_MAX_FITTED = 12  # phases, whose 22 parameters the 34 quantiles of a fit still determine
 _LAW = re.compile(
     r"(?P<name>erlang|weibull|log-?normal|fixed)\((?P<shape>\d+\.?\d*|\.\d+)(,(?P<count>\d{1,9}))?\)"
     r"|fixed|exponential"
@@ -28,8 +30,8 @@ _LAW = re.compile(
 
 class Phases(NamedTuple):
     rates: tuple[float, ...]
-    ends: tuple[float, ...]  # the chance that the time ends with each
-    error: float = 0.0  # the greatest distance found between the two distribution functions
+    ends: tuple[float, ...]  # the probability of absorption after each phase
+    error: float = 0.0  # the Kolmogorov distance from the true distribution, at 199 quantiles
 
 
 def phases_of(law: Any) -> Phases:
@@ -60,22 +62,22 @@ def _phases(name: str, shape: float, count: int | None) -> Phases:
             raise InputError(f"{name} takes a whole number of phases, from 1 to {_MAX_PHASES}")
         error = float(stats.gamma.cdf(shape, shape)) if name == "fixed" else 0.0
         return _erlang(int(shape))._replace(error=error)
-    least, most = (0.2, 12) if name == "weibull" else (0.1, 3)  # so that the phases are enough
+    least, most = (0.2, 12) if name == "weibull" else (0.1, 3)  # v >= 1 / _MAX_PHASES
     if not least <= shape <= most:
         raise InputError(f"the parameter of {name} must be from {least} to {most}")
     if name == "weibull" and shape == 1:
         return _erlang(1)
     family = stats.weibull_min if name == "weibull" else stats.lognorm
-    law = family(shape, scale=1 / family.mean(shape))
-    levels, fits = np.linspace(0, 1, 201)[1:-1], [_matched(float(law.var()))]
+    true = family(shape, scale=1 / family.mean(shape))
+    levels, fits = np.linspace(0, 1, 201)[1:-1], [_two_moments(float(true.var()))]
     if count:
         fits = [x for x in fits if len(x.rates) <= count]
-        fits += [_nearest(law.ppf(levels[::6]), levels[::6], count, x) for x in (0.0, 3.0)]
-    errors = [float(np.abs(_ended(x, law.ppf(levels)) - levels).max()) for x in fits]
+        fits += [_least_squares(true.ppf(levels[::6]), levels[::6], count, x) for x in (0.0, 3.0)]
+    errors = [float(np.abs(_cdf(x, true.ppf(levels)) - levels).max()) for x in fits]
     return fits[np.argmin(errors)]._replace(error=min(errors))
 
 
-def _ended(fit: Phases, times: Floats) -> Floats:
+def _cdf(fit: Phases, times: Floats) -> Floats:
     from scipy.linalg import expm
 
     rates = np.array(fit.rates)
@@ -83,8 +85,8 @@ def _ended(fit: Phases, times: Floats) -> Floats:
     return np.asarray(1 - expm(Q * times[:, None, None])[:, 0].sum(axis=1))
 
 
-def _nearest(times: Floats, levels: Floats, count: int, spread: float) -> Phases:
-    """The search starts from rates that fall by the factor ``exp(spread)`` from first to last."""
+def _least_squares(times: Floats, levels: Floats, count: int, spread: float) -> Phases:
+    """Fit the distribution function, from rates that fall by ``exp(spread)`` in all."""
     from scipy.optimize import least_squares
 
     def fit(x: Floats) -> Phases:
@@ -92,17 +94,17 @@ def _nearest(times: Floats, levels: Floats, count: int, spread: float) -> Phases
         mean = (np.cumprod(np.append(1, 1 - ends[:-1])) / rates).sum()
         return Phases(tuple((rates * mean).tolist()), tuple(ends.tolist()))
 
-    def misses(x: Floats) -> Floats:
+    def residuals(x: Floats) -> Floats:
         checkpoint(f"fitting {count} phases")
-        return _ended(fit(x), times) - levels
+        return _cdf(fit(x), times) - levels
 
     start = np.append(np.linspace(0, -spread, count)[1:], np.full(count - 1, 0.05 + spread / 10))
     limits = np.repeat([[-25, 0], [10, 0.999]], count - 1, axis=1)
-    found = least_squares(misses, start, bounds=limits, ftol=1e-4, max_nfev=60).x
+    found = least_squares(residuals, start, bounds=limits, ftol=1e-4, max_nfev=60).x
     return fit(found.round(4))  # so that the last digits of the search do not show
 
 
-def _matched(v: float) -> Phases:
+def _two_moments(v: float) -> Phases:
     if v >= 1:
         return Phases((2.0, 1 / v), (1 - 0.5 / v, 1.0))
     k = math.ceil(1 / v)

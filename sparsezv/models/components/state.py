@@ -1,4 +1,4 @@
-"""The variables of a system's state.
+"""The state variables of a component system, with identical units and copies lumped by counting.
 
 Each unit is in at most one *slot*, a variable that counts units: hidden, in a phase of repair, or
 in a later phase of life. The others are new. A queue has a variable for each place. The variables
@@ -21,6 +21,7 @@ from .parts import Component, Crews, Group, Mode, Pool, Repair, Team
 from .phase_type import phases_of
 
 REPAIRING, TESTING = "repairing", "testing"
+# Limits on the size of the program: each state of a copy, and each place in a queue, is a variable.
 _MAX_STATES_OF_A_COPY, _MAX_QUEUE = 1000, 100
 
 
@@ -66,12 +67,12 @@ class Fault:
 
     @property
     def entries(self) -> Mapping[str, float]:
-        """Where a unit goes when it fails, and how likely."""
+        """The slots that a failing unit enters, with their probabilities."""
         return self.hidden or {self.in_repair[0]: 1.0}
 
 
 class Shop(NamedTuple):
-    """Crews, the faults that they repair, and the places of their queue."""
+    """A repair facility: its crews, the modes that they repair, and the places of its queue."""
 
     staff: Crews
     faults: Sequence[Fault]
@@ -182,7 +183,7 @@ class State:
         return self.group_of[x.name].count if x.name in self.group_of else 1
 
     def most(self, x: Component) -> int:
-        """Of failed units, in one copy."""
+        """The greatest number of failed units in one copy."""
         return x.units + (self.pool_of[x.name].spares if x.name in self.pool_of else 0)
 
     def failed(self, x: Component) -> list[str]:
@@ -229,11 +230,9 @@ class State:
         if pooled := self.pool_of.keys() & set(group.components):
             raise InputError(f'"{min(pooled)}" has copies, so it cannot draw on a pool')
 
-        def few(states: Iterable[dict[str, int]]) -> list[dict[str, int]]:
-            if (
-                len(found := list(islice(states, _MAX_STATES_OF_A_COPY + 1)))
-                > _MAX_STATES_OF_A_COPY
-            ):
+        def listed(states: Iterable[dict[str, int]]) -> list[dict[str, int]]:
+            found = list(islice(states, _MAX_STATES_OF_A_COPY + 1))
+            if len(found) > _MAX_STATES_OF_A_COPY:
                 raise InputError(
                     f'one copy of "{group.name}" has over {_MAX_STATES_OF_A_COPY:,} states, '
                     "too many to count the copies in each"
@@ -241,16 +240,17 @@ class State:
             return found
 
         def states_of(x: Component) -> Iterator[dict[str, int]]:
-            for ages in _spreads(self.faults_of[x.name][0].ages, x.count):
+            for ages in _occupancies(self.faults_of[x.name][0].ages, x.count):
                 left = x.units - sum(ages.values())
-                yield from (failed | ages for failed in _spreads(self.failed(x), left))
+                yield from (failed | ages for failed in _occupancies(self.failed(x), left))
 
-        factors = [few(states_of(x)) for x in members]
-        factors += [few(_spreads([f"uncovered({x.name})"], 1)) for x in members if x.coverage < 1]
-        states = few({k: v for x in xs for k, v in x.items()} for xs in product(*factors))
+        factors = [listed(states_of(x)) for x in members]
+        flags = [f"uncovered({x.name})" for x in members if x.coverage < 1]
+        factors += [listed(_occupancies([flag], 1)) for flag in flags]
+        states = listed({k: v for x in xs for k, v in x.items()} for xs in product(*factors))
         for shop in self.shops:
             if shop.places and shop.faults[0].component in members:
-                states = few(x | queue for x in states for queue in _queues(shop, x))
+                states = listed(x | queue for x in states for queue in _queues(shop, x))
         variables = list(states[0])
         for state, x in product(states, members):
             state[f"working({x.name})"] = x.units - sum(state[slot] for slot in self.failed(x))
@@ -304,18 +304,18 @@ class State:
 
 
 def exactly(time: float) -> Fraction:
-    """The simple fraction that a time was rounded from, if there is one."""
+    """The simple fraction that a time is within about two roundings of; or else its decimal."""
     simple = Fraction(float(time)).limit_denominator(10**6)
     return simple if math.isclose(simple, time, rel_tol=4e-16) else Fraction(repr(float(time)))
 
 
-def _spreads(slots: Sequence[str], units: int) -> Iterator[dict[str, int]]:
-    """The ways to put up to `units` into `slots`."""
+def _occupancies(slots: Sequence[str], units: int) -> Iterator[dict[str, int]]:
+    """All occupancies of `slots` by up to `units` units."""
     if not slots:
         yield {}
         return
     for count in range(units + 1):
-        yield from ({slots[0]: count} | rest for rest in _spreads(slots[1:], units - count))
+        yield from ({slots[0]: count} | rest for rest in _occupancies(slots[1:], units - count))
 
 
 def _queues(shop: Shop, state: Mapping[str, int]) -> Iterator[dict[str, int]]:
@@ -330,7 +330,7 @@ def _queues(shop: Shop, state: Mapping[str, int]) -> Iterator[dict[str, int]]:
 
 
 def _words(mosts: Sequence[int], longest: int) -> int:
-    """How many there are, with each letter at most so often."""
+    """The number of words up to a length, with letter ``i`` at most ``mosts[i]`` times."""
     counts = [1] + [0] * longest  # by length
     for most in mosts:
         counts = [

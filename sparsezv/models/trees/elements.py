@@ -1,4 +1,4 @@
-"""What a fault tree is put together from."""
+"""The elements of a dynamic fault tree, as in Galileo: basic events and gates."""
 
 import math
 import re
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from sparsezv.errors import InputError, located, positive_number, unknown, whole_number
 
-MAX_PHASES = 1000
+MAX_PHASES = 1000  # a limit on input, as each phase is a state; no method depends on it
 #: Galileo's word for each attribute that is one number.
 ATTRIBUTES = {
     "failure_rate": "lambda",
@@ -27,9 +27,9 @@ _SPARES = {"csp": 0.0, "hsp": 1.0, "wsp": None, "spare": None}
 _WORDS = ["and", "or", "2of3", "vot2", "pand", "por", *_SPARES, "fdep", "pdep=0.5", "seq", "mutex"]
 
 
-def opposite(chance: float) -> float:
-    """One minus a chance, as it was typed: 0.999999999999 leaves 1e-12 to the last digit."""
-    return float(1 - Fraction(repr(chance)))
+def opposite(p: float) -> float:
+    """The complement of a probability as typed: 0.999999999999 leaves 1e-12 to the last digit."""
+    return float(1 - Fraction(repr(p)))
 
 
 @dataclass(frozen=True)
@@ -41,8 +41,7 @@ class BasicEvent:
     failure_rate
         The rate of each of its `phases`. It fails at the end of the last.
     probability
-        Alone, the chance that it is failed from the start. With a lifetime, the chance that it can
-        fail at all.
+        Alone, that of being failed from the start. With a lifetime, that it can fail at all.
     dormancy
         The factor on its rate while it waits as a spare. By default 0 under "csp", and otherwise 1.
     restoration
@@ -82,10 +81,10 @@ class BasicEvent:
             self._check_together()
 
     def _check_together(self) -> None:
-        laws = sum(x is not None for x in (self.failure_rate, self.weibull, self.lognormal))
-        if laws > 1:
+        lifetimes = sum(x is not None for x in (self.failure_rate, self.weibull, self.lognormal))
+        if lifetimes > 1:
             raise InputError("it has two distributions")
-        if not laws and self.probability is None:
+        if not lifetimes and self.probability is None:
             raise InputError("it needs lambda, prob, shape and rate, or mean and stddev")
         if self.interval > self.phases:
             raise InputError(f"interval is {self.interval}, beyond its {self.phases} phases")
@@ -100,7 +99,7 @@ class BasicEvent:
 
     @property
     def _is_drawn(self) -> bool:
-        """Whether it has no lifetime, and only a chance to be failed from the start."""
+        """Whether it has no lifetime, and only a probability of being failed from the start."""
         return self._is_markov and self.failure_rate is None
 
     @property
@@ -141,11 +140,11 @@ def _pair(name: str, given: Any) -> tuple[float, float]:
 
 
 class Meaning(NamedTuple):
-    """What the word for a gate says."""
+    """The type of a gate and its parameters, parsed from Galileo's word."""
 
     family: str  # vote, pand, por, spare, dependency, seq, mutex or inspection
     count: int | None = None  # type: ignore[assignment]  # votes, None for all; or phases
-    number: float | None = None  # a chance, a default dormancy, a rate or a period
+    number: float | None = None  # a probability, a default dormancy, a rate or a period
     strict: bool = False  # whether simultaneous failures are out of order
 
 
@@ -190,8 +189,8 @@ class Gate:
                 raise InputError(f"a vote of {votes} out of {size} is impossible")
             return Meaning("vote", votes)
         if match := re.fullmatch(r"fdep|pdep=(.*)", word):
-            chance = 1.0 if match[1] is None else _checked("probability", _number(match[1]))
-            return Meaning("dependency", number=chance)
+            p = 1.0 if match[1] is None else _checked("probability", _number(match[1]))
+            return Meaning("dependency", number=p)
         if match := re.fullmatch(r"([0-9]{0,9})insp(.+)", word):
             phases = int(_checked("phases", int(match[1]))) if match[1] else 0
             what = "the rate of an inspection" if phases else "the period of an inspection"

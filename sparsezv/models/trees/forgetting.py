@@ -1,4 +1,4 @@
-"""A node that cannot matter any more counts as failed, which merges states.
+"""Don't-care propagation: a node that cannot matter any more counts as failed, merging states.
 
 This is sound because all that it could influence is failed, safe or forgotten too, and so keeps its
 status. Nodes that a repair can reach are never forgotten.
@@ -15,7 +15,7 @@ from .state import FAILED, HIT, IDLE, UP, Assignment, State, cases, no, op
 
 
 def forgetting(state: State) -> Iterator[Assignment]:
-    """From the top down."""
+    """The assignments that reset such nodes, from the top down."""
     for name in (x for x in reversed(state.graph.order) if state.lasts(x)):
         node, own, needed = state.graph[name], state.roles[name], _needed(state, name)
         if node.kind == EVENT:

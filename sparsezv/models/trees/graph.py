@@ -1,4 +1,4 @@
-"""A checked fault tree in its few basic forms, and who influences whom in it."""
+"""A validated fault tree as a directed acyclic graph, and the dependencies among its nodes."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
@@ -20,7 +20,7 @@ _NEVER = BasicEvent("-", failure_rate=0)
 
 
 class Link(NamedTuple):
-    """How a dependency reaches one event."""
+    """A functional dependency of one event on a trigger, with its probability as `chance`."""
 
     trigger: str
     chance: float
@@ -85,7 +85,7 @@ class Graph:
         return [name for name, node in self.nodes.items() if node.kind in kinds]
 
     def below(self, *names: str) -> dict[str, None]:
-        """With the names themselves."""
+        """The named nodes and their descendants."""
         return closure(names, lambda name: self[name].children)
 
     @cached_property
@@ -107,7 +107,7 @@ class Graph:
 
     @cached_property
     def restrictions(self) -> Mapping[str, list[str]]:
-        """For each event, those that its failure might break."""
+        """For each event, the restrictions that its failure might violate."""
         restrictions = defaultdict[str, list[str]](list)
         for name in self.of_kind(*RESTRICTIONS):
             for event in (x for x in self.below(name) if self[x].kind == EVENT):
@@ -123,19 +123,19 @@ class Graph:
         return [x for x in dict.fromkeys(y for z in children for y in self.users(z)) if x != name]
 
     def causes(self, name: str) -> list[str]:
-        """What can make it fail or recover in the same instant."""
+        """The nodes that can make this one fail or recover in the same instant."""
         node = self[name]
         return [*node.children, *(link.trigger for link in node.links), *self.rivals(name)]
 
     def influences(self, name: str) -> list[str]:
-        """All that its behaviour depends on directly."""
+        """The nodes on which this one depends directly."""
         node = self[name]
-        waking = self.parents[name] if node.resting else []
-        waking = [x for x in waking if self[x].kind == SPARE or self[x].resting]
-        return [*self.causes(name), *waking, *self.restrictions[name], *node.inspections]
+        activating = self.parents[name] if node.resting else []
+        activating = [x for x in activating if self[x].kind == SPARE or self[x].resting]
+        return [*self.causes(name), *activating, *self.restrictions[name], *node.inspections]
 
     def part(self, *roots: str) -> "Graph":
-        """What matters to the roots. They behave in it as they do in the whole."""
+        """The cone of influence of the roots, in which they behave as in the whole tree."""
         return Graph({name: self[name] for name in closure(roots, self.influences)})
 
     @cached_property
@@ -149,7 +149,7 @@ class Graph:
 
     @cached_property
     def order(self) -> list[str]:
-        """The nodes with a status, in the order in which a change passes through them.
+        """The nodes with a status, in the topological order in which a change propagates.
 
         A spare gate follows the rivals that are listed before it, unless it lies below them.
         """

@@ -1,4 +1,4 @@
-"""Where the order of simultaneous events is left open, and might matter."""
+"""Static detection of nondeterminism: gates where the order of simultaneous events may matter."""
 
 from collections.abc import Iterator
 from functools import cache
@@ -12,7 +12,7 @@ _START = '"start'
 def open_orders(graph: Graph) -> dict[str, set[str]]:
     """Each gate that might tell two orders apart, with the forced events that it might tell.
 
-    This errs on the safe side: if it finds nothing, every order gives the same answers.
+    This is conservative: if it finds nothing, every order gives the same answers.
     """
     forced = {x for x, node in graph.nodes.items() if node.links or _is_drawn(graph, x)}
 
@@ -26,7 +26,7 @@ def open_orders(graph: Graph) -> dict[str, set[str]]:
 
     @cache
     def origins(name: str) -> set[str]:
-        """Whatever can set it off in the same instant."""
+        """The nodes that can cause its failure in the same instant."""
         return set(closure([name], sources))
 
     def together(a: str, b: str) -> set[str]:
@@ -65,7 +65,7 @@ def _told_apart(graph: Graph, name: str) -> Iterator[tuple[str, str]]:
 
 
 def _race(graph: Graph, gate: str, rival: str) -> bool:
-    """Whether both might reach for a spare in one change."""
+    """Whether both gates might claim a spare in the same instant."""
     if gate in graph.recovering:
         events = [graph[x] for x in closure([gate], graph.causes) if graph[x].kind == EVENT]
         # Where inspections renew everything at once, no gate is left waiting for a spare.

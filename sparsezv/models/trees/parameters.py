@@ -1,4 +1,4 @@
-"""The numbers of a tree that can be varied, each under a name such as ``pump: failure_rate``."""
+"""The parameters of a fault tree, each under a name such as ``pump: failure_rate``."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,10 +9,8 @@ from sparsezv.models.sensitivity import Parameter
 from .elements import BasicEvent, Element, Gate
 from .tree import FaultTree
 
-_AMOUNTS, _CHANCES = (
-    ("failure_rate", "repair_rate", "dormancy"),
-    ("probability", "restoration", "coverage"),
-)
+_AMOUNTS = "failure_rate", "repair_rate", "dormancy"
+_PROBABILITIES = "probability", "restoration", "coverage"
 _PAIRS = {"weibull": ("shape", "scale"), "lognormal": ("mean", "stddev")}
 
 
@@ -38,9 +36,9 @@ def _of_event(event: BasicEvent) -> Iterator[Parameter]:
         pair = [value if i == place else x for i, x in enumerate(getattr(event, key))]
         return replace(event, **{key: pair})  # type: ignore[arg-type]
 
-    for key in _AMOUNTS + _CHANCES:
+    for key in _AMOUNTS + _PROBABILITIES:
         if (value := getattr(event, key)) is not None:
-            yield Parameter(key, value, partial(changed, key, None), key in _CHANCES)
+            yield Parameter(key, value, partial(changed, key, None), key in _PROBABILITIES)
     for key, names in _PAIRS.items():
         for i, value in enumerate(getattr(event, key) or ()):
             yield Parameter(names[i], value, partial(changed, key, i))

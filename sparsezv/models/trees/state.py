@@ -1,4 +1,4 @@
-"""The variables of a tree's chain, and how a change passes through its gates.
+"""The state variables of a dynamic fault tree, and failure propagation through its gates.
 
 An event counts the phases that it has passed, and one more after an uncovered failure. A gate has a
 status. A gate that no repair can reach keeps a status once it has one, and is `SAFE` once it can
@@ -103,7 +103,7 @@ class State:
         return op("=", self.roles[name]["status"], SAFE) if self._may_be_safe(name) else typed.FALSE
 
     def broken(self, name: str) -> Expression:
-        """Down, and not just held down."""
+        """The condition that it has failed itself, and is not just held down by a dependency."""
         if self.graph[name].kind != EVENT:
             return self.down(name)
         return op(">=", self.roles[name]["phase"], self.graph[name].event.phases)
@@ -116,7 +116,7 @@ class State:
         return any_of([self.broken(name), *(op("=", link, HIT) for link in held)])
 
     def _leaks(self, name: str) -> list[str]:
-        """The nodes below it that matter to more than it."""
+        """Its descendants that are observed, trigger a dependency or have a parent outside it."""
         graph, inside = self.graph, self.graph.below(name)
         return [
             x
@@ -150,7 +150,7 @@ class State:
         return any_of([used, *map(self.active, above)])
 
     def propagation(self) -> list[Assignment]:
-        """From the events up."""
+        """The assignments that propagate failures and repairs, from the events up."""
         rules = {
             EVENT: self._releases,
             VOTE: self._vote,
@@ -166,7 +166,7 @@ class State:
         ]
 
     def waking(self) -> Iterator[Assignment]:
-        """From the top down."""
+        """The assignments that propagate the activation of spares, from the top down."""
         for name in (x for x in reversed(self.graph.order) if "awake" in self.roles[x]):
             awake = self.roles[name]["awake"]
             stays = all_of([op("=", awake, 1), self.down(name)])

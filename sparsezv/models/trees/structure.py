@@ -1,4 +1,4 @@
-"""From the elements of a tree to its `Graph`, with the checks that concern several elements."""
+"""Construction of a fault tree's `Graph`, with the checks that concern several elements."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -31,7 +31,7 @@ _SYSTEM = '"system'
 def graph_of(
     top: str, elements: Sequence[Element], lines: Mapping[str, int]
 ) -> tuple[Graph, dict[str, str]]:
-    """Also the node that each label stands for. `lines` has that of the top under ""."""
+    """The graph, and the node of each label. `lines` has the line of the top under ""."""
     return _Builder(elements, lines).finished(top)
 
 

@@ -1,8 +1,8 @@
-"""Equal inputs of a static gate are kept sorted by their state, so that only their number counts.
+"""Symmetry reduction: isomorphic inputs of a static gate are kept sorted by their state.
 
 Two inputs are exchanged together with all that belongs to each. The pairing is guessed from their
-shapes, and then checked to map the whole graph onto itself. So each exchange leads to a state that
-behaves alike, and a sorting that stays incomplete costs states but no accuracy.
+shapes, and then checked to be an automorphism of the whole graph. So each exchange leads to an
+equivalent state, and a sorting that stays incomplete costs states but no accuracy.
 """
 
 from collections import defaultdict
@@ -43,7 +43,7 @@ def shapes(graph: Graph) -> dict[str, int]:
 
 
 def sorting(state: State) -> list[Assignment]:
-    """From the leaves up. A pass each way puts one changed input in its place."""
+    """The exchanges, from the leaves up: a bubble pass each way puts one changed input in place."""
     graph, shape, exchanges = state.graph, shapes(state.graph), []
     for gate in (name for name in graph.order if graph[name].kind == VOTE):
         alike = defaultdict[int, list[str]](list)
@@ -62,7 +62,7 @@ def sorting(state: State) -> list[Assignment]:
 
 
 def _pairing(graph: Graph, shape: dict[str, int], a: str, b: str) -> dict[str, str]:
-    """Of the nodes that belong to `a` with those of `b`; empty if there is none."""
+    """A candidate bijection from the nodes of `a` to those of `b`; empty if none is found."""
     pairs, taken, waiting = dict[str, str](), set[str](), [(a, b)]
     while waiting:
         x, y = waiting.pop()
@@ -104,7 +104,7 @@ def _is_symmetry(state: State, pairs: dict[str, str]) -> bool:
 
 
 def _exchange(state: State, pairs: dict[str, str]) -> Iterator[Assignment]:
-    """If the second is further gone than the first."""
+    """Compare and exchange: swap the paired variables if the second's key is greater."""
     held, flag = state.roles[_SCRATCH].values()
     variables = [
         (variable, state.roles[y][role])
@@ -122,7 +122,7 @@ def _exchange(state: State, pairs: dict[str, str]) -> Iterator[Assignment]:
 
 
 def _key(variables: tuple[Expression, ...], sizes: list[int]) -> Expression:
-    """As many of them as one number holds."""
+    """A mixed-radix sort key, from as many variables as a double holds exactly."""
     terms, stride = [], 1
     for variable, size in zip(variables, sizes, strict=True):
         if stride * size > 2**52:
@@ -133,7 +133,7 @@ def _key(variables: tuple[Expression, ...], sizes: list[int]) -> Expression:
 
 
 def signature(graph: Graph, root: str) -> Hashable:
-    """Equal only for modules that behave alike."""
+    """A key that is equal only for isomorphic modules."""
     number = {name: i for i, name in enumerate(closure([root], graph.influences))}
     ranked = [(graph[x].rank, 0) for x in number if graph.rivals(x) or graph[x].event._is_drawn]
     ranked += [link.rank for name in number for link in graph[name].links]
