@@ -88,6 +88,12 @@ class Chain(Shown):
         rewards
             For each name, a vector (earned per unit of time in a state), a matrix (earned on a
             transition), or a tuple of the two.
+
+        Examples
+        --------
+        >>> unit = zv.Chain.from_rates([[0, 1e-3], [0.5, 0]], labels={"down": [1]})
+        >>> zv.solve(unit, 'S=? [ "down" ]').value  # 1 / 501
+        0.001996007984031936
         """
         return _checked("ctmc", matrices.as_square(R, "the rate matrix"), initial, labels, rewards)
 

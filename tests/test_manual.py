@@ -1,19 +1,21 @@
-"""The examples of the manual run, and print what it shows. Its links and signatures hold."""
+"""The examples of the manual run, and print what it shows. Its links hold, and its reference is
+up to date."""
 
 import doctest
-import inspect
 import re
 import shlex
 import shutil
-from functools import reduce
+from functools import partial
 
 import pytest
 
 import sparsezv as zv
+from docs import reference
 from sparsezv.cli.commands import group, status_of
 from tests.references import ROOT, long, near
 
-PAGES = [ROOT / "README.md", ROOT / "io/README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), ROOT / "io/README.md", *sorted((ROOT / "docs").glob("*.md"))]
+REFERENCE = reference.PAGE
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```$", re.M | re.S)
 NUMBER = r"\d+\.?\d*(?:e[-+]?\d+)?"
 
@@ -22,17 +24,19 @@ def name_of(page):
     return str(page.relative_to(ROOT))
 
 
-def examples(text):
+def examples(page):
     """Run a page in the current folder. Yield each example's source, shown output and action."""
     names = {}
-    for language, block in BLOCK.findall(text):
+    for language, block in BLOCK.findall(page.read_text()):
+        if page == REFERENCE:  # help() shows each of its examples alone
+            names = {"zv": zv}
         if language == "toml":
             with open(block.split()[1], "w") as file:
                 file.write(block)
         elif language == "pycon":
             for example in doctest.DocTestParser().get_examples(block):
                 code = compile(example.source, "<manual>", "single")
-                yield example.source, example.want, lambda code=code: exec(code, names)
+                yield example.source, example.want, partial(exec, code, names)
         elif language == "console":
             for line, shown in re.findall(r"^\$ sparsezv (.*)\n((?:[^$].*\n|\n)*)", block, re.M):
                 yield line, shown, lambda line=line: status_of(shlex.split(line))
@@ -50,7 +54,7 @@ def test_examples(page, tmp_path, monkeypatch, capfd):
     for folder in "data", "io":
         shutil.copytree(ROOT / folder, tmp_path / folder)
     monkeypatch.chdir(tmp_path)
-    for source, shown, action in examples(page.read_text()):
+    for source, shown, action in examples(page):
         assert not action(), source
         (words, numbers), expected = map(words_and_numbers, ("".join(capfd.readouterr()), shown))
         assert words == expected[0], source
@@ -65,18 +69,14 @@ def test_links(page):
         assert anchor in ["", *anchors], (target, anchor)
 
 
-def test_the_reference_has_the_public_names_and_their_signatures():
-    text = (ROOT / "docs/python.md").read_text()
-    for name in zv.__all__:
-        assert f"`{name}" in text
-        if inspect.ismodule(module := getattr(zv, name)):
-            row = re.search(rf"^\| `{name}` \|(.*)", text, re.M)[1]
-            assert set(re.findall(r"`(\w+)`", row)) == set(module.__all__)
-    for name, shown in re.findall(r"^\| `([\w.]+)\((.*?)\)`", text, re.M):
-        parameters = inspect.signature(reduce(getattr, name.split("."), zv)).parameters.values()
-        by_name = [x.name for x in parameters if x.kind == x.KEYWORD_ONLY]
-        in_order = [x.name for x in parameters if x.name not in [*by_name, "self"]]
-        assert shown == ", ".join([*in_order, *["*"] * bool(by_name), *by_name])
+def test_the_reference_is_that_of_the_docstrings():
+    written = REFERENCE.read_text().splitlines()
+    assert written == reference.Page().text().splitlines(), "stale: run make docs"
+
+
+def test_the_reference_has_every_public_name():
+    headings = re.findall(r"^### (.*)", REFERENCE.read_text(), re.M)
+    assert not set(reference.expanded(" ".join(zv.__all__))) - set(headings)
 
 
 def test_every_option_is_in_the_manual():

@@ -22,6 +22,11 @@ def stationary(
 
     The chain may be periodic. If it has several closed classes, each is weighted by the
     probability of ending there. The options are those of `solve`.
+
+    Examples
+    --------
+    >>> zv.stationary(zv.Chain.from_rates([[0, 1], [3, 0]])).values
+    array([0.75, 0.25])
     """
     chain, tol, log = require_chain(chain), log_tolerance(rtol), Log(method)
     try:

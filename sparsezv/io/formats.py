@@ -86,6 +86,11 @@ def load(
         More labels: for each name a condition, a mask or a list of states.
     initial
         A state, its name, a condition or a distribution, in place of the file's.
+
+    Examples
+    --------
+    >>> zv.load("data/racks.toml", constants={"N": 3}).n_states
+    4096
     """
     model = read(path, constants, kind)
     with located(path):

@@ -65,6 +65,11 @@ def minimal_solution(
     ------
     SolveError
         If the tolerance cannot be certified. It carries the best bounds.
+
+    Examples
+    --------
+    >>> zv.minimal_solution([[0.5, 0], [1, 2]], [1, 0]).values  # the second series diverges
+    array([ 2., inf])
     """
     B = as_nonnegative(B, "B")
     n = B.shape[0]

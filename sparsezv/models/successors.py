@@ -50,6 +50,13 @@ def explore(
         Each an expression, or a function of the state.
     max_states
         More states are an error, so that a model without end is stopped.
+
+    Examples
+    --------
+    >>> def successors(state):
+    ...     yield (min(state[0] + 1, 3),), 0.5
+    >>> zv.solve(zv.explore((0,), successors), "T=? [ F x0 = 3 ]").value
+    6.0
     """
     if kind not in ("ctmc", "dtmc"):
         raise unknown("kind", kind, ["ctmc", "dtmc"])

@@ -88,6 +88,15 @@ class Sampler:
     ------
     SamplerError
         If the proposal is biased, or a path might never end.
+
+    Examples
+    --------
+    >>> chain, failure = zv.load("io/pump.toml"), 'P=? [ X (!"new" U "down") ]'
+    >>> sampler = zv.Sampler(chain, failure, zv.proposals.FailureBiasing())
+    >>> sampler.moments()  # the mean is 1 / 501
+    Moments(mean=0.001996007984, variance=3.98405e-06, steps=2)
+    >>> sampler.check(10_000, rng=1).verdict
+    'agrees'
     """
 
     def __init__(

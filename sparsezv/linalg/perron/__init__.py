@@ -74,6 +74,11 @@ def perron(
     ------
     SolveError
         If the tolerance cannot be certified. It carries the best bounds on the value.
+
+    Examples
+    --------
+    >>> zv.perron([[1, 1], [1, 0]]).value  # the golden ratio
+    1.618033988749895
     """
     G, tol = as_nonnegative(G, "G"), log_tolerance(rtol)
     lower, upper = 0.0, float(row_totals(G).max()) * (1 + G.nnz * UNIT)
