@@ -87,10 +87,7 @@ def bicgstab(
 ) -> list[Enclosure]:
     """With `always`, on the logarithms of the values, however flat they are."""
     patience = int(np.clip(budget / 30, _LEAST_PATIENCE, _MOST_PATIENCE))
-
-    def inner(M: Block) -> newton.Solve:
-        return partial(krylov.bicgstab, krylov.GaussSeidel(M), patience=patience)
-
+    inner = partial(krylov.solver, patience=patience)
     try:
         return _each_downwind(
             component, sources, partial(newton.solve, tol=tol, inner=inner, always=always)

@@ -5,15 +5,17 @@ A block is ``(D - A) u = f`` with ``A >= 0`` zero on its diagonal and ``D = exit
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from sparsezv.runtime.jit import int64, kernel
-from sparsezv.runtime.types import Floats, Ints, Sparse
+from sparsezv.runtime.progress import in_halves
+from sparsezv.runtime.types import Floats, Ints, Mask, Sparse
 
-from .equations import DATA_ERROR, NONE, Equations, exit_mass, is_conservative
+from .equations import DATA_ERROR, NONE, Equations, exit_mass, factor, is_conservative
 from .matrices import canonical
 from .rounding import MAX_PARTS, two_sum
 
@@ -66,36 +68,82 @@ def pointer_type(eq: Equations) -> Ints:
 @kernel
 def extract(eq: Equations, states: Ints, group: Ints, place: Ints, pointer: Ints) -> Block:
     """The block of ascending `states`, which make up one `group`; ``place[states[i]] == i``."""
-    n, own = states.size, group[states[0]]
+    n, first = states.size, int64(0)
     indptr = np.zeros(2 * n + 1, pointer.dtype)
-    for i, x in enumerate(states):
-        left = right = 0
-        for k in range(np.uint64(eq.indptr[x]), np.uint64(eq.indptr[x + 1])):
-            y = eq.indices[k]
-            within = (group[np.uint64(y)] == own) & (not eq.factors.size or eq.factors[k] > 0.0)
-            left, right = left + (within & (y < x)), right + (within & (y > x))
-        indptr[i + 1], indptr[n + i + 1] = left, right
+    _count(eq, states, group, indptr, first, n)
     for row in range(2 * n):
         indptr[row + 1] += indptr[row]
-    indices, data = np.empty(indptr[-1], np.uint32), np.empty(indptr[-1])
-    exit, diagonal, parts = np.empty(n), np.empty(n), np.empty(MAX_PARTS)
-    for i, x in enumerate(states):
-        left, right = int64(indptr[i]), int64(indptr[n + i])
-        high = low = leaving = leaving_low = 0.0
+    entries, none = indptr[-1], np.empty(0)
+    block = Block(indptr, np.empty(entries, np.uint32), np.empty(entries), np.empty(n), np.empty(n))
+    _fill(eq, states, group, place, block, none, none, first, n)
+    return block
+
+
+def approximate(eq: Equations, active: Mask, f: Floats) -> tuple[Block, Floats]:
+    """Like `extract`, for balanced equations and guesses only: it has no `exit`, and no bound on
+    the error of its diagonal. With it comes `f`, plus the inflow from the other states' values."""
+    states, group = np.flatnonzero(active).astype(eq.indices.dtype), active.view(np.uint8)
+    n, place, b = states.size, np.empty(eq.size, np.uint32), f[states]
+    place[states], indptr = np.arange(n), np.zeros(2 * n + 1, pointer_type(eq).dtype)
+    in_halves(partial(_count, eq, states, group, indptr), n, eq.indices.size)
+    entries = np.cumsum(indptr, out=indptr)[-1]
+    block = Block(indptr, np.empty(entries, np.uint32), np.empty(entries), NONE, np.empty(n))
+    in_halves(partial(_fill, eq, states, group, place, block, f, b), n, eq.indices.size)
+    return block, b
+
+
+@kernel
+def _count(eq: Equations, states: Ints, group: Ints, counts: Ints, first: int, end: int) -> None:
+    for i in range(first, end):
+        x, left, right = np.uint64(states[i]), 0, 0
+        own = group[x]
+        for k in range(np.uint64(eq.indptr[x]), np.uint64(eq.indptr[x + np.uint64(1)])):
+            y = np.uint64(eq.indices[k])
+            within = (group[y] == own) & (not eq.factors.size or eq.factors[k] > 0.0)
+            left, right = left + (within & (y < x)), right + (within & (y > x))
+        counts[i + 1], counts[states.size + i + 1] = left, right
+
+
+@kernel
+def _fill(
+    eq: Equations,
+    states: Ints,
+    group: Ints,
+    place: Ints,
+    block: Block,
+    f: Floats,
+    b: Floats,
+    first: int,
+    end: int,
+) -> None:
+    (indptr, indices, data, exit, diagonal), parts = block, np.empty(MAX_PARTS)
+    for i in range(first, end):
+        x, left, right = int64(states[i]), int64(indptr[i]), int64(indptr[states.size + i])
+        own, high, low, leaving, leaving_low, d = group[x], 0.0, 0.0, 0.0, 0.0, 0.0
         for k in range(np.uint64(eq.indptr[x]), np.uint64(eq.indptr[x + 1])):
-            y, beta = eq.indices[k], eq.factors[k] if eq.factors.size else 1.0
+            y, weight, beta = eq.indices[k], eq.weights[k], factor(eq.factors, k)
+            d += weight if y != x else weight * (1.0 - beta)
             if group[np.uint64(y)] != own:
-                leaving, error = two_sum(leaving, eq.weights[k])
+                leaving, error = two_sum(leaving, weight)
                 leaving_low += error
+                if b.size:
+                    b[i] += weight * beta * f[np.uint64(y)]
             elif y != x and beta > 0.0:
-                slot, weight = np.uint64(left if y < x else right), eq.weights[k] * beta
-                indices[slot], data[slot] = place[np.uint64(y)], weight
-                high, error = two_sum(high, weight)
-                low, left, right = low + error, left + (y < x), right + (y > x)
-        mass = leaving + leaving_low
-        exit[i] = mass = mass if is_conservative(eq) else exit_mass(eq, x, group, parts, False)
-        diagonal[i] = mass + (high + low) if mass >= 0 else exit_mass(eq, x, group, parts, True)
-    return Block(indptr, indices, data, exit, diagonal)
+                slot = np.uint64(left if y < x else right)
+                indices[slot], data[slot] = place[np.uint64(y)], weight * beta
+                left, right = left + (y < x), right + (y > x)
+                if exit.size:
+                    high, error = two_sum(high, weight * beta)
+                    low += error
+        if exit.size:
+            mass = leaving + leaving_low
+            exit[i] = mass = mass if is_conservative(eq) else exit_mass(eq, x, group, parts, False)
+            diagonal[i] = mass + (high + low) if mass >= 0 else exit_mass(eq, x, group, parts, True)
+        else:
+            if eq.leaks.size:
+                for j in range(eq.leak_indptr[x], eq.leak_indptr[x + 1]):
+                    d += eq.leaks[j]
+            diagonal[i] = d if d else 1.0  # a dead end, whose guess must stay 0
 
 
 @kernel

@@ -33,7 +33,7 @@ from .rounding import TINY, UNIT, two_sum
 #: ``correct(r, u, eta)`` returns ``x`` with ``|r - (D - A) x|`` about ``eta * D * u`` or less.
 Corrector: TypeAlias = Callable[[Floats, Floats, float], Floats]
 
-_LEAST, _GREATEST = 1e-270, 1e270  # between these, underflow is far below rounding
+LEAST, GREATEST = 1e-270, 1e270  # between these, underflow is far below rounding
 _HEADROOM = 400  # bits; leaves room for solutions far above the source, and far below it
 _MAX_ROUNDS = 30
 _LEAST_AIM = 1e-13  # a smaller residual costs more than a solve for t
@@ -52,7 +52,7 @@ class Postponed(Stalled):
 
 
 def in_range(u: Floats) -> bool:
-    return bool(u.min() > _LEAST and u.max() < _GREATEST)
+    return bool(u.min() > LEAST and u.max() < GREATEST)
 
 
 def as_doubles(block: Block, f: Extended) -> tuple[Floats, Floats]:
@@ -164,9 +164,9 @@ def proves_divergence(block: Block, w: Floats) -> bool:
 
     That proves a spectral radius of 1 or more. Entries that fail are set to zero, in turn.
     """
-    w = np.where(w > _LEAST, w, 0.0)
+    w = np.where(w > LEAST, w, 0.0)
     for _ in range(50):
-        if not 0 < w.max() < _GREATEST:
+        if not 0 < w.max() < GREATEST:
             break
         if not (failing := (w > 0) & ~(surplus(block, w, -1.0) >= 0)).any():
             return True

@@ -1,4 +1,4 @@
-"""Sweeps over the matrix as it is stored, for a chain whose paths are short.
+"""Gauss-Seidel on the matrix as it is stored, for a chain whose paths are short.
 
 Nothing is copied and no components are found, so a solve adds two doubles for each state: the
 guess ``u``, and the ``t`` with ``(D - A) t = D u`` that the theorem of `certificate` asks for. They
@@ -8,7 +8,9 @@ Where this does not serve, the functions return None, and `solver.Solver` takes 
 """
 
 import math
+from contextlib import suppress
 from functools import partial
+from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +20,8 @@ from sparsezv.runtime.jit import inline, kernel
 from sparsezv.runtime.progress import checkpoint, in_halves
 from sparsezv.runtime.types import Floats, Ints, Mask
 
-from . import extended, quarters, warm
-from .certificate import Stalled
+from . import extended, gauss_seidel, warm
+from .certificate import GREATEST, LEAST, Stalled
 from .enclosure import Enclosure
 from .equations import Equations
 from .matrices import read_ahead
@@ -27,9 +29,9 @@ from .rounding import TINY, UNIT
 
 FEW = 300  # states; fewer are eliminated at once, with nothing to compile
 _LARGE, _LONG_ROW = 50_000, 32  # states; entries
-_FIRST_SWEEPS, _MOST_SWEEPS, _WINDOW = 16, 120, 4  # each in one direction
+# Sweeps in one direction. The limit trades work lost on a slow chain against setting up `Solver`.
+_WARM_UP, _MOST_SWEEPS = 16, 160
 _SLICE = 2**22  # states between checkpoints
-_LEAST, _GREATEST = 1e-270, 1e270
 
 
 class Values(NamedTuple):
@@ -56,7 +58,7 @@ def without(active: Mask, cut: list[int]) -> Mask:
 
 def checked(f: Floats, is_zero: Mask) -> Floats:
     """Raise `Stalled` if `f` has lost digits or range in becoming doubles."""
-    if not (f.max(initial=0) < _GREATEST and ((f > TINY) | is_zero).all()):
+    if not (f.max(initial=0) < GREATEST and ((f > TINY) | is_zero).all()):
         raise Stalled
     return f
 
@@ -84,37 +86,29 @@ def solve(eq: Equations, active: Mask, f: Floats, pairs: Floats, tol: float) -> 
 
 
 def _swept(eq: Equations, active: Mask, f: Floats, pairs: Floats, tol: float) -> Values | None:
-    def part(count: int, back: bool, begin: int, end: int) -> Floats:
+    def part(back: bool, begin: int, end: int) -> Floats:
         slices, parts = range(begin, end, _SLICE), [(0.0, 1.0)]
         for first in reversed(slices) if back else slices:
-            checkpoint(f"sweep {count + 1} of {active.size:,} states")
+            checkpoint(f"sweeping {active.size:,} states")
             parts.append(_sweep(eq, active, f, pairs, first, min(first + _SLICE, end), back))
         return np.asarray(np.max(parts, axis=0))
 
     if runs_one_way(eq, active):
-        part(0, True, 0, active.size)
+        part(True, 0, active.size)
         return proved(eq, active, f, pairs, tol)
-    changes = list[float]()
-    with quarters.sweeping(active.size, eq.indptr, eq.indices, active) as sweep:
-        for count in range(_MOST_SWEEPS):
-            back = count % 2 == 0
-            change, gain = np.max(sweep(partial(part, count, back), back), axis=0).tolist()
-            if change * gain < 3 * tol:
-                if found := proved(eq, active, f, pairs, tol):
-                    return found
-                if change < 100 * UNIT:
-                    break
-            changes.append(change)
-            if not change * gain < math.inf or _is_slow(changes, tol / gain):
-                break
+    with suppress(Stalled), gauss_seidel.schedule(eq.size, eq.indptr, eq.indices, active) as run:
+        directions = cycle([True, False])
+
+        def sweep() -> tuple[float, float]:
+            """The error is about the residual times the gain, and the residual below the change."""
+            back = next(directions)
+            change, gain = np.max(run(partial(part, back), back), axis=0).tolist()
+            return change, 3 * tol / max(gain, 1.0)
+
+        for change in gauss_seidel.iterate(sweep, active.size, _MOST_SWEEPS, _WARM_UP):
+            if (found := proved(eq, active, f, pairs, tol)) or change < 100 * UNIT:
+                return found
     return None
-
-
-def _is_slow(changes: list[float], aim: float) -> bool:
-    if len(changes) < _FIRST_SWEEPS or not min(changes[-1 - _WINDOW], changes[-1]) > aim:
-        return False
-    rate = math.log(changes[-1] / changes[-1 - _WINDOW]) / _WINDOW
-    return rate * 1.5 * (_MOST_SWEEPS - len(changes)) > math.log(aim / changes[-1])
 
 
 def proved(eq: Equations, active: Mask, f: Floats, pairs: Floats, tol: float) -> Values | None:
@@ -188,7 +182,7 @@ def _sweep(
                 inverse = 1.0 / d
                 u, t = u * inverse, (u + t) * inverse
                 if not abs(u - pairs[at, 0]) <= change * u:
-                    change = abs(u - pairs[at, 0]) / u if _LEAST < u < _GREATEST else math.inf
+                    change = abs(u - pairs[at, 0]) / u if LEAST < u < GREATEST else math.inf
                 if t > gain * u:
                     gain = t / u
                 pairs[at, 0], pairs[at, 1] = u, t
@@ -217,7 +211,7 @@ def _check(
         rounding, underflow = (terms + 6) * UNIT, (d + terms) * TINY
         residual = abs(source + Au - d * u) + rounding * (source + Au + d * u) + underflow
         supply = d * t - At - rounding * (d * t + At) - underflow
-        if not (supply > 0.0 and residual < math.inf and _LEAST < u <= 2 * t < _GREATEST):
+        if not (supply > 0.0 and residual < math.inf and LEAST < u <= 2 * t < GREATEST):
             return math.inf, math.inf
         multiple, gain = max(multiple, residual / supply), max(gain, t / u)
     return multiple, gain

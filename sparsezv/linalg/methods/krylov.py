@@ -77,14 +77,10 @@ class GaussSeidel:
 
 def bicgstab(system: Preconditioned, b: Floats, eta: float, patience: int) -> Floats:
     """Iterate until no residual exceeds `eta`; give up after `patience` steps without progress."""
-    return system.right(iterate(system, system.left(b), eta, patience))
-
-
-def iterate(system: Preconditioned, r: Floats, eta: float, patience: int) -> Floats:
-    """`bicgstab` between the preconditioners. It overwrites the right-hand side `r`."""
+    r = system.left(b)
     size = max(r.max(), -r.min())
     if not size > eta:
-        return r
+        return system.right(r)
     r /= size
     shadow = np.random.default_rng(0).integers(1, 256, r.size, np.uint8)  # bytes are quick to read
     y, p, v, t, scratch = np.zeros_like(r), r.copy(), *np.empty((3, r.size))
@@ -115,9 +111,14 @@ def iterate(system: Preconditioned, r: Floats, eta: float, patience: int) -> Flo
             if not above_aim:
                 y += r  # one more sweep, at no cost
                 y *= size
-                return y
+                return system.right(y)
             best, idle = (best, idle + 1) if above_best else (max(r.max(), -r.min()), 0)
     raise Stagnation("the Krylov iteration stagnates")
+
+
+def solver(M: Block, patience: int) -> Callable[[Floats, float], Floats]:
+    """`bicgstab` with the `GaussSeidel` preconditioner, as a function of `b` and `eta`."""
+    return partial(bicgstab, GaussSeidel(M), patience=patience)
 
 
 def _quotient(a: float, b: float) -> float:

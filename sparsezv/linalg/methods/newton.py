@@ -25,7 +25,7 @@ from sparsezv.runtime.progress import checkpoint, in_halves
 from sparsezv.runtime.types import Extended, Floats
 
 from ..block import Block
-from ..certificate import Stalled, as_doubles, certify, enclosure, in_range
+from ..certificate import Corrector, Stalled, as_doubles, certify, enclosure, in_range
 from ..enclosure import Enclosure
 from ..equations import NONE
 from . import sweeps
@@ -80,14 +80,19 @@ def _in_doubles(block: Block, f: Extended, u: Extended) -> tuple[Block, Floats, 
     return block.rescaled(bits), extended.scaled(f, bits), extended.scaled(u, bits), bits
 
 
-def _refined(block: Block, f: Extended, u: Extended, tol: float, inner: Inner) -> Enclosure:
-    block, source, guess, bits = _in_doubles(block, f, u)
-    scale = guess.copy()
-    solve_scaled = inner(block.balanced(scale))
+def corrector(block: Block, scale: Floats, inner: Inner) -> Corrector:
+    """Linear corrections, solved for in units of `scale`, so that every entry counts alike."""
+    solve = inner(block.balanced(scale))
 
     def correct(r: Floats, u: Floats, eta: float) -> Floats:
-        return scale * solve_scaled(r / (block.diagonal * scale), eta * float((u / scale).min()))
+        return scale * solve(r / (block.diagonal * scale), eta * float((u / scale).min()))
 
+    return correct
+
+
+def _refined(block: Block, f: Extended, u: Extended, tol: float, inner: Inner) -> Enclosure:
+    block, source, guess, bits = _in_doubles(block, f, u)
+    correct = corrector(block, guess.copy(), inner)
     error = certify(block, source, guess, correct, tol, costly=block.size > _COSTLY)
     return enclosure(guess, bits, error)
 

@@ -1,4 +1,4 @@
-"""Symmetric Gauss-Seidel: the best method where paths are short."""
+"""Symmetric Gauss-Seidel on a `Block`: the quickest method where paths are short."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -11,13 +11,11 @@ from sparsezv.runtime.jit import inline, kernel
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Extended, Floats
 
-from .. import quarters
+from .. import gauss_seidel
 from ..block import Block
-from ..certificate import Postponed, Stalled, as_doubles, certify, enclosure
+from ..certificate import as_doubles, certify, enclosure
 from ..enclosure import Enclosure
 from ..matrices import read_ahead
-
-_WINDOW = 4  # sweeps over which the contraction is observed
 
 
 def solve(block: Block, f: Extended, tol: float, limit: int) -> Enclosure:
@@ -44,25 +42,9 @@ def smooth(block: Block, f: Floats, x: Floats, sweeps: int) -> None:
 
 def iterate(block: Block, f: Floats, x: Floats, scale: Floats, eta: float, limit: int) -> None:
     """Until no entry of `x` changes by more than ``eta * scale``."""
-    changes: list[float] = []
-    needed = 0.0
     batch = max(1, 20_000 // (block.data.size + block.size + 1))  # keeps Python out of the way
     with _sweeping(block, f, x, scale, eta) as sweep:
-        while len(changes) * batch < limit:
-            for _ in range(batch):
-                change = sweep()
-            checkpoint(f"sweeping {block.size:,} states, residual {change:.1e}")
-            if change <= eta:
-                return
-            if not math.isfinite(change):
-                raise Stalled("sweeps overflow")
-            changes.append(change)
-            if len(changes) > max(_WINDOW + 1, limit // (20 * batch)):
-                rate = math.log(change / changes[-1 - _WINDOW]) / _WINDOW
-                if rate * (limit / batch - len(changes)) > math.log(eta / change):
-                    needed = batch * math.log(eta / change) / rate if rate < 0 else 0.0
-                    break
-    raise Postponed("sweeps converge too slowly", max(2 * needed, 8.0 * limit))
+        next(gauss_seidel.iterate(lambda: (sweep(), eta), block.size, limit, limit // 20, batch))
 
 
 @contextmanager
@@ -70,15 +52,15 @@ def _sweeping(
     block: Block, f: Floats, x: Floats, scale: Floats, eta: float = -1.0
 ) -> Iterator[Callable[[], float]]:
     """A function that sweeps forward and back, and returns the greatest change on the way back
-    over `scale`. That bounds the residual, but for values that pass the middle late. So by
-    quarters, the residual itself must confirm a change within `eta`.
+    over `scale`. That bounds the residual, but for values that pass the middle late. So in
+    two colours, the residual itself must confirm a change within `eta`.
 
     Each way leaves its half of the row product in `other` for the next (Conrad and Wallach), so
     the two together read the matrix once.
     """
     other = np.zeros(x.size)
     forward, back = partial(_forward, block, f, x, other), partial(_back, block, f, x, other, scale)
-    with quarters.sweeping(block.size, block.indptr, block.indices) as sweep:
+    with gauss_seidel.schedule(block.size, block.indptr, block.indices) as sweep:
 
         def both_ways() -> float:
             sweep(forward, False)

@@ -1,4 +1,4 @@
-"""Sweeps on two cores: what may run together, and the same values on any number of cores."""
+"""The stopping rule, the two-colour order, and the same values on any number of cores."""
 
 import numpy as np
 import pytest
@@ -7,28 +7,52 @@ from scipy.sparse.linalg import spsolve
 
 import sparsezv as zv
 from bench import gallery
-from sparsezv.linalg import quarters
+from sparsezv.linalg import gauss_seidel
+from sparsezv.linalg.certificate import Postponed, Stalled
 from sparsezv.runtime import progress
 from tests.references import assert_encloses
 
 
 @pytest.fixture(autouse=True)
 def all_are_worth_a_thread(monkeypatch):
-    monkeypatch.setattr(quarters, "WORTH_A_THREAD", 0)
+    monkeypatch.setattr(gauss_seidel, "WORTH_A_THREAD", 0)
+
+
+def contracting(rate, seen, batch=1):
+    def sweep():
+        seen.append(rate ** (len(seen) + 1))
+        return seen[-1], 1e-9
+
+    return gauss_seidel.iterate(sweep, 1, 100, 10, batch)
+
+
+@pytest.mark.parametrize(("batch", "first"), [(1, 30), (4, 32)])
+def test_each_change_within_the_aim_is_offered(batch, first):
+    changes = contracting(0.5, [], batch)
+    assert [next(changes), next(changes)] == [0.5**first, 0.5 ** (first + batch)]
+
+
+def test_a_slow_contraction_gives_way_after_the_warm_up_and_names_its_cost():
+    with pytest.raises(Postponed) as obstacle:
+        next(contracting(0.99, seen := []))
+    assert len(seen) == 11
+    assert obstacle.value.cost == pytest.approx(2 * (np.log(1e-9) / np.log(0.99) - 11), rel=1e-9)
+    with pytest.raises(Stalled, match="overflow"):
+        next(contracting(np.inf, []))
 
 
 def ranges(W, back, *active):
-    with quarters.sweeping(W.shape[1], W.indptr, W.indices, *active) as sweep:
+    with gauss_seidel.schedule(W.shape[1], W.indptr, W.indices, *active) as sweep:
         return sweep(lambda first, end: (first, end), back)
 
 
-def test_the_order_of_the_quarters():
+def test_the_order_of_the_blocks():
     W = sp.eye_array(9, k=1, format="csr")
     assert ranges(W, False) == [(0, 2), (4, 6), (2, 4), (6, 9)]
     assert ranges(W, True) == [(2, 4), (6, 9), (0, 2), (4, 6)]
 
 
-def test_any_entry_between_quarters_that_would_run_together_prevents_it():
+def test_any_entry_between_blocks_of_one_colour_prevents_it():
     quarter = np.repeat(range(4), [2, 2, 2, 3])
     for row, y in np.ndindex(18, 9):  # a block has two rows for each state
         W = sp.csr_array(([1.0], ([row], [y])), shape=(18, 9))
@@ -39,8 +63,8 @@ def test_any_entry_between_quarters_that_would_run_together_prevents_it():
 
 @pytest.mark.parametrize("method", ["auto", "gauss-seidel", "krylov"])
 def test_the_same_bits_on_any_cores(monkeypatch, method):
-    part, parts = quarters._part, []
-    monkeypatch.setattr(quarters, "_part", lambda *x: parts.append(x) or part(*x))
+    part, parts = gauss_seidel._part, []
+    monkeypatch.setattr(gauss_seidel, "_part", lambda *x: parts.append(x) or part(*x))
     chain, text, found = gallery.priority_repair(3, 9), 'P=? [ X (!"new" U "down") ]', []
     for count in 1, 2:
         monkeypatch.setattr(progress, "cores", lambda count=count: count)
