@@ -1,10 +1,10 @@
-"""The value at the start alone, from the matrix of the chain, with no search of its graph.
+"""The value at the start by regenerative Gauss-Seidel in place, with no search of the graph.
 
 That serves where paths are short, and for a long-run mean also where the chain mixes quickly.
-Paths may be short only between visits to one state ``c``. A long-run mean is then what a cycle
-from ``c`` earns, over its length. The total from ``c`` is what a cycle earns, over its chance of
-stopping; and from elsewhere, it is what is earned before ``c`` plus the chance of ``c`` times that.
-The proof that every path ends at ``c`` or stops comes with the values.
+Paths may be short only between visits to a regeneration state ``c``. A long-run mean is then what a
+cycle from ``c`` earns, over its length. The total from ``c`` is what a cycle earns, over its
+probability of stopping; and from elsewhere, it is what is earned before ``c`` plus the probability
+of ``c`` times that. The proof that every path ends at ``c`` or stops comes with the values.
 """
 
 from contextlib import suppress
@@ -25,8 +25,8 @@ from sparsezv.runtime.types import Floats, Ints
 
 from .problem import Problem
 
-_THREADED_FROM = 50_000  # entries
-_SMALL = 5_000  # states
+_THREADED_FROM = 50_000  # entries; a smaller solve is mostly Python, which threads do not share
+_SMALL = 5_000  # states; below this, further sweeps cost less than the calls around them
 
 
 class _Column(NamedTuple):

@@ -1,4 +1,4 @@
-"""The derivative of a value with respect to every entry of the chain's matrix.
+"""Adjoint sensitivities: the derivative of a value in every entry of the chain's matrix.
 
 Differentiating the equation of state ``x`` (see `problem`) gives::
 
@@ -7,7 +7,7 @@ Differentiating the equation of state ``x`` (see `problem`) gives::
 with ``f(x)`` added inside the bracket in discrete time. ``z`` solves the adjoint equations: it is
 the time spent in each state. For a long-run mean, ``z`` is the stationary vector and ``u`` the
 relative value. In a stiff chain ``u(y) - u(x)`` is far below the rounding of ``u``, so it is formed
-from what a path gathers until it reaches an often-visited state.
+from what a path gathers until it reaches a regeneration state.
 """
 
 from dataclasses import dataclass, replace
@@ -30,7 +30,7 @@ from . import untimed
 from .problem import Problem, problem_of
 from .stationary import occupation, shares
 
-_TOL, _WORST = 1e-12, 1e-8
+_TOL, _WORST = 1e-12, 1e-8  # the aim, near rounding as values are subtracted; the default rtol
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +122,7 @@ def _time_in(W: Sparse, start: Floats, transient: Mask) -> Floats:
 
 
 def _relative(problem: Problem, u: Floats, transient: Mask) -> Floats:
-    """``u`` less its value at an often-visited state, without subtracting the two."""
+    """``u`` less its value at a regeneration state, without subtracting the two."""
     (states,) = np.nonzero(transient)
     if not states.size or not (hub := traps(problem.equations(), states, transient, False, 1)).size:
         return u

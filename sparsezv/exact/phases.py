@@ -49,12 +49,8 @@ class Plan:
         """The plan for one minus a probability."""
         phases = []
         for problem, duration in self.phases:
-            f = (
-                np.zeros(self.terminal.size)
-                if problem.rewards.states is None
-                else problem.rewards.states
-            )
-            opposite = Rewards((1 - f) * ~problem.active)
+            f = problem.rewards.states
+            opposite = Rewards(np.where(problem.active, 0.0, 1.0 if f is None else 1 - f))
             phases.append(
                 Phase(replace(problem, rewards=opposite, trapped=1 - problem.trapped), duration)
             )

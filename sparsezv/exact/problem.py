@@ -46,7 +46,8 @@ class Problem:
 
     def equations(self) -> Equations:
         leak = np.full(self.chain.n_states, self.discount) if self.discount else NONE
-        return Equations.of(self.chain.matrix, factors=_or_none(self.beta), leak=leak)
+        beta = NONE if self.beta is None else self.beta
+        return Equations.of(self.chain.matrix, factors=beta, leak=leak)
 
     def parts(self) -> list["Problem"]:
         """Itself if no reward is negative; otherwise its positive and its negative part."""
@@ -71,18 +72,18 @@ class Problem:
             )
 
     def column(self, step: Enclosure | None = None) -> Enclosure:
-        """Sources on the active states and values on the others, for nonnegative rewards. A reward
-        per step is divided by `step`."""
+        """The right-hand side on the active states and values on the others, for nonnegative
+        rewards. A reward per step is divided by `step`."""
         f, g = self.rewards
         column = Enclosure.zeros(self.chain.n_states) if f is None else Enclosure.of(f)
         per_step = self.chain.kind == "dtmc" and f is not None and f.any(where=self.active)
         if not (per_step or g is not None):
             return column
-        source = column * Equations.of(self.chain.matrix).row_sums() if per_step else column
-        source = source if step is None else source / step
+        rhs = column * Equations.of(self.chain.matrix).row_sums() if per_step else column
+        rhs = rhs if step is None else rhs / step
         if g is not None:
-            source = source + self.equations().row_sums(g)
-        column[self.active] = source[self.active]
+            rhs = rhs + self.equations().row_sums(g)
+        column[self.active] = rhs[self.active]
         return column
 
     def start(self) -> tuple[Ints, Enclosure]:
@@ -99,10 +100,6 @@ class Problem:
         mask = np.zeros(self.chain.n_states, np.bool_)
         mask[self.start()[0]] = True
         return mask
-
-
-def _or_none(values: Floats | None) -> Floats:
-    return NONE if values is None else values
 
 
 def signed_parts(rewards: Rewards) -> list[Rewards]:

@@ -1,4 +1,4 @@
-"""Values of a plan of phases, from its last phase back to its first."""
+"""Time-bounded measures, by backward recursion over the phases of a plan."""
 
 import math
 from collections.abc import Callable
@@ -17,9 +17,9 @@ from sparsezv.linalg.rounding import UNIT
 from sparsezv.linalg.solver import Log
 from sparsezv.linalg.transient.bracket import MARGIN, Bracket
 from sparsezv.linalg.transient.evolve import evolve
-from sparsezv.linalg.transient.likely import likely_states
 from sparsezv.linalg.transient.series import Request, TooLong
 from sparsezv.linalg.transient.stepping import Dynamics
+from sparsezv.linalg.transient.truncation import truncation_of
 from sparsezv.runtime.progress import both, checkpoint
 from sparsezv.runtime.types import Floats, Ints, Mask, Sparse
 
@@ -27,9 +27,10 @@ from . import untimed
 from .phases import Phase, Plan
 from .problem import Problem
 
-_FEW_STATES = 1000  # all of them are stepped
+_FEW_STATES = 1000  # so few are stepped faster than a truncation is found
 _FIRST_SHARE, _LAST_SHARE = 0.1, 0.3  # of all states; with more, leaving some out gains too little
-_FIRST_THRESHOLD, _LAST_THRESHOLD = -18.0, -650.0  # logarithms of the visits to a likely state
+# Logarithms of the mean visits to a state of the truncation: near the default rtol; near underflow.
+_FIRST_THRESHOLD, _LAST_THRESHOLD = -18.0, -650.0
 
 
 def require_reachable(rtol: float) -> None:
@@ -50,7 +51,7 @@ def at_start(plan: Plan, durations: Floats, tol: float, log: Log) -> list[Bracke
 
 
 def _in_any_range(values: Callable[[bool], list[Bracket]], tol: float) -> list[Bracket]:
-    """In doubles; and if those lose a value that is far below the others, in wide numbers."""
+    """In doubles; and if those lose a value that is far below the rest, in extended numbers."""
     found = values(False)
     if any(x.lacks_range(1.1 * tol) for x in found):
         with suppress(TooLong):
@@ -71,7 +72,7 @@ def _everywhere(plan: Plan, first: int, tol: float, log: Log, any_range: bool) -
         else:
             (active,) = np.nonzero(problem.active)
             request = Request(np.array([duration]), False, active, share, any_range=any_range)
-            (inner,) = _Stretch(problem, after, problem.active).values(request, log)
+            (inner,) = _Truncation(problem, after, problem.active).values(request, log)
             after = _with_stops(problem, active, inner, np.arange(problem.active.size))
             after = after.folded(0.2 * share) if k else after
     return after
@@ -80,8 +81,8 @@ def _everywhere(plan: Plan, first: int, tol: float, log: Log, any_range: bool) -
 def _at_start(
     plan: Plan, durations: Floats, tol: float, log: Log, any_range: bool
 ) -> list[Bracket]:
-    """Only the likely states are stepped. The chance of leaving them, times the most that can be
-    earned afterwards, widens the bracket, and their number grows until that is small."""
+    """Finite state projection. The probability of leaving the truncation, times the most that can
+    be earned afterwards, widens the bracket, and the truncation grows until that is small."""
     problem = plan.phases[0].problem
     if problem.beta is not None:
         plans = [replace(plan, phases=[Phase(problem, t), *plan.phases[1:]]) for t in durations]
@@ -96,34 +97,34 @@ def _at_start(
     log_least = _LAST_THRESHOLD if any_range else _FIRST_THRESHOLD
     horizon, enough = float(durations.max()), -math.inf
 
-    def values_on(stretch: _Stretch) -> list[Bracket]:
+    def values_on(truncation: _Truncation) -> list[Bracket]:
         return [
             _mean(_with_stops(problem, roots, x, starts), weights)
-            for x in stretch.values(request, log)
+            for x in truncation.values(request, log)
         ]
 
     while n > _FEW_STATES and roots.size and horizon and log_least > _LAST_THRESHOLD:
         share = _FIRST_SHARE if log_least == _FIRST_THRESHOLD else _LAST_SHARE
-        inside = likely_states(
+        inside = truncation_of(
             _dynamics(problem), problem.active, roots, horizon, math.exp(log_least), share
         )
         if inside is None:
             break
-        stretch = _Stretch(problem, after, inside)
+        truncation = _Truncation(problem, after, inside)
         loose = request._replace(tol=0.5, log_enough=enough)
-        values, lost = both(partial(values_on, stretch), partial(stretch.leaving, loose))
+        values, lost = both(partial(values_on, truncation), partial(truncation.leaving, loose))
         most = _log_most(plan, after, durations)
         room = np.array([extended.log(x.kept.values)[0] for x in values]) + math.log(0.3 * tol)
         gaps = most + [x.log_upper().max() for x in lost]
         if not (short := gaps > room).any():
             return [value.widened(gap) for value, gap in zip(values, gaps, strict=True)]
-        # The chance of leaving falls about as the threshold does. Without a value yet, square it.
+        # The mass that leaves falls about as the threshold does. Without a value yet, square it.
         log_least = max(
             log_least - 1.1 * float((gaps[short] - room[short]).max()) - 3,
             log_least * (2 if room[short].min() == -math.inf else 4),
         )
         enough = float((room[short] - most[short]).min()) - 2
-    return values_on(_Stretch(problem, after, problem.active))
+    return values_on(_Truncation(problem, after, problem.active))
 
 
 def mean_at_start(plan: Plan, values: Bracket) -> Bracket:
@@ -183,7 +184,7 @@ def _entries(W: Sparse, states: Ints) -> Ints:
     return entries
 
 
-class _Stretch:
+class _Truncation:
     """One phase, on the active states `inside`."""
 
     def __init__(self, problem: Problem, after: Bracket, inside: Mask) -> None:
@@ -203,7 +204,7 @@ class _Stretch:
         return [a.plus(b).widened(gap) for a, b in zip(running, final, strict=True)]
 
     def leaving(self, request: Request) -> list[Bracket]:
-        """The chance of going on to an active state that is not inside."""
+        """The probability of going on to an active state that is not inside."""
         outside = (self._problem.active & ~self._inside).astype(float)
         problem = replace(self._problem, active=self._inside, rewards=Rewards(outside))
         flow = earning_rate(problem, self._states)
@@ -213,7 +214,7 @@ class _Stretch:
 
 
 def _step_by_step(phase: Phase, after: Bracket, log: Log) -> Bracket:
-    """A discrete-time phase in wide numbers, where factors may make values grow."""
+    """A discrete-time phase in extended numbers, where factors may make values grow."""
     problem, duration = phase
     (active,), states = np.nonzero(problem.active), np.arange(problem.active.size)
     plain, step = problem.undiscounted()

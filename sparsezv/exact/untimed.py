@@ -1,4 +1,4 @@
-"""Values of the general reward, and of long-run means, from each state."""
+"""Expected total, discounted and long-run average rewards, from each state."""
 
 import math
 from dataclasses import replace
@@ -72,9 +72,9 @@ def long_run(problem: Problem, roots: Mask | None, tol: float, log: Log) -> list
         cut = recurrence.cut_once(solver, cycled)
         log.ran.update({"regeneration"} if log.method in ("auto", "regeneration") else ())
         time = replace(problem, rewards=Rewards(np.broadcast_to(1.0, n)))
-        sources = in_parallel(Problem.column, [time, *parts], worth_it=n > 20_000)
-        length, *earned = cut.per_cycle(sources, 0.49 * share)
-        del cut, sources
+        rhs = in_parallel(Problem.column, [time, *parts], worth_it=n > 20_000)
+        length, *earned = cut.per_cycle(rhs, 0.49 * share)
+        del cut, rhs
         for mean, per_cycle in zip(means, earned, strict=True):
             mean[cycled] = per_cycle / length
     columns = [mean[found.of_state] for mean in means]

@@ -1,4 +1,4 @@
-"""One component of the equations, in the layout that the numerical methods read.
+"""One strongly connected component of the equations, as a CSR matrix split at its diagonal.
 
 A block is ``(D - A) u = f`` with ``A >= 0`` zero on its diagonal and ``D = exit + A 1``. Neither
 ``D`` nor the exit mass is found from the other by subtraction.

@@ -1,4 +1,4 @@
-"""Refine a guess and prove how close it is, whatever method made it.
+"""Iterative refinement, with a componentwise error bound from the residual of an M-matrix.
 
 **Theorem.** Let ``u > 0`` have residual ``r = f - (D - A) u``. If ``v > 0`` and
 ``(D - A) v >= |r|`` with ``(D - A) v > 0``, then ``D - A`` is a nonsingular M-matrix, the minimal
@@ -10,7 +10,7 @@ amplified. The guess is held as the sum of two doubles, so that the residual can
 rounding of one.
 
 Often ``t = u (1 + log(max(u) / u))`` will do, with no solve. As it is concave in ``u``, it has
-``(D - A) t > 0`` wherever there is a source or an exit, or ``u`` differs between neighbours.
+``(D - A) t > 0`` wherever ``f > 0``, there is an exit, or ``u`` differs between neighbours.
 """
 
 import math
@@ -34,8 +34,8 @@ from .rounding import TINY, UNIT, two_sum
 Corrector: TypeAlias = Callable[[Floats, Floats, float], Floats]
 
 LEAST, GREATEST = 1e-270, 1e270  # between these, underflow is far below rounding
-_HEADROOM = 400  # bits; leaves room for solutions far above the source, and far below it
-_MAX_ROUNDS = 30
+_HEADROOM = 400  # bits; leaves room for solutions far above f, and far below it
+_MAX_ROUNDS = 30  # a safeguard; a round that fails to halve the residual ends them sooner
 _LEAST_AIM = 1e-13  # a smaller residual costs more than a solve for t
 
 
@@ -56,7 +56,7 @@ def in_range(u: Floats) -> bool:
 
 
 def as_doubles(block: Block, f: Extended) -> tuple[Floats, Floats]:
-    """The source over a power of two that suits the range of doubles, and that power."""
+    """`f` over a power of two that suits the range of doubles, and that power."""
     typical = math.frexp(math.sqrt(block.diagonal.min()) * math.sqrt(block.diagonal.max()))[1]
     bits = extended.uniform(
         extended.top_exponent(f) - typical - _HEADROOM + max(typical, 0), f.size
@@ -81,13 +81,13 @@ def certify(
     low, r = np.zeros_like(u), np.empty_like(u)
     residual, floor = _residual(block, f, u, low, r, False)
     costly &= residual < math.inf
-    if costly and (expected := _free_gain(block, u, r)) < math.inf:
+    if costly and (expected := _expected_gain(block, u, r)) < math.inf:
         if residual > (aim := max(0.4 * tol / expected, _LEAST_AIM, 2 * floor)):
             _absorb(u, low, correct(r, u, aim))
             residual, floor = _residual(block, f, u, low, r, False)
         if not in_range(u):
             raise Stalled("the correction leaves the range of a double")
-        gain = _cover(block, _entropy(u), block.diagonal * u, u)
+        gain = _supersolution(block, _concave(u), block.diagonal * u, u)
         if not (gain < 10 * expected and gain * min(residual + floor, 2 * aim) < tol):
             with suppress(Stalled):
                 gain = min(gain, _amplification(block, u, correct))
@@ -112,8 +112,8 @@ def certify(
             if not residual < 100 * floor:
                 break
             _residual(block, f, u, low, r, True)
-            tailored = _tailored(block, u, r, correct, max(0.5 * aim, 1e-8 * floor))
-            if (error := _logarithmic(min(gain * (residual + floor), tailored))) < math.inf:
+            weighted = _weighted_bound(block, u, r, correct, max(0.5 * aim, 1e-8 * floor))
+            if (error := _logarithmic(min(gain * (residual + floor), weighted))) < math.inf:
                 return error
             break
     raise Stalled("the residual stopped falling")
@@ -125,14 +125,15 @@ def _logarithmic(relative: float) -> float:
     return relative / (1 - relative) if relative < 0.5 else math.inf
 
 
-def _entropy(u: Floats) -> Floats:
+def _concave(u: Floats) -> Floats:
+    """The ``t`` that needs no solve."""
     t: Floats = u * (1 + (math.log(u.max()) - np.log(u)))
     return t
 
 
-def _free_gain(block: Block, u: Floats, r: Floats) -> float:
-    """What the `_entropy` will prove of the amplification, once the residual `r` is gone."""
-    t = _entropy(u)
+def _expected_gain(block: Block, u: Floats, r: Floats) -> float:
+    """The bound on the amplification that `_concave` will give, once the residual `r` is gone."""
+    t = _concave(u)
     excess = t / u - 1
     least = float(((surplus(block, t, 1.0) + excess * r) / (block.diagonal * u)).min())
     return float(excess.max() + 1) / least if least > 0 else math.inf
@@ -142,19 +143,19 @@ def _amplification(block: Block, u: Floats, correct: Corrector) -> float:
     """A proved bound on ``(D - A)**-1 D u / u``."""
     demand = block.diagonal * u
     for eta in 0.6, 0.05:
-        if (gain := _cover(block, correct(demand, u, eta), demand, u)) < math.inf:
+        if (gain := _supersolution(block, correct(demand, u, eta), demand, u)) < math.inf:
             return gain
     raise Stalled("no certificate was found")
 
 
-def _tailored(block: Block, u: Floats, r: Floats, correct: Corrector, eta: float) -> float:
+def _weighted_bound(block: Block, u: Floats, r: Floats, correct: Corrector, eta: float) -> float:
     """A bound on ``(D - A)**-1 r / u`` that follows the shape of ``r``.
 
     In a stiff block, rounding is large only next to the exits, which a path visits briefly.
     """
     demand = r + eta * block.diagonal * u
     try:
-        return _cover(block, correct(demand, u, 0.1 * eta), demand, u)
+        return _supersolution(block, correct(demand, u, 0.1 * eta), demand, u)
     except Stalled:
         return math.inf
 
@@ -174,7 +175,7 @@ def proves_divergence(block: Block, w: Floats) -> bool:
     return False
 
 
-def _cover(block: Block, t: Floats, demand: Floats, u: Floats) -> float:
+def _supersolution(block: Block, t: Floats, demand: Floats, u: Floats) -> float:
     """The greatest ``v / u`` for the least multiple ``v`` of `t` with ``(D - A) v >= demand``."""
     supply = surplus(block, t, 1.0)
     if not (in_range(t) and supply.min() > 0):
@@ -184,10 +185,8 @@ def _cover(block: Block, t: Floats, demand: Floats, u: Floats) -> float:
 
 
 @inline
-def residual_row(
-    block: Block, i: int, source: float, u: Floats, low: Floats
-) -> tuple[float, float]:
-    """Row `i` of ``source - (D - A)(u + low)``, and a bound on its error."""
+def residual_row(block: Block, i: int, rhs: float, u: Floats, low: Floats) -> tuple[float, float]:
+    """Row `i` of ``rhs - (D - A)(u + low)``, and a bound on its error."""
     n = u.size
     # Written as exit * u(i) + sum A(i, j) (u(i) - u(j)), the row rounds in proportion to the
     # differences, which are tiny in a stiff block. A row that gains much mass would cancel so.
@@ -195,7 +194,7 @@ def residual_row(
     own, own_low = u[i], low[i] if low.size else 0.0
     centre, centre_low = (own, own_low) if centred else (0.0, 0.0)
     loss = (block.exit[i] if centred else block.diagonal[i]) * (own + own_low)
-    total, carry = two_sum(source, -loss)
+    total, carry = two_sum(rhs, -loss)
     magnitude, terms = abs(loss), 2
     for row in (i, n + i):
         for k in range(block.indptr[row], block.indptr[row + 1]):
@@ -208,7 +207,7 @@ def residual_row(
             terms += 1
     total += carry
     per_term = DATA_ERROR + 3 * UNIT  # the data, the differences, their sum and the product
-    compensation = (terms * UNIT) ** 2 * (magnitude + source)
+    compensation = (terms * UNIT) ** 2 * (magnitude + rhs)
     return total, per_term * magnitude + compensation + 2 * UNIT * abs(total) + terms * TINY
 
 

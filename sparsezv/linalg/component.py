@@ -1,4 +1,4 @@
-"""One component that needs solving: its set-up, built on demand, and what was learnt about it."""
+"""One strongly connected component: its cached set-up, and the costs that are known for it."""
 
 import math
 import threading
@@ -27,9 +27,9 @@ class Component:
         For each method that has run, what it is now known to cost: 0 if it gave the last answer,
         and infinity if it has stalled.
     plan, least_flops
-        The plan of elimination, once one is found; until then, the cost within which none was.
-    wells
-        The often-visited states that were found; None before the search.
+        The symbolic analysis, once there is one; until then, the cost within which none was found.
+    metastable
+        A state of each metastable set that was found; None before the search.
     """
 
     def __init__(
@@ -48,17 +48,14 @@ class Component:
         self.costs: dict[Any, float] = {}
         self.plan: ordering.Plan | None = None
         self.least_flops = 0.0
-        self.wells: Ints | None = None
-        self._well_limit = 0
+        self.metastable: Ints | None = None
+        self._most_sets = 0
 
     @classmethod
     def whole(cls, eq: Equations) -> "Component":
         """All states as one block, whether or not they communicate."""
-        states, group = (
-            np.arange(eq.size, dtype=eq.indices.dtype),
-            np.zeros(eq.size, eq.indices.dtype),
-        )
-        return cls(eq, states, group, np.empty(eq.size, np.uint32), None)
+        states = np.arange(eq.size, dtype=eq.indices.dtype)
+        return cls(eq, states, np.zeros_like(states), np.empty(eq.size, np.uint32), None)
 
     def once(self, key: Any, build: Callable[[], T]) -> T:
         """Build a piece of set-up the first time that any thread asks for it."""
@@ -72,7 +69,7 @@ class Component:
 
     @cached_property
     def entries(self) -> int:
-        """Those that leave the component included."""
+        """The number of stored entries in its rows, with those that leave it."""
         return int((self.eq.indptr[1:][self.states] - self.eq.indptr[self.states]).sum())
 
     @property
@@ -91,12 +88,12 @@ class Component:
 
     @cached_property
     def diverges(self) -> bool:
-        """Whether that is known; a method that proves it sets this."""
+        """Whether the series is known to diverge. A method that proves that sets this."""
         return divergence.is_evident(self.block)
 
     @cached_property
     def diffusive_depth(self) -> int:
-        """0 for a small component too, as either method is quick there."""
+        """See `diffusive.depth`. 0 for a small component, where any method is quick."""
         return diffusive.depth(self.block) if self.states.size > 100_000 else 0
 
     def planned(self, max_flops: float) -> bool:
@@ -115,19 +112,23 @@ class Component:
     def can_be_cut(self) -> bool:
         return self._solver_on is not None
 
-    def find_wells(self, limit: int) -> bool:
+    def find_metastable(self, limit: int) -> bool:
         """Look for up to `limit`. Return whether the search ended before that."""
         with self._lock:
-            if self.wells is None or self.wells.size == self._well_limit < limit:
-                self.wells, self._well_limit = self._traps(False, limit), limit
-            return self.wells.size < self._well_limit
+            if self.metastable is None or self.metastable.size == self._most_sets < limit:
+                self.metastable, self._most_sets = self._traps(False, limit), limit
+            return self.metastable.size < self._most_sets
 
     @property
     def cut(self) -> Cut:
-        """At the `wells`, or without any at the state that walks visit most."""
+        """At the metastable sets, or without any at the state that walks visit most."""
 
         def build() -> Cut:
-            at = self.wells if self.wells is not None and self.wells.size else self._traps(True, 1)
+            at = (
+                self.metastable
+                if self.metastable is not None and self.metastable.size
+                else self._traps(True, 1)
+            )
             return Cut(self.eq, self.states, at, cast(Callable[[Mask], Between], self._solver_on))
 
         return self.once("cut", build)

@@ -1,8 +1,8 @@
-"""Nonnegative numbers with twice the precision of a double and no limit on the exponent.
+"""Double-double arithmetic (Dekker) on nonnegative numbers, with an extended exponent.
 
-A *twofold* number ``(high + low) * 2**e`` is three doubles, and an array of them has a last axis of
-length 3. ``high`` is 1 or more, ``low`` is below its rounding, and zero has ``high = 0``. They are
-for work whose rounding adds up over billions of operations, or doubles at each step.
+A number ``(high + low) * 2**e`` is three doubles, and an array of them has a last axis of length 3.
+``high`` is 1 or more, ``low`` is below its rounding, and zero has ``high = 0``. They are for work
+whose rounding adds up over billions of operations, or doubles at each step.
 """
 
 from decimal import Decimal
@@ -23,7 +23,7 @@ Number: TypeAlias = tuple[float, float, float]
 ERROR = 2.0**-100
 _BOTTOM = -1e300  # the exponent of zero
 ZERO, ONE = (0.0, 0.0, _BOTTOM), (1.0, 0.0, 0.0)
-_TILE = 64  # columns of a product that are worked on together
+_TILE = 64  # columns of a product that are worked on together, so that they stay in the cache
 
 
 @inline
@@ -44,7 +44,7 @@ def normal(a: Number) -> Number:
 
 @inline
 def of(a: complex) -> Number:
-    """From a finite wide number."""
+    """From a finite `extended` number."""
     return normal((a.real, 0.0, a.imag))
 
 
@@ -133,7 +133,7 @@ def normalise(numbers: Floats) -> None:
 
 
 @kernel
-def from_wide(values: Extended) -> Floats:
+def from_extended(values: Extended) -> Floats:
     numbers = np.empty((values.size, 3))
     for i in range(values.size):
         put(numbers, i, of(values[i]))
@@ -141,11 +141,11 @@ def from_wide(values: Extended) -> Floats:
 
 
 def from_floats(values: Floats) -> Floats:
-    return from_wide(extended.widen(values))
+    return from_extended(extended.widen(values))
 
 
 @kernel
-def to_wide(numbers: Floats) -> Extended:
+def to_extended(numbers: Floats) -> Extended:
     """With one rounding."""
     values = np.zeros(len(numbers), np.complex128)
     for i in range(values.size):

@@ -18,7 +18,7 @@ _ADD, _MULTIPLY, _DIVIDE = range(3)
 
 @dataclass(frozen=True)
 class Enclosure:
-    """Wide `values` with ``|log(truth / value)| <= errors``, entry by entry.
+    """Extended `values` with ``|log(truth / value)| <= errors``, entry by entry.
 
     On this logarithmic scale the errors of a product or a quotient add, and a sum of nonnegative
     terms has the greatest error of its terms. Zeros and infinities are always exact. An entry of
@@ -34,7 +34,7 @@ class Enclosure:
         return cls.around(values, error)
 
     @classmethod
-    def around(cls, values: Extended, error: float) -> "Enclosure":
+    def around(cls, values: Extended, error: float = 0.0) -> "Enclosure":
         return cls(values, np.full(values.size, error) if error else np.zeros(values.size))
 
     @classmethod
@@ -47,10 +47,8 @@ class Enclosure:
 
     @classmethod
     def joined(cls, pieces: "list[Enclosure]") -> "Enclosure":
-        return cls(
-            np.concatenate([piece.values for piece in pieces]),
-            np.concatenate([piece.errors for piece in pieces]),
-        )
+        values = np.concatenate([x.values for x in pieces])
+        return cls(values, np.concatenate([x.errors for x in pieces]))
 
     def __len__(self) -> int:
         return self.values.size

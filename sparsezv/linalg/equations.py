@@ -1,4 +1,4 @@
-"""The one form that every problem takes.
+"""The linear equations of a Markov reward problem, the one form that every solver takes.
 
 For each unknown state ``x``::
 

@@ -1,7 +1,7 @@
-"""Nonnegative numbers with the precision of a double and no limit on the exponent.
+"""Extended-exponent arithmetic: nonnegative numbers with the precision of a double, of any size.
 
-A *wide* number ``m * 2**e`` travels as ``complex(m, e)``, a pair that NumPy and Numba both store
-and pass natively. Complex arithmetic on it means nothing: use the functions here.
+An *extended* number ``m * 2**e`` travels as ``complex(m, e)``, a pair that NumPy and Numba both
+store and pass natively. Complex arithmetic on it means nothing: use the functions here.
 
 ``e`` is a multiple of 512 and ``2**-256 <= m < 2**256``, except that zero and infinity have
 ``e = 0``. So each number has one form, everyday numbers have ``e = 0`` and take the fast branch,

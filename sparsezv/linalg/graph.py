@@ -1,4 +1,4 @@
-"""Strongly connected components of the part of a graph that matters.
+"""Strongly connected components (Tarjan) and reachability, in a masked sparse graph.
 
 SciPy's routines take a whole matrix. These take a mask and roots instead, so that no submatrix is
 copied, and they list the components in the order of solving.
@@ -13,7 +13,7 @@ from sparsezv.runtime.types import Ints, Mask
 
 from .equations import Equations, factor
 
-_SWEEPS = 8
+_SWEEPS = 8  # of `between`; more would trade cheap passes against one search for components
 
 
 class Components(NamedTuple):
@@ -46,11 +46,6 @@ def components(eq: Equations, active: Mask, roots: Mask | None = None) -> Compon
     starts, states = np.zeros(count + 2, of_state.dtype), np.empty_like(of_state)
     _group(of_state, active, starts, states)
     return Components(states[: starts[-1]], starts[:-1], of_state)
-
-
-def reaching(eq: Equations, found: Components, goal: Mask) -> Mask:
-    """The goal, and the states of the components from which it can be reached."""
-    return _reaching(eq, found, goal)
 
 
 def between(eq: Equations, inside: Mask, roots: Mask, goal: Mask | None) -> Mask:
@@ -154,7 +149,8 @@ def _group(of_state: Ints, active: Mask, starts: Ints, states: Ints) -> None:
 
 
 @kernel
-def _reaching(eq: Equations, found: Components, goal: Mask) -> Mask:
+def reaching(eq: Equations, found: Components, goal: Mask) -> Mask:
+    """The goal, and the states of the components from which it can be reached."""
     result = goal.copy()
     for c in range(found.starts.size - 1):
         members = found.states[found.starts[c] : found.starts[c + 1]]

@@ -2,12 +2,13 @@
 
 Nothing is copied and no components are found, so a solve adds two doubles for each state: the
 guess ``u``, and the ``t`` with ``(D - A) t = D u`` that the theorem of `certificate` asks for. They
-are swept together. A state may keep the value 0, if it has no source and leads only to zeros.
+are swept together. A state may keep the value 0, if its ``f`` is 0 and it leads only to zeros.
 
 Where this does not serve, the functions return None, and `solver.Solver` takes over.
 """
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from itertools import cycle
@@ -28,9 +29,9 @@ from .matrices import read_ahead
 from .rounding import TINY, UNIT
 
 FEW = 300  # states; fewer are eliminated at once, with nothing to compile
-_LARGE, _LONG_ROW = 50_000, 32  # states; entries
+_LARGE, _LONG_ROW = 50_000, 32  # states; entries in a row. See `is_worth_trying`.
 # Sweeps in one direction. The limit trades work lost on a slow chain against setting up `Solver`.
-_WARM_UP, _MOST_SWEEPS = 16, 160
+_WARM_UP, _MOST_SWEEPS = 15, 160
 _SLICE = 2**22  # states between checkpoints
 
 
@@ -73,7 +74,7 @@ def start(active: Mask, fixed: Floats) -> Floats:
 
 
 def solve(eq: Equations, active: Mask, f: Floats, pairs: Floats, tol: float) -> Values | None:
-    """The minimal solution with source `f`, which may be empty, in the `pairs` from `start`."""
+    """The minimal solution, in the `pairs` from `start`. An empty `f` stands for zeros."""
     row = warm.Start(active, f, pairs[:, 0])
     found = None
     if (guess := row.guess()) is not None:
@@ -85,13 +86,21 @@ def solve(eq: Equations, active: Mask, f: Floats, pairs: Floats, tol: float) -> 
     return found
 
 
+def _greatest(
+    work: Callable[[int, int], tuple[float, float]], doing: str, back: bool, begin: int, end: int
+) -> Floats:
+    """The greatest results of a kernel over the slices of a range. No gain is below 1."""
+    slices, found = range(begin, end, _SLICE), [(0.0, 1.0)]
+    for first in reversed(slices) if back else slices:
+        checkpoint(doing)
+        found.append(work(first, min(first + _SLICE, end)))
+    return np.asarray(np.max(found, axis=0))
+
+
 def _swept(eq: Equations, active: Mask, f: Floats, pairs: Floats, tol: float) -> Values | None:
     def part(back: bool, begin: int, end: int) -> Floats:
-        slices, parts = range(begin, end, _SLICE), [(0.0, 1.0)]
-        for first in reversed(slices) if back else slices:
-            checkpoint(f"sweeping {active.size:,} states")
-            parts.append(_sweep(eq, active, f, pairs, first, min(first + _SLICE, end), back))
-        return np.asarray(np.max(parts, axis=0))
+        work = partial(_sweep, eq, active, f, pairs, back)
+        return _greatest(work, f"sweeping {eq.size:,} states", back, begin, end)
 
     if runs_one_way(eq, active):
         part(True, 0, active.size)
@@ -103,7 +112,7 @@ def _swept(eq: Equations, active: Mask, f: Floats, pairs: Floats, tol: float) ->
             """The error is about the residual times the gain, and the residual below the change."""
             back = next(directions)
             change, gain = np.max(run(partial(part, back), back), axis=0).tolist()
-            return change, 3 * tol / max(gain, 1.0)
+            return change, 3 * tol / gain
 
         for change in gauss_seidel.iterate(sweep, active.size, _MOST_SWEEPS, _WARM_UP):
             if (found := proved(eq, active, f, pairs, tol)) or change < 100 * UNIT:
@@ -112,17 +121,10 @@ def _swept(eq: Equations, active: Mask, f: Floats, pairs: Floats, tol: float) ->
 
 
 def proved(eq: Equations, active: Mask, f: Floats, pairs: Floats, tol: float) -> Values | None:
-    """The guess, if it is within `tol`."""
-
-    def half(begin: int, end: int) -> list[tuple[float, float]]:
-        parts = []
-        for first in range(begin, end, _SLICE):
-            checkpoint(f"certifying {active.size:,} states")
-            parts.append(_check(eq, active, f, pairs, first, min(first + _SLICE, end)))
-        return parts
-
-    halves = in_halves(half, active.size, eq.indices.size)
-    multiple, gain = np.concatenate(halves).max(axis=0).tolist()
+    """The guess with its error bound, if the residual proves it within `tol`."""
+    check = partial(_check, eq, active, f, pairs)
+    half = partial(_greatest, check, f"certifying {eq.size:,} states", False)
+    multiple, gain = np.max(in_halves(half, eq.size, eq.indices.size), axis=0).tolist()
     error = multiple * gain * (1 + 2 * tol + 1e-8)
     return Values(pairs, multiple, error) if error <= min(tol, 0.4) else None
 
@@ -168,7 +170,7 @@ def _row(eq: Equations, x: int, pairs: Floats, back: bool) -> tuple[float, float
 
 @kernel
 def _sweep(
-    eq: Equations, active: Mask, f: Floats, pairs: Floats, first: int, end: int, back: bool
+    eq: Equations, active: Mask, f: Floats, pairs: Floats, back: bool, first: int, end: int
 ) -> tuple[float, float]:
     """Return the greatest relative change of ``u``, and the greatest ``t / u``."""
     change = gain = 0.0
@@ -199,17 +201,17 @@ def _check(
         at = np.uint64(x)
         if not active[at]:
             continue
-        u, t, source = pairs[at, 0], pairs[at, 1], f[at] if f.size else 0.0
+        u, t, rhs = pairs[at, 0], pairs[at, 1], f[at] if f.size else 0.0
         if u == 0.0:
             for k in range(np.uint64(eq.indptr[at]), np.uint64(eq.indptr[at + np.uint64(1)])):
                 if not eq.factors.size or eq.factors[k] > 0.0:
-                    source += pairs[np.uint64(eq.indices[k]), 0]
-            if source != 0.0:
+                    rhs += pairs[np.uint64(eq.indices[k]), 0]
+            if rhs != 0.0:
                 return math.inf, math.inf
             continue
         d, Au, At, terms = _row(eq, x, pairs, False)
         rounding, underflow = (terms + 6) * UNIT, (d + terms) * TINY
-        residual = abs(source + Au - d * u) + rounding * (source + Au + d * u) + underflow
+        residual = abs(rhs + Au - d * u) + rounding * (rhs + Au + d * u) + underflow
         supply = d * t - At - rounding * (d * t + At) - underflow
         if not (supply > 0.0 and residual < math.inf and LEAST < u <= 2 * t < GREATEST):
             return math.inf, math.inf

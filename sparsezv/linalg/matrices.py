@@ -1,4 +1,4 @@
-"""Checks at the door for matrices and vectors, and small CSR utilities."""
+"""Validation of matrices and vectors, and small CSR utilities."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from sparsezv.errors import InputError
 from sparsezv.runtime.jit import inline, int64, kernel, prefetch
 from sparsezv.runtime.types import Floats, Ints, MatrixLike, Sparse
 
-AHEAD = 384  # entries, by which a pass asks for them before it needs them
+AHEAD = 384  # the prefetch distance in entries: it must hide the latency of memory
 
 
 def real_array(x: Any, name: str) -> Floats:

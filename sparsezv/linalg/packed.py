@@ -41,8 +41,8 @@ def solve(
 ) -> tuple[Floats, float] | None:
     """The minimal solution and its error; or None, and `solver.Solver` must take over.
 
-    `f` holds the sources of the active states, and the values of the others. `is_zero` tells its
-    true zeros from what has underflowed.
+    `f` holds the right-hand side on the active states, and the values of the others. `is_zero`
+    tells its true zeros from what has underflowed.
     """
     with suppress(Stalled, OutOfMemoryError), np.errstate(all="ignore"):
         pairs = _guess(eq, active, inplace.checked(f, is_zero), tol)

@@ -24,10 +24,10 @@ from .methods import downwind, krylov
 from .regeneration import next_state
 from .rounding import UNIT
 
-_WALK = 20_000  # steps
+_WALK = 20_000  # steps; enough to see the magnitude of a mean that is not rare
 _RARE = 1e4 * UNIT  # times the greatest reward, this is about the least error within reach
-_SAMPLE, _PLANE = 1000, 8  # entries; the squared width of a band over the states
-_PATIENCE, _ROUNDS = 25, 4
+_SAMPLE, _PLANE = 1000, 8  # entries; bandwidth squared over states, which is 1 on a square grid
+_PATIENCE, _ROUNDS = 25, 4  # low, as a chain that mixes slowly is better left to regeneration
 
 
 class _Bordered:

@@ -1,4 +1,4 @@
-"""Decimals of any length and nearly any exponent, for what twofold numbers cannot resolve."""
+"""Arbitrary-precision decimals, for what double-double arithmetic cannot resolve."""
 
 import math
 from collections.abc import Iterable
@@ -21,7 +21,7 @@ def decimals_of(values: Extended) -> list[Decimal]:
     return [Decimal(x.real) * Decimal(2) ** int(x.imag) for x in values.tolist()]
 
 
-def wides_of(numbers: Iterable[Decimal]) -> Extended:
+def extended_of(numbers: Iterable[Decimal]) -> Extended:
     """With one rounding, for exponents up to ``2**52``."""
     parts = [split(x) for x in numbers]
     return extended.compose(

@@ -35,7 +35,7 @@ def cut_once(solver: Solver, classes: Ints) -> Cut:
 
 def stationary(W: Sparse, component: Component, tol: float, log: Log) -> Enclosure:
     """A multiple of the stationary vector of the class, each entry relatively accurate."""
-    eliminating = strategy.TWOFOLD._replace(attempt=_by_elimination)
+    eliminating = strategy.GTH._replace(attempt=_by_elimination)
     regenerating = strategy.REGENERATION._replace(
         attempt=partial(_by_regeneration, W, log), estimate=costs.regenerating(_WITHOUT_WELLS)
     )
@@ -51,14 +51,14 @@ def stationary(W: Sparse, component: Component, tol: float, log: Log) -> Enclosu
 def _by_elimination(
     component: Component, _: list[Extended], tol: float, budget: float
 ) -> list[Enclosure]:
-    return [gth.stationary(*attempts.twofold_factors(component, budget))]
+    return [gth.stationary(*attempts.gth_factors(component, budget))]
 
 
 def _by_regeneration(
     W: Sparse, log: Log, component: Component, _: list[Extended], tol: float, budget: float
 ) -> list[Enclosure]:
     """The censored chain gives the cut its shares, and the balance of flows gives the rest."""
-    cut = attempts.cut_at_wells(component, budget)
+    cut = attempts.regeneration_cut(component, budget)
     component.release("block")
     k = cut.cut.size
     share = tol / (2 * k + 1.5) if k > 1 else 0.9 * tol

@@ -1,4 +1,4 @@
-"""Sums whose rounding error is known."""
+"""Error-free transformations: sums whose rounding error is known."""
 
 from sparsezv.runtime.jit import inline, kernel
 from sparsezv.runtime.types import Floats

@@ -1,4 +1,4 @@
-"""Signed vectors of any magnitude, without error bounds: the moments of samplers live in these."""
+"""Signed vectors with extended exponents and no error bounds, for the moments of samplers."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

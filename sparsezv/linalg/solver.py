@@ -1,4 +1,4 @@
-"""The minimal nonnegative solution of `Equations`, component by component."""
+"""The minimal nonnegative solution of `Equations`, by block triangular substitution."""
 
 import math
 import threading
@@ -17,8 +17,8 @@ from .enclosure import Enclosure
 from .equations import Equations
 
 _MAX_NESTING = 3  # cuts within cuts; each level doubles the number of solves
-_THREADED_FROM = 20_000  # states
-_FEW = 8  # components with cycles; a path is taken to visit them all
+_THREADED_FROM = 20_000  # states; a shorter pass does not repay waking a thread
+_FEW = 8  # components with cycles; so few share the tolerance equally, which spares a search
 _LEAST_AIM = 2e-14  # below this every method is at its rounding floor
 
 
@@ -50,7 +50,7 @@ class Log:
 
 
 class Solver:
-    """Solves for the `active` states that the `roots` reach, for any number of sources.
+    """Solves for the `active` states that the `roots` reach, for any right-hand sides.
 
     Set-up is kept between calls of `solve`, which may run on several threads.
     """
@@ -68,7 +68,7 @@ class Solver:
         self._lock = threading.Lock()
 
     def solve(self, column: Enclosure, tol: float, trapped: float = 0.0) -> None:
-        """Replace sources by values in `column`; see `substitution.settle`.
+        """Replace the right-hand side by the solution in `column`; see `substitution`.
 
         No path adds more than `tol` to the errors that come in, unless `log` has an obstacle.
         """
@@ -126,8 +126,8 @@ class Solver:
                 column[states] = Enclosure.unknown(states.size)
         if not known:
             return
-        sources = [column.values[states] for column, _ in known]
-        outcome = strategy.solve(self.component(c), sources, tol, self._method)
+        rhs = [column.values[states] for column, _ in known]
+        outcome = strategy.solve(self.component(c), rhs, tol, self._method)
         self.log.ran.update([outcome.method] * bool(outcome.method))
         if outcome.obstacle:
             self.log.obstacles.add(outcome.obstacle)
@@ -151,7 +151,7 @@ class Solver:
 
 def _check_products(eq: Equations, group: Ints) -> None:
     """Within a component, the error analysis takes each product of a weight and a factor to be a
-    normal double. Between components, products are wide."""
+    normal double. Between components, products have an extended exponent."""
     with np.errstate(over="ignore", under="ignore"):
         products = eq.weights * eq.factors
     (odd,) = np.nonzero(

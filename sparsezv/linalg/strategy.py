@@ -1,9 +1,9 @@
-"""Which method solves a component: always the one whose estimated cost is least.
+"""The automatic choice of a solver for a component: least estimated cost first, with budgets.
 
 A method runs with a budget of twice the estimate of its nearest rival. It then answers, or stalls
 and is ruled out, or finds that it needs more and is postponed with a better estimate. Budgets grow
 geometrically, so the work that is lost stays in proportion to the work that was needed. The
-component keeps the estimates, and later sources start with the method that answered last.
+component keeps the estimates, and later solves start with the method that answered last.
 
 Costs are counted in sweeps of the component.
 """
@@ -25,7 +25,7 @@ from .costs import Estimate
 from .enclosure import Enclosure
 from .methods import cholesky, rational
 
-_STIFF = 30  # how much longer a method that is proved by a residual is expected to take in a well
+_STIFF = 30  # a guess of how much a metastable set slows a method that is proved by a residual
 _ROUNDING = 1e-12  # an error this small is not worth much work to lower
 
 
@@ -40,12 +40,12 @@ SWEEPS = Method("gauss-seidel", attempts.sweep, costs.iterating(20))
 KRYLOV = Method("krylov", attempts.bicgstab, costs.by_krylov)
 MULTIGRID = Method("amg", attempts.amg, costs.iterating(1200))
 FRONTAL = Method("elimination", attempts.in_doubles, costs.in_doubles)
-TWOFOLD = Method("elimination", attempts.in_twofold, costs.in_twofold, False)
+GTH = Method("elimination", attempts.in_double_double, costs.in_double_double, False)
 REGENERATION = Method("regeneration", attempts.regenerate, costs.regenerating(3000), False)
 DIVERGENCE = Method("divergence", attempts.diverge, costs.iterating(40), False)
 FRACTIONS = Method("fractions", attempts.in_fractions, costs.in_fractions, False)
 
-_AUTO = [SWEEPS, KRYLOV, MULTIGRID, FRONTAL, TWOFOLD, REGENERATION]
+_AUTO = [SWEEPS, KRYLOV, MULTIGRID, FRONTAL, GTH, REGENERATION]
 _CHOICES = {
     "auto": _AUTO,
     "gauss-seidel": [SWEEPS],
@@ -60,7 +60,7 @@ _CHOICES = {
             name="newton", attempt=attempts.newton_amg, estimate=costs.iterating(6000)
         ),
     ],
-    "elimination": [FRONTAL, TWOFOLD],
+    "elimination": [FRONTAL, GTH],
     "cholmod": [Method("cholmod", attempts.cholmod, costs.in_doubles)],
     "regeneration": [REGENERATION],
 }
@@ -80,19 +80,19 @@ def check_method(method: str) -> None:
         raise missing_extra("cholmod", 'method "cholmod"')
 
 
-def solve(component: Component, sources: list[Extended], tol: float, method: str) -> Outcome:
+def solve(component: Component, rhs: list[Extended], tol: float, method: str) -> Outcome:
     n = component.states.size
     if component.diverges:
-        return Outcome([Enclosure.of(np.full(n, math.inf)) for _ in sources], "divergence", "")
+        return Outcome([Enclosure.of(np.full(n, math.inf)) for _ in rhs], "divergence", "")
     candidates = _candidates(component, method)
     has_answered = 0 in component.costs.values()
-    outcome = cheapest(component, candidates, sources, tol)
-    if not outcome.solutions and has_answered:  # what failed for one source may serve another
+    outcome = cheapest(component, candidates, rhs, tol)
+    if not outcome.solutions and has_answered:  # what failed in one solve may serve another
         component.costs.clear()
-        outcome = cheapest(component, candidates, sources, tol)
+        outcome = cheapest(component, candidates, rhs, tol)
     if outcome.solutions:
         return outcome
-    return outcome._replace(solutions=[Enclosure.unknown(n) for _ in sources])
+    return outcome._replace(solutions=[Enclosure.unknown(n) for _ in rhs])
 
 
 def _candidates(component: Component, method: str) -> list[Method]:
@@ -105,7 +105,7 @@ def _candidates(component: Component, method: str) -> list[Method]:
 
 
 def cheapest(
-    component: Component, candidates: Sequence[Method], sources: list[Extended], tol: float
+    component: Component, candidates: Sequence[Method], rhs: list[Extended], tol: float
 ) -> Outcome:
     """Run the methods in the order of their costs, until one meets the tolerance."""
     known, obstacles = component.costs, dict[Method, str]()
@@ -115,8 +115,10 @@ def cheapest(
     def cost(method: Method) -> float:
         if known.get(method) == 0:
             return 0.0
-        stiff = method.by_residual and component.wells is not None and component.wells.size
-        estimate = method.estimate(component, max(len(sources), 1))
+        stiff = (
+            method.by_residual and component.metastable is not None and component.metastable.size
+        )
+        estimate = method.estimate(component, max(len(rhs), 1))
         return max(known.get(method, 0.0), estimate * (_STIFF if stiff else 1))
 
     while candidates and cost(method := min(candidates, key=cost)) < limit:
@@ -124,9 +126,7 @@ def cheapest(
         budget = min(2 * min(rivals, default=limit), limit)
         try:
             with np.errstate(all="ignore"):  # a guess may overflow; no proof then passes
-                solutions = method.attempt(
-                    component, sources, tol, budget * (1 if cost(method) else 4)
-                )
+                solutions = method.attempt(component, rhs, tol, budget * (1 if cost(method) else 4))
         except Postponed as obstacle:
             known[method] = max(obstacle.cost, 1.0)  # 0 marks the method that has answered
             obstacles[method] = str(obstacle) or f"{method.name} would take too long"

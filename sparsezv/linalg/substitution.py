@@ -1,7 +1,7 @@
-"""One compiled pass over the components, in order, that settles all but the hard ones.
+"""Block back substitution: one compiled pass that solves the trivial and the small components.
 
-A column holds the source on entry for each unknown state, and the value for every other state.
-The pass replaces sources by values, component by component.
+A column holds the right-hand side for each unknown state, and the value for every other state. The
+pass replaces the former by values, in reverse topological order.
 """
 
 import math
@@ -18,7 +18,7 @@ from .graph import Components
 from .methods import gth
 from .rounding import MAX_PARTS, UNIT, two_sum
 
-SMALL = 48  # components up to this size are eliminated within the pass
+SMALL = 48  # states; up to here, dense elimination within the pass beats the calls to `strategy`
 _SLICE = 5_000_000  # entries between checkpoints
 
 
@@ -29,8 +29,8 @@ def settle(
     """Settle components from `first`, up to a slice or one of several states that needs solving.
 
     Return the next component and whether it needs solving; if so its entries of `u` hold its
-    source, with the inflow from the components before it. `trapped` is the value of a closed class
-    of a chain that has no source.
+    right-hand side, with the inflow from the components before it. `trapped` is the value of a
+    closed class whose right-hand side is zero.
     """
     indptr, indices, weights, group = eq.indptr, eq.indices, eq.weights, found.of_state
     parts, work, conservative = np.empty(MAX_PARTS), 0, is_conservative(eq)
@@ -106,9 +106,9 @@ def settle_with_small(
         if not pending or found.starts[c + 1] - found.starts[c] > SMALL:
             return c, pending, count
         states = found.states[found.starts[c] : found.starts[c + 1]]
-        f, source_error = np.empty(states.size, np.complex128), 0.0
+        f, rhs_error = np.empty(states.size, np.complex128), 0.0
         for i, x in enumerate(states):
-            place[x], f[i], source_error = i, u[x], max(source_error, errors[x])
+            place[x], f[i], rhs_error = i, u[x], max(rhs_error, errors[x])
         block = extract(eq, states, found.of_state, place, pointer)
         if block.exit.min() < 0.0 or block.exit.max() == 0.0:
             return c, True, count
@@ -116,6 +116,6 @@ def settle_with_small(
         if error > tol:
             return c, True, count
         for i, x in enumerate(states):
-            u[x], errors[x] = values[i], source_error + error
+            u[x], errors[x] = values[i], rhs_error + error
         c, count, work = c + 1, count + 1, work + 500 + states.size**3 // 3
     return c, False, count

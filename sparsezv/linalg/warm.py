@@ -1,4 +1,4 @@
-"""First guesses for a row of problems that differ only in their numbers.
+"""Warm starts along a sequence of parameter values, by polynomial extrapolation (continuation).
 
 The logarithm of a solution is smooth in that of a parameter, so a polynomial through the last few
 predicts the next. Its degree rises while that changes it less and less. A guess saves sweeps and
@@ -18,14 +18,14 @@ from sparsezv.runtime.types import Floats, Mask
 
 from .rounding import TINY
 
-_DEPTH, _PROBES = 6, 64
-_MOST_KEPT = 10**7  # numbers, for each point
+_DEPTH, _PROBES = 6, 64  # earlier solutions, each a copy in memory; entries that judge the degree
+_MOST_KEPT = 10**7  # numbers for each point, which is 80 MB
 
 
 class _Point(NamedTuple):
     place: Sequence[float]
-    logs: dict[Hashable, Floats]  # by kind of solve, and its turn among those
-    turns: Counter[Hashable]
+    logs: dict[Hashable, Floats]  # by kind of solve, and its rank among those
+    counts: Counter[Hashable]
 
 
 _row = ContextVar[Sequence[_Point]]("row", default=())  # the latest first
@@ -55,8 +55,8 @@ class Start:
             kind = hash(
                 tuple((np.packbits(x != 0).tobytes(), (x == x[:1]).all()) for x in patterns)
             )
-            (turns := self._row[0].turns)[kind] += 1
-            self._key = kind, turns[kind]
+            (counts := self._row[0].counts)[kind] += 1
+            self._key = kind, counts[kind]
 
     def keep(self, values: Floats) -> None:
         if (

@@ -1,7 +1,7 @@
-"""Rounds of work that threads share without leaving compiled code.
+"""Dynamic scheduling of chunks among threads, with a barrier between rounds, inside a kernel.
 
 Waking a thread takes as long as a pass over a few megabytes, and one core is often slower than the
-other. So each round is cut into many *turns*, which the threads take as they come. No turn begins
+other. So each round is cut into many chunks, which the threads take as they come. No chunk begins
 before all those of the round before have ended, and no thread holds one while it waits.
 """
 
@@ -17,55 +17,55 @@ from .types import Ints
 
 _TAKEN, _ENDED = 0, 16  # far enough apart to be in different cache lines
 _SPINS = 500_000  # then the thread that is waited for may need this core
-_PAUSE = 1e-4  # seconds
+_PAUSE = 1e-4  # seconds for which the core is then given up; about the least that a sleep takes
 
 
-class Turns(NamedTuple):
+class Chunks(NamedTuple):
     rounds: int
     per_round: int
     counters: Ints  # empty for one thread
 
 
 def share(
-    work: Callable[[Turns], None], rounds: int, per_round: int, pool: Executor, threads: int
+    work: Callable[[Chunks], None], rounds: int, per_round: int, pool: Executor, threads: int
 ) -> None:
-    """`work` is a kernel that loops over `next_turn`."""
+    """`work` is a kernel that loops over `next_chunk`."""
     if threads == 1:
-        work(Turns(rounds, per_round, np.empty(0, np.int64)))
+        work(Chunks(rounds, per_round, np.empty(0, np.int64)))
         return
     counters = np.zeros(2 * _ENDED, np.int64)
 
-    def take_turns() -> None:
+    def take_chunks() -> None:
         try:
-            work(turns := Turns(rounds, per_round, counters))
+            work(chunks := Chunks(rounds, per_round, counters))
             while counters[_TAKEN] < rounds * per_round:
                 time.sleep(_PAUSE)
-                work(turns)
+                work(chunks)
         finally:
             counters[_TAKEN] = rounds * per_round  # after an error, the others must not wait
 
-    others = [pool.submit(take_turns) for _ in range(threads - 1)]
-    take_turns()
+    others = [pool.submit(take_chunks) for _ in range(threads - 1)]
+    take_chunks()
     for job in others:
         job.result()
 
 
 @inline
-def next_turn(turns: Turns, last: int) -> int:
-    """End the `last` turn of this thread, unless that is -1, and take another. They are numbered
+def next_chunk(chunks: Chunks, last: int) -> int:
+    """End the `last` chunk of this thread, unless that is -1, and take another. They are numbered
     through all rounds. The kernel must return if it gets -1."""
-    rounds, per_round, counters = turns
+    rounds, per_round, counters = chunks
     if not counters.size:
         return last + 1 if last + 1 < rounds * per_round else -1
     if last >= 0:
         _increment(counters, _ENDED)
     for _ in range(_SPINS):
-        turn = _load(counters, _TAKEN)
-        if turn == rounds * per_round:
+        chunk = _load(counters, _TAKEN)
+        if chunk == rounds * per_round:
             break
-        is_due = turn < _load(counters, _ENDED) // per_round * per_round + per_round
-        if is_due and _increment_from(counters, _TAKEN, turn):
-            return turn
+        is_due = chunk < _load(counters, _ENDED) // per_round * per_round + per_round
+        if is_due and _increment_from(counters, _TAKEN, chunk):
+            return chunk
     return -1
 
 

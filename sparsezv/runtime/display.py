@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-MOST_LISTED = 30  # entries of a list in a table of facts
+MOST_LISTED = 30  # entries of a list in a table of facts; more would swamp it
 
 
 def printable(text: str) -> str:

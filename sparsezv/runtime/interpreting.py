@@ -32,7 +32,7 @@ class Unsuited(Exception):
 
 
 class Run:
-    """One call, of at most so many steps. A step is a turn of a loop, or the use of an entry."""
+    """One call, of at most so many steps. A step is a pass of a loop, or the use of an entry."""
 
     __slots__ = "overwritten", "steps"
 
@@ -289,11 +289,11 @@ def _bulk(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _range(*bounds: int) -> Iterable[int]:
-    turns, run = range(*bounds), _thread.run
-    if len(turns) < 64:
-        run.spend(len(turns))
-        return turns
-    return (run.spend(1) or i for i in turns)  # it may well be left early
+    passes, run = range(*bounds), _thread.run
+    if len(passes) < 64:
+        run.spend(len(passes))
+        return passes
+    return (run.spend(1) or i for i in passes)  # it may well be left early
 
 
 def _like(example: tuple[Any, ...], members: Iterable[Any]) -> tuple[Any, ...]:

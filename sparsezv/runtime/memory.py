@@ -9,7 +9,7 @@ from pathlib import Path, PurePosixPath
 
 from sparsezv.errors import OutOfMemoryError
 
-_ALWAYS_FITS = 2**24
+_ALWAYS_FITS = 2**24  # bytes; so little is not worth reading the limits for
 _ROOT = Path("/")
 
 

@@ -63,7 +63,7 @@ def test_the_soak(served, seeds):
 
 
 def test_a_trap_that_no_walk_finds_is_no_return(served):
-    """Half of the rare ways out of the well lead to a dead end."""
+    """Half of the rare ways out of the metastable set lead to a dead end."""
     R = gallery.birth_death(40, 0.01, 1).matrix.tolil()
     R.resize((42, 42))
     R[3, 40] = R[3, 41] = 1e-3
@@ -73,7 +73,7 @@ def test_a_trap_that_no_walk_finds_is_no_return(served):
     assert zv.solve(chain, measures.MeanTime([41])).value == math.inf
 
 
-def test_a_mean_time_from_beside_the_well(served):
+def test_a_mean_time_from_beside_the_metastable_set(served):
     chain = gallery.birth_death(12, 0.02, 1, initial=9)
     truth = references.mean_time(chain, chain.labels["top"])[9]
     assert_encloses(zv.solve(chain, 'T=? [ F "top" ]'), truth)

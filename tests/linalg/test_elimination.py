@@ -1,4 +1,4 @@
-"""Twofold numbers, orders and fronts, each against a plain calculation."""
+"""Double-double numbers, orders and fronts, each against a plain calculation."""
 
 from fractions import Fraction
 from threading import Thread
@@ -24,7 +24,7 @@ def exact(a):
     return (Fraction(a[0]) + Fraction(a[1])) * Fraction(2) ** int(a[2]) if a[0] else Fraction(0)
 
 
-def test_twofold_operations_are_within_their_bound():
+def test_double_double_operations_are_within_their_bound():
     rng = np.random.default_rng(0)
     for _ in range(500):
         a, b, c = (
@@ -83,7 +83,7 @@ def test_both_eliminations_where_entries_have_become_zero(sliced, monkeypatch):
         u = gth.substitute(
             gth.of_block(part.fronts, block), double_double.from_floats(f), transposed=transposed
         )
-        assert extended.narrow(double_double.to_wide(u)) == near(
+        assert extended.narrow(double_double.to_extended(u)) == near(
             np.linalg.solve(M.T if transposed else M, f), 1e-10
         )
 
@@ -110,7 +110,7 @@ def test_branches_at_the_same_time(shape, gaining, monkeypatch):
     assert np.count_nonzero(forks[:, 0] < forks[:, 1]) >= 5
     assert found[0] == near(truth, 1e-9) and (found[0] == found[1]).all()
     u = gth.substitute(gth.of_block(part.fronts, block), double_double.from_floats(f))
-    assert extended.narrow(double_double.to_wide(u)) == near(truth, 1e-9)
+    assert extended.narrow(double_double.to_extended(u)) == near(truth, 1e-9)
 
 
 @pytest.mark.parametrize(("free", "threaded"), [(5e8, False), (1e10, True)])
@@ -165,7 +165,7 @@ def test_a_block_that_gains_mass_on_paths_of_1e15_steps():
         assert Fraction(found.lower[x]) <= truth <= Fraction(found.upper[x])
 
 
-def test_many_wells_in_a_tangle_are_all_cut():
+def test_many_metastable_sets_in_a_tangle_are_all_cut():
     R, weights = families.tangle(np.random.default_rng(0), 4000, 40)
     found = zv.stationary(zv.Chain.from_rates(R))
     assert "regeneration" in found.method

@@ -86,7 +86,7 @@ def test_lack_of_memory_is_an_error(monkeypatch):
         zv.solve(gallery.lattice(40, 3), 'T=? [ F "edge" ]', method="elimination")
 
 
-def test_large_wells_that_are_barely_coupled():
+def test_large_metastable_sets_that_are_barely_coupled():
     well = gallery.priority_repair(4, 9).matrix
     R = sp.block_diag([well] * 3, format="lil")
     for i, rate in enumerate([1e-14, 2e-14, 4e-14]):

@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 
 from bench import gallery
-from sparsezv.linalg import inplace, packed, regeneration
+from sparsezv.linalg import inplace, packed
 from sparsezv.linalg.equations import NONE, Equations
 from tests import references
 from tests.references import near
@@ -46,7 +46,6 @@ def test_factors_loops_leaks_and_zeros_against_fractions():
 def test_krylov_steps_take_over_from_slow_sweeps(monkeypatch, everywhere):
     by_krylov, calls = packed._by_krylov, []
     monkeypatch.setattr(packed, "_by_krylov", lambda *x: calls.append(x) or by_krylov(*x))
-    monkeypatch.setattr(regeneration, "_SHORT", 2000)
     chain = gallery.lattice(15, 3)
     active, W = ~chain.labels["edge"], chain.matrix
     f = 1.0 * (active if everywhere else chain.labels["face"])
@@ -56,7 +55,7 @@ def test_krylov_steps_take_over_from_slow_sweeps(monkeypatch, everywhere):
     assert u[active] == near(truth, 1e-10) and len(calls) == 1
 
 
-def test_a_source_that_has_underflowed_is_declined():
+def test_a_right_hand_side_that_has_underflowed_is_declined():
     eq, active = Equations.of(sp.csr_array([[0, 1.0], [0, 1]])), np.array([True, False])
     assert packed.solve(eq, active, np.zeros(2), np.array([True, True]), 1e-9)
     assert not packed.solve(eq, active, np.zeros(2), np.array([False, True]), 1e-9)

@@ -7,24 +7,24 @@ import numpy as np
 import pytest
 
 from sparsezv.runtime import chunks
-from sparsezv.runtime.chunks import next_turn
+from sparsezv.runtime.chunks import next_chunk
 from sparsezv.runtime.jit import kernel
 
 
 @kernel
 def pascal(rows, visits, given):
     """Each round makes a row of Pascal's triangle, with wrapping sums, from all of the last."""
-    turn = next_turn(given, -1)
-    while turn >= 0:
-        k, j = turn // given.per_round, turn % given.per_round
+    chunk = next_chunk(given, -1)
+    while chunk >= 0:
+        k, j = chunk // given.per_round, chunk % given.per_round
         rows[k + 1, j] = rows[k, j] + rows[k, j - 1]
-        visits[turn] += 1
-        turn = next_turn(given, turn)
+        visits[chunk] += 1
+        chunk = next_chunk(given, chunk)
 
 
 @pytest.mark.parametrize("threads", [1, 2, 7])
 @pytest.mark.parametrize("width", [1, 3, 50])
-def test_each_turn_is_taken_once_and_after_the_round_before(threads, width):
+def test_each_chunk_is_taken_once_and_after_the_round_before(threads, width):
     rounds = 5000
     rows, visits = np.zeros((rounds + 1, width), np.uint64), np.zeros(rounds * width, np.int64)
     rows[0] = np.arange(1, width + 1)
@@ -36,10 +36,10 @@ def test_each_turn_is_taken_once_and_after_the_round_before(threads, width):
 
 @kernel
 def take_one(given):
-    return next_turn(given, -1)
+    return next_chunk(given, -1)
 
 
-def test_an_error_in_one_turn_stops_the_threads_that_wait_for_it():
+def test_an_error_in_one_chunk_stops_the_threads_that_wait_for_it():
     def work(given):
         if take_one(given) == 0:
             raise ZeroDivisionError

@@ -1,4 +1,4 @@
-"""CHOLMOD for reversible blocks, which a diagonal scaling makes symmetric.
+"""Sparse Cholesky (CHOLMOD) for reversible blocks, which a diagonal scaling makes symmetric.
 
 If ``s(x)**2 A(x, y) = s(y)**2 A(y, x)``, then ``S (D - A) S**-1`` is ``D - sqrt(A * A.T)``, entry
 by entry: symmetric and positive definite.

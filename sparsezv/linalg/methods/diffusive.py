@@ -1,4 +1,4 @@
-"""How far values must spread in a block that has no drift.
+"""The graph distance to the exits in a block without drift, by breadth-first search.
 
 There no order follows the flow, and Krylov steps grow with that distance while multigrid cycles do
 not. The result serves only to choose between them.
@@ -11,8 +11,8 @@ from sparsezv.runtime.types import Ints
 
 from ..block import Block
 
-_SAMPLE = 200  # states
-_ALIKE, _MOST = 1.1, 0.9  # the chances of a move and of its reverse; the share of such moves
+_SAMPLE = 200  # states; this gives a share to within a few percent
+_ALIKE, _MOST = 1.1, 0.9  # no drift: nine in ten moves are about as probable as their reverses
 
 
 def depth(block: Block) -> int:

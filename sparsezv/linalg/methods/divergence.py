@@ -1,4 +1,4 @@
-"""Search for a proof that the series of a block diverges: a ``w >= 0`` with ``A w >= D w``."""
+"""Prove a spectral radius of 1 or more: seek a ``w >= 0`` with ``A w >= D w``, by iteration."""
 
 from collections.abc import Callable
 
@@ -17,12 +17,12 @@ def is_evident(block: Block) -> bool:
 
 
 def by_sweeps(block: Block, rounds: int) -> bool:
-    """Sweeps with no source converge to a vector that is a proof, if any is."""
-    w, no_source = np.ones(block.size), np.zeros(block.size)
+    """The power method on the Gauss-Seidel operator, whose limit is a proof if any vector is."""
+    w, zeros = np.ones(block.size), np.zeros(block.size)
     for attempt in range(rounds):
         for _ in range(2**attempt):
             before = w.copy()
-            sweeps.smooth(block, no_source, w, 1)
+            sweeps.smooth(block, zeros, w, 1)
             if not 0 < w.max() < np.inf or (w < before).all():
                 return False
             w /= w.max()

@@ -1,4 +1,4 @@
-"""An order in which a sweep follows the flow.
+"""Downwind numbering: an order of the states in which a Gauss-Seidel sweep follows the flow.
 
 A sweep carries values along a path only while the path runs one way through the numbering. So
 each state is numbered after its likely successors, by a depth-first search that takes the greatest
@@ -12,10 +12,10 @@ from sparsezv.runtime.types import Ints
 
 from ..block import Block
 
-_STRONG = 0.5  # of the greatest entry of a row
+_STRONG = 0.5  # of the greatest entry of a row; a strong connection, as in algebraic multigrid
 _WINDOW = 32  # entries compared at a time, as a search returns to a hub again and again
-_FOLLOWS = 0.25  # an order with fewer of the moves against it is left alone
-_GAIN = 0.7  # the least that is worth the new order's scattered reads
+_FOLLOWS = 0.25  # with fewer of the moves against the order, a search has too little to gain
+_GAIN = 0.7  # the moves against the order must fall to this share, to repay scattered reads
 
 
 def reordered(block: Block) -> tuple[Block, Ints | slice]:
@@ -34,7 +34,7 @@ def reordered(block: Block) -> tuple[Block, Ints | slice]:
 
 @kernel
 def _upwind(block: Block, place: Ints) -> float:
-    """The chances of moving to a later place, summed over the states."""
+    """The probability of moving to a later place, summed over the states."""
     n, total = place.size, 0.0
     for x in range(n):
         mass = 0.0

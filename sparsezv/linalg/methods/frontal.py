@@ -21,7 +21,7 @@ from ..block import Block
 from ..equations import NONE
 from .fronts import Fronts, Layout, row_start, shape
 
-_PANEL = 32  # pivots per matrix product
+_PANEL = 32  # pivots per matrix product; more would speed the products up, and slow the panel down
 # The result of one product. It stays in the cache, and is too small for BLAS to start threads.
 _ROWS, _COLUMNS = 64, 128
 _SLICE = 1e9  # operations between checkpoints

@@ -1,8 +1,8 @@
-"""The structure of a multifrontal elimination: all that does not depend on the numbers.
+"""The symbolic phase of multifrontal elimination: supernodes, assembly tree and index maps.
 
 A *front* is a run of pivots with nearly the same structure, held as a dense square together with
-the later states that they touch. What remains of the square is stacked for the parent front.
-Fronts on different *branches* of this tree do not wait for each other, and have stacks apart.
+the later states that they touch. Its contribution block is stacked for the parent front. Fronts on
+different *branches* of this tree do not wait for each other, and have stacks apart.
 
 Every index that the numerical kernels use is fixed here, from the stored pattern of a block. An
 entry that is zero, or underflows later, keeps its place.
@@ -31,7 +31,7 @@ class Layout(NamedTuple):
     sibling: Ints  # the child of its parent before it, or -1
     member_starts: Ints
     value_starts: Ints  # of the rows of its pivots, then the multipliers of each later state
-    stacked_at: Ints  # where its remainder waits
+    stacked_at: Ints  # where its contribution block waits
     widest: int
     stack: int
     forks: Ints  # see `_forks`

@@ -1,4 +1,4 @@
-"""Subtraction-free elimination (Grassmann, Taksar, Heyman) in twofold numbers, with its own bound.
+"""Subtraction-free elimination (Grassmann, Taksar, Heyman) in double-double, with its own bound.
 
 It needs no residual, so it works at any stiffness and any range. `frontal` is the faster form.
 
@@ -6,7 +6,7 @@ It needs no residual, so it works at any stiffness and any range. `frontal` is t
 each product has one factor from each row of ``(A, exit, f)``. So changing the entries of one row
 by ``eta``, relatively, changes ``u`` by at most ``2 eta``. Eliminating a state from a row is exact
 but for such a change: the roundings of the pivot's sum, of a quotient, and of a product and a sum.
-So is adding a stacked remainder to a row. Substitution adds a rounding per term. In twofold numbers
+So is adding a contribution block to a row. Substitution adds a rounding per term. In double-double
 all that is next to nothing, which leaves the error of the data. The stationary vector is such a
 ratio too.
 """
@@ -15,29 +15,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsezv.linalg import double_double, extended
-from sparsezv.linalg.double_double import (
-    ONE,
-    ZERO,
-    add,
-    divide,
-    excess,
-    get,
-    multiply_add,
-    normal,
-    put,
-)
+from sparsezv.linalg import double_double as dd
+from sparsezv.linalg import extended
 from sparsezv.runtime import memory
 from sparsezv.runtime.jit import inline, int64, kernel
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Extended, Floats, Ints
 
 from ..block import Block
+from ..double_double import ONE, ZERO, add, divide, excess, get, multiply_add, normal, put
 from ..enclosure import Enclosure
 from ..rounding import UNIT
 from .fronts import Fronts, dense, row_start, shape
 
-_PANEL = 16  # pivots per matrix product
+_PANEL = 16  # pivots per matrix product; the trade is that of `frontal`
 _UNBEGUN = -2
 _SLICE = 1e8  # operations between checkpoints
 
@@ -59,45 +50,41 @@ class _Work(NamedTuple):
 
 
 def factorise(fronts: Fronts, data: Floats, exit: Floats) -> Factors:
-    """Of the substochastic block with the given twofold entries and exit mass."""
-    return _factorised(fronts, data, exit[fronts.order], double_double.zeros(len(exit)))
+    """Of the substochastic block with the given double-double entries and exit mass."""
+    return _factorised(fronts, data, exit[fronts.order], dd.zeros(len(exit)))
 
 
 def factorise_shifted(fronts: Fronts, data: Floats, diagonal: Floats) -> Factors:
     """Of any block, by subtracting in the pivots. No bound comes with these factors."""
-    return _factorised(fronts, data, double_double.zeros(0), diagonal[fronts.order])
+    return _factorised(fronts, data, dd.zeros(0), diagonal[fronts.order])
 
 
 def of_block(fronts: Fronts, block: Block) -> Factors:
-    return factorise(
-        fronts, double_double.from_floats(block.data), double_double.from_floats(block.exit)
-    )
+    return factorise(fronts, dd.from_floats(block.data), dd.from_floats(block.exit))
 
 
 def of_dense(A: Enclosure, exit: Enclosure) -> Factors:
     """Of a matrix that is given row after row; its diagonal is ignored."""
-    return factorise(
-        dense(len(exit)), double_double.from_wide(A.values), double_double.from_wide(exit.values)
-    )
+    return factorise(dense(len(exit)), dd.from_extended(A.values), dd.from_extended(exit.values))
 
 
 def solve(factors: Factors, f: Extended, data_error: float) -> Enclosure:
     """`data_error` is the sum over the rows of the greatest error in each."""
-    u = double_double.to_wide(substitute(factors, double_double.from_wide(f)))
+    u = dd.to_extended(substitute(factors, dd.from_extended(f)))
     return Enclosure.around(u, error_bound(factors.fronts, data_error))
 
 
 def stationary(factors: Factors, data_error: float) -> Enclosure:
     """A multiple of the stationary vector of an irreducible block with no exit."""
-    x = double_double.zeros(len(factors.pivots))
+    x = dd.zeros(len(factors.pivots))
     x[-1] = ONE
     _multipliers(factors, x, True)
-    pi = double_double.to_wide(_in_given_order(factors, x))
+    pi = dd.to_extended(_in_given_order(factors, x))
     return Enclosure.around(pi, error_bound(factors.fronts, data_error))
 
 
 def substitute(factors: Factors, f: Floats, *, transposed: bool = False) -> Floats:
-    """The solution for a twofold source."""
+    """The solution for a right-hand side in double-double."""
     x = f[factors.fronts.order]
     for half in (_rows, _multipliers) if transposed else (_multipliers, _rows):
         checkpoint(f"substituting in {len(x):,} states")
@@ -109,26 +96,23 @@ def substitute(factors: Factors, f: Floats, *, transposed: bool = False) -> Floa
 def solve_small(block: Block, f: Extended, data_error: float) -> tuple[Extended, float]:
     """Like `solve`, as one dense front and within compiled code."""
     n = f.size
-    fronts, F, x = dense(n), double_double.zeros(n * n), double_double.from_wide(f)
+    fronts, F, x = dense(n), dd.zeros(n * n), dd.from_extended(f)
     for half in range(2 * n):
         for k in range(block.indptr[half], block.indptr[half + 1]):
-            put(F, half % n * n + block.indices[k], double_double.of(extended.of(block.data[k])))
-    factors, exit = (
-        Factors(fronts, F, double_double.zeros(n)),
-        double_double.from_wide(extended.widen(block.exit)),
-    )
+            put(F, half % n * n + block.indices[k], dd.of(extended.of(block.data[k])))
+    factors, exit = Factors(fronts, F, dd.zeros(n)), dd.from_extended(extended.widen(block.exit))
     _panel(F, int64(0), n, fronts.members, exit, factors.pivots)
     transposed = n < 0  # a literal would compile both again
     _multipliers(factors, x, transposed)
     _rows(factors, x, transposed)
-    return double_double.to_wide(x), error_bound(fronts, data_error)
+    return dd.to_extended(x), error_bound(fronts, data_error)
 
 
 @kernel
 def error_bound(fronts: Fronts, data_error: float) -> float:
     """No row is changed more often than it has values in the factors, counted twice."""
     values, widest = float(fronts.layout.value_starts[-1]), fronts.layout.widest
-    return 2 * data_error + double_double.ERROR * values * (2 * widest + 16) + UNIT
+    return 2 * data_error + dd.ERROR * values * (2 * widest + 16) + UNIT
 
 
 def _factorised(fronts: Fronts, data: Floats, exit: Floats, pivots: Floats) -> Factors:
@@ -167,7 +151,7 @@ def _eliminate(
                 _begin(fronts, work, s)
                 child, spent = layout.child[s], spent + 10.0 * m * m
             elif child >= 0:
-                _add_remainder(fronts, work, child, m)
+                _extend_add(fronts, work, child, m)
                 child, spent = layout.sibling[child], spent + 5.0 * shape(layout, child)[0] ** 2
             else:
                 high = min(done + _PANEL, p)
@@ -190,7 +174,7 @@ def _begin(fronts: Fronts, work: _Work, s: int) -> None:
 
 
 @inline
-def _add_remainder(fronts: Fronts, work: _Work, child: int, m: int) -> None:
+def _extend_add(fronts: Fronts, work: _Work, child: int, m: int) -> None:
     layout, F = fronts.layout, work.square
     top, end = layout.stacked_at[child], layout.member_starts[child + 1]
     start = layout.member_starts[child] + shape(layout, child)[1]
@@ -231,9 +215,7 @@ def _update(F: Floats, m: int, low: int, high: int) -> None:
     """Add the product of the panel's columns and rows to the rest of the front."""
     if high - low > 2 and m - high > 24:
         square = F[: m * m].reshape(m, m, 3)
-        double_double.add_product(
-            square[high:, low:high], square[low:high, high:], square[high:, high:]
-        )
+        dd.add_product(square[high:, low:high], square[low:high, high:], square[high:, high:])
         return
     for i in range(high, m):
         for k in range(low, high):

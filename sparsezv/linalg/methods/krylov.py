@@ -19,12 +19,12 @@ from ..block import Block
 from ..certificate import Stalled
 from ..matrices import read_ahead
 
-_WIDEST_RIM = 0.2  # the share of rows that reach into the other half
+_MOST_COUPLED = 0.2  # of rows, that reach into the other half; each weakens the preconditioner
 _LONG = 200_000  # a shorter vector is not worth handing to a second thread
 
 
 class Stagnation(Stalled):
-    """More patience might help."""
+    """The residual has stopped falling for now. More steps might help."""
 
 
 class Preconditioned(Protocol):
@@ -48,31 +48,31 @@ class GaussSeidel:
     """
 
     def __init__(self, M: Block) -> None:
-        self._M, self._on_rim, self.products = M, np.zeros(M.size, np.bool_), 0
+        self._M, self._coupled, self.products = M, np.zeros(M.size, np.bool_), 0
         if M.data.size >= WORTH_A_THREAD:
-            _mark_rim(M, self._on_rim)
-            self._on_rim &= np.count_nonzero(self._on_rim) < _WIDEST_RIM * M.size
-        self._rim = np.flatnonzero(self._on_rim)
-        self.is_halved = self._rim.size > 0
+            _mark_coupled(M, self._coupled)
+            self._coupled &= np.count_nonzero(self._coupled) < _MOST_COUPLED * M.size
+        self._interface = np.flatnonzero(self._coupled)
+        self.is_halved = self._interface.size > 0
 
     def left(self, b: Floats) -> Floats:
         s, t = np.zeros((2, b.size))
         with halving(b.size, self.is_halved) as halves:
-            halves(partial(_substitute_forward, self._M, self._on_rim, b, t, s))
+            halves(partial(_substitute_forward, self._M, self._coupled, b, t, s))
         return s
 
     def right(self, y: Floats) -> Floats:
         t = np.empty_like(y)
         with halving(y.size, self.is_halved) as halves:
-            halves(partial(_substitute_back, self._M, self._on_rim, y, t))
+            halves(partial(_substitute_back, self._M, self._coupled, y, t))
         return t
 
     def apply(self, y: Floats, result: Floats, scratch: Floats, halves: Halves) -> None:
         self.products += 1
-        halves(partial(_substitute_back, self._M, self._on_rim, y, result))
+        halves(partial(_substitute_back, self._M, self._coupled, y, result))
         if self.is_halved:
-            _across(self._M, self._rim, result, scratch)
-        halves(partial(_substitute_forward, self._M, self._on_rim, y, result, scratch))
+            _across(self._M, self._interface, result, scratch)
+        halves(partial(_substitute_forward, self._M, self._coupled, y, result, scratch))
 
 
 def bicgstab(system: Preconditioned, b: Floats, eta: float, patience: int) -> Floats:
@@ -168,19 +168,19 @@ def _advance(
 
 
 @kernel
-def _mark_rim(M: Block, on_rim: Mask) -> None:
-    n = on_rim.size
+def _mark_coupled(M: Block, coupled: Mask) -> None:
+    n = coupled.size
     for i in range(n):
         row = n + i if i < n // 2 else i
         for k in range(M.indptr[row], M.indptr[row + 1]):
-            on_rim[i] |= (M.indices[k] < n // 2) != (i < n // 2)
+            coupled[i] |= (M.indices[k] < n // 2) != (i < n // 2)
 
 
 @kernel
-def _across(M: Block, rim: Ints, t: Floats, result: Floats) -> None:
-    """``R t``, on the rows of the rim."""
+def _across(M: Block, interface: Ints, t: Floats, result: Floats) -> None:
+    """``R t``, on the rows that couple the halves."""
     n = t.size
-    for i in rim:
+    for i in interface:
         row, total = n + i if i < n // 2 else i, 0.0
         for k in range(M.indptr[row], M.indptr[row + 1]):
             if (M.indices[k] < n // 2) != (i < n // 2):
@@ -189,7 +189,7 @@ def _across(M: Block, rim: Ints, t: Floats, result: Floats) -> None:
 
 
 @kernel
-def _substitute_back(M: Block, on_rim: Mask, y: Floats, t: Floats, first: int, end: int) -> None:
+def _substitute_back(M: Block, coupled: Mask, y: Floats, t: Floats, first: int, end: int) -> None:
     """``t = (I - U)**-1 y``."""
     indptr, indices, data = M.indptr[y.size :], M.indices, M.data
     k = np.uint64(indptr[end])
@@ -197,7 +197,7 @@ def _substitute_back(M: Block, on_rim: Mask, y: Floats, t: Floats, first: int, e
         i = np.uint64(end - 1 - back)
         total, start = y[i], np.uint64(indptr[i])
         read_ahead(indices, data, k, True)
-        if on_rim[i]:
+        if coupled[i]:
             for q in range(start, k):
                 if indices[q] < end:
                     total = fma(data[q], t[indices[q]], total)
@@ -210,15 +210,15 @@ def _substitute_back(M: Block, on_rim: Mask, y: Floats, t: Floats, first: int, e
 
 @kernel
 def _substitute_forward(
-    M: Block, on_rim: Mask, y: Floats, t: Floats, s: Floats, first: int, end: int
+    M: Block, coupled: Mask, y: Floats, t: Floats, s: Floats, first: int, end: int
 ) -> None:
-    """``s = (I - L)**-1 (y - t - R t)``, and add that to `t`. On the rim, `s` brings ``R t``."""
+    """``s = (I - L)**-1 (y - t - R t)``; add that to `t`. Where `coupled`, `s` brings ``R t``."""
     indptr, indices, data = M.indptr, M.indices, M.data
     k = np.uint64(indptr[first])
     for i in range(np.uint64(first), np.uint64(end)):
         total, stop = y[i] - t[i], np.uint64(indptr[i + np.uint64(1)])
         read_ahead(indices, data, k, False)
-        if on_rim[i]:
+        if coupled[i]:
             total -= s[i]
             for q in range(k, stop):
                 if indices[q] >= first:

@@ -23,10 +23,10 @@ from ..matrices import canonical
 from .krylov import bicgstab
 
 _COARSEST = 500  # a level this small is factored; a larger last level is only smoothed
-_MAX_LEVELS = 8
+_MAX_LEVELS = 8  # bounds the calls of a W-cycle, which double with each level
 _SETUP = 5e-7  # seconds for each entry, on the slow side
-_FIRST_AIM = 1e-12
-_PATIENCE = 40
+_FIRST_AIM = 1e-12  # near rounding, as the first solve must resolve the small entries too
+_PATIENCE = 40  # below that of plain Krylov steps, as each step costs a cycle
 
 
 class Hierarchy:
@@ -98,15 +98,15 @@ class Reused:
 
 def solve(block: Block, system: Multigrid, f: Extended, tol: float) -> Enclosure:
     """With the unscaled ``M = A / D``, which serves while no entry is lost beside the greatest."""
-    source, bits = as_doubles(block, f)
+    rhs, bits = as_doubles(block, f)
 
     def correct(r: Floats, u: Floats, eta: float) -> Floats:
         return bicgstab(system, r / block.diagonal, eta * float(u.min()), _PATIENCE)
 
-    u = correct(source, (source / block.diagonal).max(keepdims=True), _FIRST_AIM)
+    u = correct(rhs, (rhs / block.diagonal).max(keepdims=True), _FIRST_AIM)
     if not u.min() > _FIRST_AIM * u.max():
         raise Stalled("")
-    return enclosure(u, bits, certify(block, source, u, correct, tol, costly=True))
+    return enclosure(u, bits, certify(block, rhs, u, correct, tol, costly=True))
 
 
 def _identity_minus(M: Block) -> Sparse:

@@ -35,15 +35,15 @@ Solve: TypeAlias = Callable[[Floats, float], Floats]
 #: Prepares that for ``M``, a block with unit diagonal.
 Inner: TypeAlias = Callable[[Block], Solve]
 
-_FIRST_SWEEPS, _LATER_SWEEPS = 12, 4
+_FIRST_SWEEPS, _LATER_SWEEPS = 12, 4  # smoothing, which trades cheap sweeps against Newton steps
 _FLAT = 1e4  # a guess that spans less than this needs no logarithms
 # The greatest entry of a step: linear corrections can finish from near, and are sure to from close.
 _CLOSE, _NEAR, _FAR = 0.75, 8.0, 200.0
-_STRETCH = 1.4  # of a step between near and far
-# Shares of the residual, that a step may leave:
+_STRETCH = 1.4  # over-relaxes a step between near and far; below 2, so as not to overshoot
+# The forcing terms of inexact Newton steps: the share of the residual that a solve may leave.
 _ROUGH, _ONCE_NEAR, _FINE, _LINEAR = 0.7, 0.2, 0.01, 1e-3
-_MAX_STEPS = 80
-_COSTLY = 20_000  # states; from here on, a solve is worth saving
+_MAX_STEPS = 80  # a safeguard: steps that each cover half the way need far fewer
+_COSTLY = 20_000  # states; from here on, saving a solve is worth the risk of a failed refinement
 
 
 def solve(
@@ -72,10 +72,10 @@ def magnitudes(block: Block, f: Extended, inner: Inner) -> Extended:
 
 
 def _in_doubles(block: Block, f: Extended, u: Extended) -> tuple[Block, Floats, Floats, Floats]:
-    """The block, the source and the guess for the unknowns over ``2**bits``; and those bits."""
-    source, bits = as_doubles(block, f)
+    """The block, `f` and the guess for the unknowns over ``2**bits``; and those bits."""
+    rhs, bits = as_doubles(block, f)
     if in_range(guess := extended.scaled(u, bits)):
-        return block, source, guess, bits
+        return block, rhs, guess, bits
     bits = extended.exponents(u)
     return block.rescaled(bits), extended.scaled(f, bits), extended.scaled(u, bits), bits
 
@@ -91,26 +91,26 @@ def corrector(block: Block, scale: Floats, inner: Inner) -> Corrector:
 
 
 def _refined(block: Block, f: Extended, u: Extended, tol: float, inner: Inner) -> Enclosure:
-    block, source, guess, bits = _in_doubles(block, f, u)
+    block, rhs, guess, bits = _in_doubles(block, f, u)
     correct = corrector(block, guess.copy(), inner)
-    error = certify(block, source, guess, correct, tol, costly=block.size > _COSTLY)
+    error = certify(block, rhs, guess, correct, tol, costly=block.size > _COSTLY)
     return enclosure(guess, bits, error)
 
 
 def _smoothed(block: Block, f: Extended, u: Extended) -> Extended:
-    block, source, guess, bits = _in_doubles(block, f, u)
-    sweeps.smooth(block, source, guess, _LATER_SWEEPS)
+    block, rhs, guess, bits = _in_doubles(block, f, u)
+    sweeps.smooth(block, rhs, guess, _LATER_SWEEPS)
     return extended.compose(guess, bits) if in_range(guess) else u
 
 
 def _first_guess(block: Block, f: Extended) -> tuple[Extended, bool]:
     """A positive vector below the solution, and whether it is flat."""
-    source, bits = as_doubles(block, f)
+    rhs, bits = as_doubles(block, f)
     u = np.zeros(block.size)
-    sweeps.smooth(block, source, u, _FIRST_SWEEPS)
+    sweeps.smooth(block, rhs, u, _FIRST_SWEEPS)
     if in_range(u) and u.max() < _FLAT * u.min():
         return extended.compose(u, bits), True
-    sweeps.smooth(block, source, u, _FIRST_SWEEPS)
+    sweeps.smooth(block, rhs, u, _FIRST_SWEEPS)
     if in_range(u):
         return extended.compose(u, bits), False
     return extended.exp(most_probable_path(block, f)), False
@@ -121,11 +121,11 @@ def most_probable_path(block: Block, f: Extended) -> Floats:
     from scipy.sparse.csgraph import dijkstra
 
     n, A, log_d = block.size, block.matrix().tocoo(), np.log(block.diagonal)
-    (sources,) = np.nonzero(f.real)
-    gains = extended.log(f[sources]) - log_d[sources]
+    (support,) = np.nonzero(f.real)
+    gains = extended.log(f[support]) - log_d[support]
     lengths = np.concatenate([log_d[A.row] - np.log(A.data), gains.max() - gains])
-    tails = np.concatenate([A.col, np.full(sources.size, n, A.col.dtype)])
-    heads = np.concatenate([A.row, sources.astype(A.row.dtype)])
+    tails = np.concatenate([A.col, np.full(support.size, n, A.col.dtype)])
+    heads = np.concatenate([A.row, support.astype(A.row.dtype)])
     backward = sp.csr_array((np.maximum(lengths, 1e-300), (tails, heads)), shape=(n + 1, n + 1))
     logs: Floats = gains.max() - dijkstra(backward, indices=n)[:n]
     return logs
@@ -179,7 +179,7 @@ def _linearise(
 ) -> None:
     n, data = u.size, M.data
     for i in range(first, end):
-        source = total = extended.ratio(f[i], u[i])
+        rhs = total = extended.ratio(f[i], u[i])
         for row in (i, n + i):
             for k in range(block.indptr[row], block.indptr[row + 1]):
                 data[k] = block.data[k] * extended.ratio(u[block.indices[k]], u[i])
@@ -188,7 +188,7 @@ def _linearise(
         for row in (i, n + i):
             for k in range(block.indptr[row], block.indptr[row + 1]):
                 data[k] *= inverse
-        M.exit[i] = source * inverse
+        M.exit[i] = rhs * inverse
         b[i] = np.log(total / block.diagonal[i]) if logarithmic else total * inverse - 1.0
 
 

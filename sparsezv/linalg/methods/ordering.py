@@ -1,4 +1,4 @@
-"""Fill-reducing orders, and what elimination in them will cost, before any of it is done."""
+"""Fill-reducing orders (nested dissection, minimum degree) and their symbolic factorisation."""
 
 import math
 from typing import NamedTuple
@@ -15,8 +15,8 @@ from ..block import Block
 from ..matrices import canonical, index_type
 from .degree import minimum_degree
 
-_LEAF = 12  # pieces this small are not dissected
-_LOPSIDED = 0.9
+_LEAF = 12  # states; dissecting so small a piece would save next to no fill
+_LOPSIDED = 0.9  # the greatest share of a side, which keeps the depth logarithmic
 _SMALL = 300_000  # entries; such a graph is given a second order unless the first is very cheap
 _SECOND_ORDER_FROM = 1e5  # operations per entry, beside which a second order costs little
 _SLICE = 8_000_000  # entries between checkpoints
@@ -52,11 +52,8 @@ def plan(block: Block, max_flops: float) -> Plan | None:
     )
     graph = sp.csr_array((np.ones(indices.size, np.int8), indices, indptr), shape=(block.size,) * 2)
     order, low, high = _set_aside(graph.indptr, graph.indices)
-    best = (
-        _analysed(graph, order, max_flops)
-        if _dissected(graph, order, low, high, max_flops)
-        else None
-    )
+    is_affordable = _dissected(graph, order, low, high, max_flops)
+    best = _analysed(graph, order, max_flops) if is_affordable else None
     bound = best.flops if best else max_flops
     if bound > _SECOND_ORDER_FROM * graph.nnz or (graph.nnz < _SMALL and bound > 2e6):
         middle = np.sort(order[low:high])
@@ -155,11 +152,11 @@ def _postorder(parent: Ints) -> Ints:
 def _dissected(graph: Sparse, order: Ints, low: int, high: int, max_flops: float) -> bool:
     """Rearrange ``order[low:high]``. False once that is sure to cost too much."""
     pieces, flops = np.array([[low, high, 0]]), 0.0
-    level, queue = np.zeros((2, order.size), np.int32)
+    scratch = np.zeros((2, order.size), np.int32)
     while pieces.size and flops <= max_flops:
         checkpoint(f"dissecting {order.size:,} states")
         pieces, more = _dissect(
-            graph.indptr, graph.indices, order, pieces, level, queue, max_flops - flops
+            graph.indptr, graph.indices, order, pieces, scratch, max_flops - flops
         )
         flops += more
     return flops <= max_flops
@@ -167,24 +164,18 @@ def _dissected(graph: Sparse, order: Ints, low: int, high: int, max_flops: float
 
 @kernel
 def _dissect(
-    indptr: Ints,
-    indices: Ints,
-    order: Ints,
-    waiting: Ints,
-    level: Ints,
-    queue: Ints,
-    max_flops: float,
+    indptr: Ints, indices: Ints, order: Ints, waiting: Ints, scratch: Ints, max_flops: float
 ) -> tuple[Ints, float]:
     """One slice of nested dissection by breadth-first levels (George). Return the pieces that still
     wait, and a lower bound on the cost of the new separators.
 
     `level` is -1 on the piece in hand, and at least 0 elsewhere. The near side of a separator
-    touches all of it, so that `rim` is part of the next front there.
+    touches all of it, so that `boundary` is part of the next front there.
     """
     pieces = [(piece[0], piece[1], piece[2]) for piece in waiting]
-    flops = work = 0.0
+    level, queue, flops, work = scratch[0], scratch[1], 0.0, 0.0
     while pieces and flops <= max_flops and work < _SLICE:
-        low, high, rim = pieces.pop()
+        low, high, boundary = pieces.pop()
         size, piece = high - low, order[low:high]
         if size <= _LEAF:
             continue
@@ -205,7 +196,7 @@ def _dissect(
             level[v] = -1
         _search(indptr, indices, queue[size - 1], level, queue, 0)  # from a far corner
         start, end = _best_level(level, queue[:size])
-        flops += 0.6 * (float(end - start + rim) ** 3 - float(rim) ** 3)
+        flops += 0.6 * (float(end - start + boundary) ** 3 - float(boundary) ** 3)
         # The near side, the far side, and last the separator.
         for i in range(start):
             piece[i] = queue[i]

@@ -1,4 +1,4 @@
-"""Exact elimination in fractions: the last resort for a tiny block that gains mass.
+"""Gaussian elimination in exact fractions: the last resort for a tiny block that gains mass.
 
 Where the spectral radius is 1, or within rounding of it, nothing else can tell a finite solution
 from an infinite one.
@@ -17,14 +17,14 @@ from ..enclosure import Enclosure
 from ..equations import Equations
 from ..rounding import UNIT
 
-LIMIT = 48
+LIMIT = 48  # states; the work is cubic in them, on fractions that grow with each pivot
 
 
 def solve(eq: Equations, states: Ints, f: Extended) -> Enclosure:
     n, place = states.size, {int(x): i for i, x in enumerate(states)}
     rows = [_row(eq, x, place) for x in place]
-    for row, source in zip(rows, f, strict=True):
-        row.append(Fraction(source.real) * Fraction(2) ** int(source.imag))
+    for row, rhs in zip(rows, f, strict=True):
+        row.append(Fraction(rhs.real) * Fraction(2) ** int(rhs.imag))
     for k, pivot in enumerate(rows):
         if pivot[k] <= 0:  # a leading minor is not positive, so D - A is no nonsingular M-matrix
             return Enclosure.of(np.full(n, math.inf))

@@ -20,16 +20,16 @@ from ..matrices import read_ahead
 
 def solve(block: Block, f: Extended, tol: float, limit: int) -> Enclosure:
     """Give up as soon as the observed contraction predicts more than `limit` sweeps."""
-    source, bits = as_doubles(block, f)
+    rhs, bits = as_doubles(block, f)
     u = np.zeros(block.size)
-    iterate(block, source, u, u, 0.05 * tol, limit)
+    iterate(block, rhs, u, u, 0.05 * tol, limit)
 
     def correct(r: Floats, scale: Floats, eta: float) -> Floats:
         x = np.zeros(block.size)
         iterate(block, r, x, scale, eta, limit)
         return x
 
-    return enclosure(u, bits, certify(block, source, u, correct, tol))
+    return enclosure(u, bits, certify(block, rhs, u, correct, tol))
 
 
 def smooth(block: Block, f: Floats, x: Floats, sweeps: int) -> None:

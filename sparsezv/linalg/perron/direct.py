@@ -1,4 +1,4 @@
-"""The arithmetics of `search` that invert ``shift - G`` by elimination.
+"""Inverse iteration by elimination of ``shift - G``, in double-double or in decimals.
 
 Elimination needs no scaling, as exponents have no limit. Its pivots are all positive just if the
 shift exceeds the Perron value. Nothing is proved from the factors: only `ratios` carries a bound.
@@ -15,7 +15,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsezv.linalg import double_double, extended
+from sparsezv.linalg import double_double as dd
+from sparsezv.linalg import extended
 from sparsezv.linalg.double_double import ONE, ZERO, Number, divide, get, multiply_add, normal, put
 from sparsezv.runtime.jit import inline, kernel
 from sparsezv.runtime.progress import checkpoint
@@ -24,14 +25,14 @@ from sparsezv.runtime.types import Extended, Floats, Ints, Mask, Sparse
 from ..component import Component
 from ..enclosure import Enclosure
 from ..methods import gth
-from ..precision import decimals, decimals_of, wides_of
+from ..precision import decimals, decimals_of, extended_of
 
 _ROWS = 256  # in decimals, between checkpoints
 
 
 class Inverse(NamedTuple):
     first: Any  # the solution for the vector in hand
-    solve: Callable[..., Any]  # for another source; may return None
+    solve: Callable[..., Any]  # for another right-hand side; may return None
 
 
 class Arithmetic(ABC):
@@ -48,7 +49,7 @@ class Arithmetic(ABC):
     def vector(self, values: Extended) -> Any: ...
 
     @abstractmethod
-    def wides(self, v: Any) -> Extended: ...
+    def to_extended(self, v: Any) -> Extended: ...
 
     @abstractmethod
     def taken_from(self, coarser: "Arithmetic", v: Any) -> Any: ...
@@ -63,27 +64,27 @@ class Arithmetic(ABC):
 
     def anchor(self, v: Any, inside: Mask, inverse: Inverse | None) -> int:
         """The state of the class at which the product of the left and right vectors is greatest."""
-        right = self.wides(v)
+        right = self.to_extended(v)
         scores = extended.log(right)
         if inverse:
-            source = self.vector((Enclosure.of(1.0) / Enclosure.around(right, 0.0)).values)
-            scores += extended.log(self.wides(inverse.solve(source, transposed=True)))
+            rhs = self.vector((Enclosure.of(1.0) / Enclosure.around(right)).values)
+            scores += extended.log(self.to_extended(inverse.solve(rhs, transposed=True)))
         return int(np.where(inside, scores, -np.inf).argmax())
 
 
-class Twofold(Arithmetic):
+class DoubleDouble(Arithmetic):
     digits = 50  # of the scalars
 
     def __init__(self, G: Sparse, component: Component) -> None:
         self._G, self._component = G, component
-        self.unit = Decimal(double_double.ERROR) * int(np.diff(G.indptr).max() + 4)
+        self.unit = Decimal(dd.ERROR) * int(np.diff(G.indptr).max() + 4)
         self.aim = 16 * self.unit
 
     def vector(self, values: Extended) -> Floats:
-        return double_double.from_wide(values)
+        return dd.from_extended(values)
 
-    def wides(self, v: Floats) -> Extended:
-        return double_double.to_wide(v)
+    def to_extended(self, v: Floats) -> Extended:
+        return dd.to_extended(v)
 
     def taken_from(self, coarser: Arithmetic, v: Floats) -> Floats:
         return v
@@ -94,24 +95,20 @@ class Twofold(Arithmetic):
         return _image(G.indptr, G.indices, G.data, v, factor, v if added is None else added)
 
     def lazy_step(self, v: Floats, value: Decimal) -> Floats:
-        return self.image(v, double_double.from_decimal(value))
+        return self.image(v, dd.from_decimal(value))
 
     def ratios(self, v: Floats, twice_added: Floats | None = None) -> tuple[Decimal, Decimal]:
         image = self.image(v, ZERO if twice_added is None else (1.0, 0.0, -1.0), twice_added)
-        least, greatest = map(double_double.to_decimal, _extremes(image, v))
+        least, greatest = map(dd.to_decimal, _extremes(image, v))
         return least * (1 - self.unit), greatest * (1 + self.unit)
 
     @cached_property
     def _entries(self) -> tuple[Floats, Floats]:
-        return double_double.from_floats(self._component.block.data), double_double.from_floats(
-            self._G.diagonal()
-        )
+        return dd.from_floats(self._component.block.data), dd.from_floats(self._G.diagonal())
 
     def inverse(self, shift: Decimal, v: Floats, without: int | None) -> Inverse | None:
         (data, own), block = self._entries, self._component.block
-        diagonal = double_double.excesses(
-            np.tile(double_double.from_decimal(shift), (len(own), 1)), own
-        )
+        diagonal = dd.excesses(np.tile(dd.from_decimal(shift), (len(own), 1)), own)
         if without is not None:
             data, v = data.copy(), v.copy()
             for half in without, block.size + without:
@@ -131,7 +128,7 @@ def _image(
     for x in range(len(v)):
         total = multiply_add(factor, get(added, x), ZERO)
         for k in range(indptr[x], indptr[x + 1]):
-            total = multiply_add(double_double.of(extended.of(data[k])), get(v, indices[k]), total)
+            total = multiply_add(dd.of(extended.of(data[k])), get(v, indices[k]), total)
         put(result, x, normal(total))
     return result
 
@@ -161,29 +158,24 @@ class Decimals(Arithmetic):
         self.digits, self._order = digits, component.plan.order.tolist()
         self.unit = Decimal(f"{np.diff(G.indptr).max() + 6}e{1 - digits}")
         self.aim = self.unit.scaleb(4)
-        targets, weights, ends = (
-            G.indices.tolist(),
-            list(map(Decimal, G.data.tolist())),
-            G.indptr.tolist(),
-        )
+        targets, ends = G.indices.tolist(), G.indptr.tolist()
+        weights = list(map(Decimal, G.data.tolist()))
         self._rows = [dict(zip(targets[a:b], weights[a:b], strict=True)) for a, b in pairwise(ends)]
 
     def vector(self, values: Extended) -> list[Decimal]:
         return decimals_of(values)
 
-    def wides(self, v: list[Decimal]) -> Extended:
+    def to_extended(self, v: list[Decimal]) -> Extended:
         with decimals(30):
-            return wides_of(v)
+            return extended_of(v)
 
     def taken_from(self, coarser: Arithmetic, v: Any) -> list[Decimal]:
-        return (
-            v if isinstance(coarser, Decimals) else list(map(double_double.to_decimal, v.tolist()))
-        )
+        return v if isinstance(coarser, Decimals) else list(map(dd.to_decimal, v.tolist()))
 
     def ratios(self, v: list[Decimal], twice_added: Any = None) -> tuple[Decimal, Decimal]:
         ratios = [
             (_dot(self._rows[x], v) + (twice_added[x] / 2 if twice_added else 0)) / v[x]
-            for x in _watched(range(len(v)))
+            for x in _with_checkpoints(range(len(v)))
             if v[x]
         ]
         return min(ratios) * (1 - self.unit), max(ratios) * (1 + self.unit)
@@ -192,7 +184,7 @@ class Decimals(Arithmetic):
         order = [x for x in self._order if x != without]
         place, zero = {x: i for i, x in enumerate(order)}, Decimal(0)
         multipliers, rows, pivots = dict[int, _Row](), dict[int, _Row](), _Row()
-        for x in _watched(order):
+        for x in _with_checkpoints(order):
             row, multipliers[x] = {y: w for y, w in self._rows[x].items() if y != without}, {}
             heapq.heapify(waiting := [place[y] for y in row])
             while waiting and waiting[0] < place[x]:
@@ -208,25 +200,25 @@ class Decimals(Arithmetic):
             if len(row) > 30:
                 checkpoint(f"eliminating in {self.digits} digits")
 
-        def solve(source: list[Decimal], *, transposed: bool = False) -> list[Decimal]:
-            u = [zero if x == without else value for x, value in enumerate(source)]
+        def solve(rhs: list[Decimal], *, transposed: bool = False) -> list[Decimal]:
+            u = [zero if x == without else value for x, value in enumerate(rhs)]
             if transposed:
-                for x in _watched(order):
+                for x in _with_checkpoints(order):
                     u[x] /= pivots[x]
                     _scatter(rows[x], u[x], u)
-                for x in _watched(reversed(order)):
+                for x in _with_checkpoints(reversed(order)):
                     _scatter(multipliers[x], u[x], u)
             else:
-                for x in _watched(order):
+                for x in _with_checkpoints(order):
                     u[x] += _dot(multipliers[x], u)
-                for x in _watched(reversed(order)):
+                for x in _with_checkpoints(reversed(order)):
                     u[x] = (u[x] + _dot(rows[x], u)) / pivots[x]
             return u
 
         return Inverse(solve(v), solve)
 
 
-def _watched(states: Iterable[int]) -> Iterator[int]:
+def _with_checkpoints(states: Iterable[int]) -> Iterator[int]:
     for count, x in enumerate(states):
         if count % _ROWS == 0:
             checkpoint("refining the Perron vector in decimals")

@@ -1,15 +1,16 @@
-"""The arithmetic of `search` for a matrix with too much fill to eliminate again and again.
+"""Arnoldi, inverse and Newton iteration for the Perron vector, where elimination has much fill.
 
-The vector and its ratios are twofold. Corrections are found in doubles, on ``W(x, y) = G(x, y) v(y)
-/ (shift v(x))``, whose own Perron vector is the correction and is nearly flat. ``1 - W`` is then a
-chain whose states leak ``1 - ratio / shift``, which `Solver` solves by whatever method suits it.
+The vector and its ratios are in double-double. Corrections are found in doubles, on ``W(x, y) =
+G(x, y) v(y) / (shift v(x))``, whose own Perron vector is the correction and is nearly flat. That is
+a chain whose states leak ``1 - ratio / shift``, which `Solver` solves by whatever method suits it.
 """
 
 from decimal import Decimal
 
 import numpy as np
 
-from sparsezv.linalg import double_double, extended, recurrence
+from sparsezv.linalg import double_double as dd
+from sparsezv.linalg import extended, recurrence
 from sparsezv.linalg.double_double import ONE, Number, divide, get, normal, put
 from sparsezv.runtime.jit import kernel
 from sparsezv.runtime.progress import checkpoint
@@ -19,44 +20,39 @@ from ..component import Component
 from ..enclosure import Enclosure
 from ..equations import Equations
 from ..matrices import canonical, entry_rows, with_data
-from ..precision import wides_of
+from ..precision import extended_of
 from ..rounding import two_sum
 from ..solver import Log, Solver
-from .direct import Inverse, Twofold
+from .direct import DoubleDouble, Inverse
 
-_TOL = 1e-7  # of each correction
+_TOL = 1e-7  # of each correction; four Newton steps then reach the rounding of double-double
 
 
-class Iterative(Twofold):
+class Iterative(DoubleDouble):
     def __init__(self, G: Sparse, component: Component) -> None:
         super().__init__(G, component)
         self.aim = Decimal("1e-10")
 
     def _scaled(self, v: Floats, shift: Decimal) -> Sparse:
-        G, values = self._G, Enclosure.around(self.wides(v), 0.0)
-        flows = Enclosure.of(G.data) * values[G.indices] / (values * _wide(shift))[entry_rows(G)]
+        G, values = self._G, _rounded(v)
+        flows = Enclosure.of(G.data) * values[G.indices] / (values * _scalar(shift))[entry_rows(G)]
         return with_data(G, np.clip(flows.floats(), 1e-280, 1e280))
 
     def _solver(self, v: Floats, shift: Decimal, without: int | None) -> Solver:
-        leak = _leaks(self.image(v), v, double_double.from_decimal(shift))
+        leak = _leaks(self.image(v), v, dd.from_decimal(shift))
         eq = Equations.of(self._scaled(v, shift), leak=np.maximum(leak, -1e280))
         return Solver(eq, np.arange(len(v)) != without, Log())
 
     def inverse(self, shift: Decimal, v: Floats, without: int | None) -> Inverse | None:
-        solver, scale = (
-            self._solver(v, shift, without),
-            Enclosure.around(self.wides(v), 0.0) * _wide(shift),
-        )
+        solver, scale = self._solver(v, shift, without), _rounded(v) * _scalar(shift)
 
-        def solve(source: Floats) -> Floats | None:
-            column = Enclosure.around(
-                (Enclosure.around(self.wides(source), 0.0) / scale).values, 0.0
-            )
+        def solve(rhs: Floats) -> Floats | None:
+            column = Enclosure.around((_rounded(rhs) / scale).values)
             column.values[[] if without is None else without] = extended.ZERO
             solver.solve(column, _TOL)
             if not (column.error < np.inf and np.isfinite(column.values.real).all()):
                 return None
-            return double_double.products(v, double_double.from_wide(column.values))
+            return dd.products(v, dd.from_extended(column.values))
 
         return None if (first := solve(v)) is None else Inverse(first, solve)
 
@@ -66,13 +62,8 @@ class Iterative(Twofold):
             return int(states[0])
         W = canonical(self._scaled(v, self.ratios(v)[1])[states][:, states])
         solver = Solver(Equations.of(W), np.ones(states.size, np.bool_), log := Log())
-        return int(
-            states[
-                extended.log(
-                    recurrence.stationary(W, solver.component(0), 0.01, log).values
-                ).argmax()
-            ]
-        )
+        pi = recurrence.stationary(W, solver.component(0), 0.01, log)
+        return int(states[extended.log(pi.values).argmax()])
 
     def arnoldi(self, v: Floats, shift: Decimal) -> Floats | None:
         """The vector as corrected by ARPACK."""
@@ -89,9 +80,7 @@ class Iterative(Twofold):
             x = np.abs(eigs(operator, 1, which="LR", v0=np.ones(len(v)), maxiter=20)[1][:, 0])
         except ArpackError:
             return None
-        return double_double.products(
-            v, double_double.from_floats(np.maximum(x / x.max(), 1e-14))
-        )  # less is noise
+        return dd.products(v, dd.from_floats(np.maximum(x / x.max(), 1e-14)))  # less is noise
 
     def newton_step(self, v: Floats, greatest: Decimal, anchor: int) -> Floats | None:
         """Takes the spread below the rounding of a double, as it solves for the change alone.
@@ -110,15 +99,19 @@ class Iterative(Twofold):
         return _changed(v, change) if np.abs(change).max() < 0.5 else None
 
 
-def _wide(x: Decimal) -> Enclosure:
-    return Enclosure.around(wides_of([x]), 0.0)
+def _rounded(v: Floats) -> Enclosure:
+    return Enclosure.around(dd.to_extended(v))
+
+
+def _scalar(x: Decimal) -> Enclosure:
+    return Enclosure.around(extended_of([x]))
 
 
 @kernel
 def _leaks(image: Floats, v: Floats, shift: Number) -> Floats:
     leaks = np.empty(len(v))
     for x in range(leaks.size):
-        leaks[x] = double_double.difference(ONE, divide(divide(get(image, x), get(v, x)), shift))
+        leaks[x] = dd.difference(ONE, divide(divide(get(image, x), get(v, x)), shift))
     return leaks
 
 
@@ -128,4 +121,4 @@ def _changed(v: Floats, change: Floats) -> Floats:
     for x in range(len(v)):
         high, low = two_sum(1.0, change[x])
         put(factors, x, normal((high, low, 0.0)))
-    return double_double.products(v, factors)
+    return dd.products(v, factors)

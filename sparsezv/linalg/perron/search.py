@@ -1,4 +1,6 @@
-"""The Perron pair of a matrix in which every state leads to one class, and that has the value.
+"""Inverse iteration for a Perron pair, with Collatz-Wielandt bounds.
+
+Every state of the matrix leads to one class, and that class has the Perron value.
 
 **The value** lies between the least and the greatest of ``(G v) / v``, for any ``v > 0`` (Collatz,
 Wielandt). Call their difference the *spread* ``s``.
@@ -30,13 +32,13 @@ from ..enclosure import Enclosure
 from ..equations import Equations
 from ..precision import decimals
 from ..rounding import UNIT
-from .direct import Arithmetic, Decimals, Inverse, Twofold
+from .direct import Arithmetic, Decimals, DoubleDouble, Inverse
 from .iterative import Iterative
 
-_POWER_STEPS, _NEWTON_STEPS, _IDLE_STEPS = 10, 4, 4
-_CHEAP, _CHEAP_PER_ENTRY, _LIMIT = 2e7, 300, 1e11  # operations of one elimination
-_BRIEF, _LONG = 5e7, 5e9  # nanoseconds for one in decimals
-_FIRST_DIGITS, _MOST_DIGITS = 60, 8000
+_POWER_STEPS, _NEWTON_STEPS, _IDLE_STEPS = 10, 4, 4  # each trades steps against a costlier stage
+_CHEAP, _CHEAP_PER_ENTRY, _LIMIT = 2e7, 300, 1e11  # flops of one elimination: see `_arithmetics`
+_BRIEF, _LONG = 5e7, 5e9  # nanoseconds for one in decimals: to break a tie; for any purpose
+_FIRST_DIGITS, _MOST_DIGITS = 60, 8000  # twice those of double-double; after seven doublings
 
 
 class Search:
@@ -52,12 +54,9 @@ class Search:
         n = G.shape[0]
         self._G, self._component = G, Component.whole(Equations.of(G))
         self._inside = np.ones(n, np.bool_) if inside is None else inside
-        start, self.lower, self.upper = known or (
-            extended.widen(np.ones(n)),
-            Decimal(0),
-            Decimal("inf"),
-        )
-        first = Twofold(G, self._component)
+        known_or_flat = known or (extended.widen(np.ones(n)), Decimal(0), Decimal("inf"))
+        start, self.lower, self.upper = known_or_flat
+        first = DoubleDouble(G, self._component)
         self._numbers: Arithmetic = first
         self._stages, self._is_fresh, self._has_begun = self._arithmetics(), known is None, False
         self._anchor: int | None = None
@@ -70,16 +69,13 @@ class Search:
         """Bring the bounds within `width` of each other, relatively, if that can be done."""
         while not self._is_within(width):
             self._converge(width / 2)
-            if (
-                self._is_within(width)
-                or (briefly and self._next_cost() > _BRIEF)
-                or not self._advance()
-            ):
+            is_done = self._is_within(width) or (briefly and self._next_cost() > _BRIEF)
+            if is_done or not self._advance():
                 return
 
     def guess(self) -> Extended:
         self._converge(Decimal(0))
-        return self._numbers.wides(self._v)
+        return self._numbers.to_extended(self._v)
 
     def vector(self, tol: float) -> Enclosure:
         """A multiple of the Perron vector. It misses `tol` only if no arithmetic is left."""
@@ -106,7 +102,7 @@ class Search:
                 yield iterative
             if not component.planned(_LIMIT):
                 return
-        yield Twofold(G, component)
+        yield DoubleDouble(G, component)
         while self._next_cost() <= _LONG and self._next_digits() <= _MOST_DIGITS:
             yield Decimals(G, component, self._next_digits())
 
@@ -190,14 +186,14 @@ class Search:
         if self._spread > spread / 10:
             # An entry that is too great by many orders would take many steps to fall. So rebuild
             # the vector from the state that matters most, free of old errors.
-            source = np.zeros(self._inside.size, np.complex128)
-            source[numbers.anchor(self._v, self._inside, inverse)] = extended.ONE
-            v = inverse.solve(numbers.vector(source))
+            rhs = np.zeros(self._inside.size, np.complex128)
+            rhs[numbers.anchor(self._v, self._inside, inverse)] = extended.ONE
+            v = inverse.solve(numbers.vector(rhs))
             if v is not None and (v := inverse.solve(v)) is not None:
                 self._adopt(v, if_below=self._spread)
 
     def _error(self) -> float:
-        """The proved logarithmic error of the vector, once it is rounded to wide numbers."""
+        """The proved logarithmic error of the vector, once it is rounded to extended numbers."""
         numbers = self._numbers
         with numbers.context():
             if self._anchor is None:
@@ -205,12 +201,12 @@ class Search:
                 self._anchor = numbers.anchor(self._v, self._inside, inverse)
             if not (inverse := self._inverse(None, self._anchor)):
                 return math.inf
-            t = numbers.wides(inverse.first)
+            t = numbers.to_extended(inverse.first)
             if np.count_nonzero(t) != t.size - 1 or t[self._anchor]:
                 return math.inf
             if not numbers.ratios(inverse.first, self._v)[1] <= self.lower:
                 return math.inf
-            times = extended.log(t) - extended.log(numbers.wides(self._v))
+            times = extended.log(t) - extended.log(numbers.to_extended(self._v))
             bound = 2 * (self._spread + numbers.unit) * self._greatest
         with decimals(30):
             relative = float(bound * Decimal(times.max() + 0.01).exp())

@@ -1,4 +1,4 @@
-"""A sum of nonnegative terms, of which some were left out."""
+"""Bounds on a truncated sum of nonnegative terms: the part kept, and a bound on the rest."""
 
 import math
 from typing import Any, NamedTuple

@@ -1,4 +1,4 @@
-"""``P**k b``, for one ``k`` after the other."""
+"""Repeated sparse products ``P**k b``, with scaling, and a bound on what underflows."""
 
 import math
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ import numpy as np
 
 from sparsezv.linalg import extended
 from sparsezv.runtime import memory
-from sparsezv.runtime.chunks import Turns, next_turn, share
+from sparsezv.runtime.chunks import Chunks, next_chunk, share
 from sparsezv.runtime.jit import kernel
 from sparsezv.runtime.progress import checkpoint, own_cores
 from sparsezv.runtime.types import Extended, Floats, Ints, Mask
@@ -21,9 +21,9 @@ from .slices import SHORT_ROW, Matrix, Slices, multiply, sliced
 from .stepping import Uniformized
 
 SLICE = 1e8  # entries between checkpoints
-_TOP = 900  # bits; the greatest entry of a column is kept near here
-_CACHED = 512  # slices that serve every column before the next ones are read
-_WORTH_SHARING = 200_000  # entries in a step
+_TOP = 900  # bits of the greatest entry of a column: near overflow, with room left for sums
+_CACHED = 512  # slices in a chunk, which serve every column before the next ones are read
+_WORTH_SHARING = 200_000  # entries in a step; fewer do not repay waking a thread
 _NO_STATES, _NO_SUM = np.empty(0, np.int64), np.empty(0)
 
 
@@ -106,8 +106,8 @@ class Columns:
         self.log_slack[c] = float(np.logaddexp(self.log_slack[c], log))
 
 
-class WideColumn:
-    """Like one of `Columns`, for a matrix of wide numbers. It is slower, and loses nothing."""
+class ExtendedColumn:
+    """Like one of `Columns`, for a matrix of extended numbers. It is slower, and loses nothing."""
 
     bits, log_slack = (0.0,), (-math.inf,)
 
@@ -119,19 +119,19 @@ class WideColumn:
 
     def advance(self, steps: int, watched: Ints) -> Extended:
         seen = np.empty((steps, watched.size), np.complex128)
-        self._values = _wide_steps(self._chain.P, self._values, watched, seen)
+        self._values = _extended_steps(self._chain.P, self._values, watched, seen)
         return seen
 
 
 @kernel
 def _steps(
-    S: Slices, x: Floats, y: Floats, floor: float, records: _Records, flushed: Mask, turns: Turns
+    S: Slices, x: Floats, y: Floats, floor: float, records: _Records, flushed: Mask, chunks: Chunks
 ) -> None:
-    """From `x` to `y` and back. A turn has its part of the slices, and of the records."""
+    """From `x` to `y` and back. A chunk has its part of the slices, and of the records."""
     watched, seen, weights, total = records
-    turn, parts, slices = next_turn(turns, -1), turns.per_round, S.starts.size - 1
-    while turn >= 0:
-        step, part = turn // parts, turn % parts
+    chunk, parts, slices = next_chunk(chunks, -1), chunks.per_round, S.starts.size - 1
+    while chunk >= 0:
+        step, part = chunk // parts, chunk % parts
         old, new = (y, x) if step % 2 else (x, y)
         for j in range(part * watched.size // parts, (part + 1) * watched.size // parts):
             seen[step, j] = old[0, watched[j]]
@@ -141,11 +141,11 @@ def _steps(
         for c in range(x.shape[0]):
             if multiply(S, first, end, old[c], new[c], floor):
                 flushed[c] = True
-        turn = next_turn(turns, turn)
+        chunk = next_chunk(chunks, chunk)
 
 
 @kernel
-def _wide_steps(P: Matrix, x: Extended, watched: Ints, seen: Extended) -> Extended:
+def _extended_steps(P: Matrix, x: Extended, watched: Ints, seen: Extended) -> Extended:
     spare, terms = np.empty_like(x), np.empty(x.size + 1, np.complex128)
     for step in range(seen.shape[0]):
         for j in range(watched.size):

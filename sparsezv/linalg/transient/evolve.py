@@ -1,4 +1,4 @@
-"""Choose the states that matter and the method, for one vector over one stretch of time."""
+"""Transient analysis of one vector: choose among uniformization, implicit steps and squaring."""
 
 from contextlib import suppress
 
@@ -88,8 +88,8 @@ def _by_steps(
     chain: Uniformized, b: Enclosure, discrete: bool, request: Request, ran: set[str], limit: float
 ) -> list[Bracket]:
     per_step = b / Enclosure.of(chain.rate) if request.cumulative else b
-    results, settled = series(chain, per_step.values, discrete, request, min(limit, MAX_WORK))
-    ran.update(["stepping" if discrete else "uniformization"] + ["extrapolation"] * settled)
+    results, extrapolated = series(chain, per_step.values, discrete, request, min(limit, MAX_WORK))
+    ran.update(["stepping" if discrete else "uniformization"] + ["extrapolation"] * extrapolated)
     for result in results:
         result.kept.errors[:] += UNIT
     return results

@@ -1,7 +1,7 @@
-"""A long horizon at a cost that grows with its logarithm, however fast the fastest rate.
+"""Implicit time stepping for stiff chains, at a cost that is logarithmic in the horizon.
 
 Uniformization takes the first few hundred steps, in which values may rise by many orders. From
-there each *stretch* multiplies the time by up to about sixteen: `projection` guesses the solution
+there each interval multiplies the time by up to about sixteen: `projection` guesses the solution
 on it, and `pieces` proves how close that is. A mean at a time solves ``y' = Q y`` from ``y = b``,
 and its integral solves ``y' = Q y + b`` from ``y = 0``.
 """
@@ -30,19 +30,19 @@ from .resolvent import Resolvent
 from .series import WEIGHT_ERROR, Request
 from .stepping import Dynamics, Uniformized
 
-FIRST_STEPS = 300.0  # on average
-_LONGEST, _SHORTEST = math.log(16), math.log(1.01)  # a stretch, as the logarithm of a ratio
-_GROWTH = math.log(300)  # of a value in a stretch, as its first size sets its accuracy
-_POLE = 12  # the middle of a stretch over gamma
+FIRST_STEPS = 300.0  # of uniformization, on average; `_first_steps` needs exp(-300) in range
+_LONGEST, _SHORTEST = math.log(16), math.log(1.01)  # log(end / start), for one pole and basis
+_GROWTH = math.log(300)  # of a value in an interval, as its first size sets its accuracy
+_POLE = 12  # the geometric middle of an interval over gamma; it affects only the size of the basis
 _LEAST_LEVEL, _RANGE = 1e-150, 1e50  # these keep all that matters far from underflow
 _SET_UP = 6e7  # nanoseconds, on the slow side, as a brief solve is not worth more kernels
-_LEVELS, _FAILURES = 3, 4  # tries
+_LEVELS, _FAILURES = 3, 4  # tries, before explicit steps take over
 
 
 def expected_cost(chain: Uniformized, request: Request) -> float:
     """In nanoseconds; infinite where the method does not apply."""
     steps = chain.rate * float(request.horizons.max())
-    if chain.forward or chain.is_wide or not (1 / _RANGE < chain.rate < _RANGE):
+    if chain.forward or chain.is_extended or not (1 / _RANGE < chain.rate < _RANGE):
         return math.inf
     if not 2 * FIRST_STEPS < steps < 1e4 * request.tol / UNIT:  # rounding would spoil the residual
         return math.inf
@@ -66,20 +66,20 @@ def integrate(
         f"implicit steps on {n:,} states",
     )
     bits = extended.top_exponent(b)
-    source, allowed = extended.scaled(b, extended.uniform(bits, n)), min(0.6 * tol, 0.1)
+    rhs, allowed = extended.scaled(b, extended.uniform(bits, n)), min(0.6 * tol, 0.1)
     enough = math.exp(min(log_enough - bits * extended.LOG_2, 300.0))
     resolvent = Resolvent(dynamics, states, budget)
     # An exponential time stands in for the horizon. Its tail would inflate a value that grows.
     times = {horizons.min() / 3} if cumulative else {horizons.min(), horizons.max()}
     value = min(
-        _typical(resolvent.magnitudes(t, source)[watched] / (1 if cumulative else t), request)
+        _typical(resolvent.magnitudes(t, rhs)[watched] / (1 if cumulative else t), request)
         for t in times
     )
     for _ in range(_LEVELS):
         if not (level := max(0.12 * value, 0.1 * enough / allowed)) > _LEAST_LEVEL:
             break
         first = _first_steps(chain, b, bits, cumulative, level)
-        run = _Run(resolvent, source * cumulative, level, allowed, *first)
+        run = _Run(resolvent, rhs * cumulative, level, allowed, *first)
         found = list(run.bounds_at(np.sort(horizons), watched))
         results = [_bracket(*x, bits, request, enough) for x in found]
         if all(results):
@@ -120,8 +120,8 @@ def _first_steps(
     weights = np.cumprod(np.append(math.exp(-mean), mean / np.arange(1, 5 * mean)))
     if cumulative:  # the mean time between steps k and k + 1 that is within the horizon
         weights = np.cumsum(weights[::-1])[-2::-1]
-    # No entry of b / 2**bits or of a later vector exceeds 1. The chance of yet more steps, and all
-    # that underflows, is below 1e-290.
+    # No entry of b / 2**bits or of a later vector exceeds 1. The probability of more steps, and
+    # all that underflows, is below 1e-290.
     unit = 1 / chain.rate if cumulative else 1.0
     rest = np.append(np.cumsum(weights[::-1])[::-1], 0.0) + 1e-290
     count = int(np.count_nonzero(rest[:-1] * unit > UNIT * level))
@@ -167,7 +167,7 @@ class _Run:
         return scale
 
     def _allowance(self, t: float) -> float:
-        """Each stretch needs a like share, but rounding needs one in proportion to the time."""
+        """Each interval needs a like share, but rounding needs one in proportion to the time."""
         share = math.log(3 * t / self._first) / math.log(3 * self._last / self._first)
         return self._allowed * (0.7 * share + 0.3 * t / self._last) - self.error
 
@@ -183,11 +183,11 @@ class _Run:
             count = math.ceil(rest / longest - 0.15)
             end = self._last if count <= 1 else start * math.exp(rest / count)
             with suppress(Stagnation):
-                yield from self._stretch(g, end)
+                yield from self._interval(g, end)
             failures = failures + 1 if self.t == start else 0
             longest = min(1.5 * longest, _LONGEST) if self.t == end else math.log(end / start) / 2
 
-    def _stretch(self, g: Floats, end: float) -> Iterator[Piece]:
+    def _interval(self, g: Floats, end: float) -> Iterator[Piece]:
         """As many pieces toward `end` as can be proved. `g` is the slope at the start."""
         resolvent, block, start, y = self._resolvent, self._resolvent.block, self.t, self.y
         gamma = math.sqrt(start) * math.sqrt(end - start) / _POLE
@@ -208,7 +208,7 @@ class _Run:
             projection.extend(lambda v, eta=eta: solve(v / gamma, eta))  # type: ignore[misc]
             resolvent.spend(0, 2 * projection.size * y.size)
             if not resolvent.is_direct or projection.size % 4 == 0:
-                pieces, last_size = projection.course(start, end, aim)
+                pieces, last_size = projection.integrate(start, end, aim)
                 size = min(size, last_size or size)
 
         def pass_on(r: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""Prove how close a piecewise polynomial ``z(t)`` is to the solution of ``y' = Q y + f``.
+"""A defect bound for a piecewise polynomial ``z(t)`` that approximates ``y' = Q y + f``.
 
 ``Q = A - D`` is a block that loses mass or keeps it, and ``f, y >= 0``. The *error* of ``z`` is the
 greatest ``|log((y + level) / (z + level))|``. It is relative for the entries above `level`, however
@@ -33,7 +33,7 @@ from ..certificate import surplus
 from ..equations import DATA_ERROR
 from ..rounding import TINY, UNIT
 
-TERMS = 16
+TERMS = 16  # of a polynomial; more allow longer pieces, and each costs a product with Q
 
 
 class Piece(NamedTuple):

@@ -1,4 +1,4 @@
-"""A guess of the solution of ``z' = Q z + g`` from ``z = 0``, by shift-and-invert Krylov steps.
+"""Shift-and-invert Arnoldi: an approximate solution of ``z' = Q z + g`` from ``z = 0``.
 
 With ``S = (I - gamma Q)**-1``, Arnoldi's process gives ``S V = W H``: ``V`` has ``m`` orthonormal
 columns, of which the first is ``g / beta``, and ``W`` has one more. The residual of ``z = S V d``
@@ -12,7 +12,7 @@ vanish on each piece of time, by discontinuous Galerkin polynomials. The last ro
 
 from collections.abc import Callable, Iterator
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -21,20 +21,13 @@ from sparsezv.runtime.types import Floats
 
 from .pieces import TERMS, Piece
 
-MOST_VECTORS = 40
-_LONGEST = 1.2  # a piece, over the time at its start
-_HALVINGS = 12
+MOST_VECTORS = 40  # each is as long as the chain; if they do not suffice, the interval shrinks
+_LONGEST = 1.2  # a piece over the time at its start, as the solution is smooth in log t
+_HALVINGS = 12  # of pieces, before this basis is given up
 _SIGNS = (-1.0) ** np.arange(TERMS)
 _DERIVATIVE = np.array(
     [[(2.0 * k + 1) * (j > k) * ((j - k) % 2) for k in range(TERMS)] for j in range(TERMS)]
 )
-
-
-class Course(NamedTuple):
-    """The pieces of ``d`` that meet the aim, from the start on."""
-
-    pieces: list[Piece]
-    last_size: float  # the greatest that the last entry of d becomes
 
 
 class Projection:
@@ -64,15 +57,18 @@ class Projection:
         Z *= scale[:, None]
         return piece._replace(coefficients=Z)
 
-    def course(self, start: float, end: float, aim: Callable[[float], float]) -> Course:
-        """The estimated error up to each time should be within the `aim` of that time."""
+    def integrate(
+        self, start: float, end: float, aim: Callable[[float], float]
+    ) -> tuple[list[Piece], float]:
+        """The pieces of ``d`` for as long as their estimated error is within the `aim` of that
+        time; and the greatest size of the last entry of ``d``."""
         pieces, error, size, within = list[Piece](), 0.0, 0.0, 0
         for piece, more in self._pieces(start, end, 0.1 * aim(start)):
             pieces.append(piece)
             error += more
             within = len(pieces) if error <= aim(piece.end) else within
             size = max(size, float(np.abs(piece.coefficients[-1]).sum()))
-        return Course(pieces[:within], size)
+        return pieces[:within], size
 
     def _pieces(self, t: float, end: float, aim: float) -> Iterator[tuple[Piece, float]]:
         """Each with the integral of its residual, estimated."""
@@ -81,11 +77,9 @@ class Projection:
         h, halvings, (R, U) = _LONGEST * t, 0, _schur_form()
         while t < end and halvings < _HALVINGS:
             until = end if t + 1.1 * h > end else t + h
-            h, source = until - t, H @ d - d
-            source[0] += gamma * self._beta
-            D = np.ascontiguousarray(
-                (_galerkin(H, source, 2 * gamma / h, R, U[0]) @ U.conj().T).real
-            )
+            h, rhs = until - t, H @ d - d
+            rhs[0] += gamma * self._beta
+            D = np.ascontiguousarray((_galerkin(H, rhs, 2 * gamma / h, R, U[0]) @ U.conj().T).real)
             in_time = TERMS**2 * peaks[:m] @ np.abs(H @ (D @ _SIGNS))
             D[:, 0] += d
             left = np.abs(2 * D[-1] @ _DERIVATIVE - h / gamma * D[-1]).sum()
@@ -108,14 +102,14 @@ def _schur_form() -> tuple[Any, Any]:
 
 
 @kernel
-def _galerkin(H: Floats, source: Floats, c: float, R: Any, mix: Any) -> Any:
-    """The ``X`` with ``H X (c R - I) + X = outer(source, mix)``, column by column. ``R`` is upper
+def _galerkin(H: Floats, rhs: Floats, c: float, R: Any, mix: Any) -> Any:
+    """The ``X`` with ``H X (c R - I) + X = outer(rhs, mix)``, column by column. ``R`` is upper
     triangular and ``H`` upper Hessenberg, so one rotation clears each column of a system."""
-    m = source.size
+    m = rhs.size
     X, T = np.zeros((m, TERMS), np.complex128), np.empty((m, m + 1), np.complex128)
     for k in range(TERMS):
         for i in range(m):
-            T[i, m] = source[i] * mix[k]
+            T[i, m] = rhs[i] * mix[k]
         for j in range(m):
             earlier = 0j
             for q in range(k):

@@ -1,5 +1,5 @@
-"""Rough solutions of ``(1 / gamma - Q) x = r``: by elimination if that is cheap, or else by Krylov
-steps. Nothing that is proved depends on them."""
+"""Inexact solves with the resolvent, ``(1 / gamma - Q) x = r``: by elimination if that is cheap, or
+else by BiCGSTAB. Nothing that is proved depends on them."""
 
 from typing import cast
 
@@ -17,9 +17,9 @@ from ..methods.ordering import Plan
 from .stepping import Dynamics
 
 _ITERATING = 600  # sweeps that the solves for one gamma take, as a first guess
-_SOLVES = 25
-_PATIENCE = 200
-_PER_FILL, _PER_STEP, _CALL = 5, 1.5, 3e4  # nanoseconds; sweeps; nanoseconds
+_SOLVES = 25  # for one gamma, as a first guess: one for each vector of the basis
+_PATIENCE = 200  # generous, as the budget ends a slow iteration anyway
+_PER_FILL, _PER_STEP, _CALL = 5, 1.5, 3e4  # rough costs: nanoseconds; sweeps; nanoseconds
 
 
 class Resolvent:

@@ -1,8 +1,8 @@
 """Uniformization: the mean of ``y(N)``, or of ``y(0) + ... + y(N - 1)``, where ``y(k) = P**k b``.
 
-``N`` is Poisson in continuous time and fixed in discrete time. The weights are wide numbers, made
-one from the other starting at ``exp(-mean)``, so none underflows and no left tail is cut. The sum
-stops once the right tail is small beside the sum itself.
+``N`` is Poisson in continuous time and fixed in discrete time. The weights are extended numbers,
+made one from the other starting at ``exp(-mean)``, so none underflows and no left tail is cut. The
+sum stops once the right tail is small beside the sum itself.
 """
 
 import math
@@ -21,15 +21,15 @@ from sparsezv.runtime.types import Extended, Floats, Ints
 from ..enclosure import Enclosure
 from ..rounding import UNIT
 from .bracket import MARGIN, Bracket
-from .columns import SLICE, Columns, WideColumn
-from .settling import Settling
+from .columns import SLICE, Columns, ExtendedColumn
+from .extrapolation import Extrapolation
 from .stepping import Uniformized
 
 WEIGHT_ERROR = 8 * UNIT  # per step: the mean, the first weight, their recurrence and two sums
 _FAR = 1e15  # steps; of a longer series only an upper bound on the first weights is needed
-_SETTLING_FROM = 1500  # steps
+_EXTRAPOLATING_FROM = 1500  # steps; on a shorter horizon it cannot repay its two more columns
 _PER_SECOND = 1e9  # entries, roughly
-MAX_WORK, _TRIAL_WORK = 1e12, 1.5e9
+MAX_WORK, _TRIAL_WORK = 1e12, 1.5e9  # entries: some 15 minutes; a brief try at extrapolating
 
 
 class TooLong(SolveError):
@@ -43,7 +43,7 @@ class Request(NamedTuple):
     tol: float
     log_enough: float = -math.inf  # a gap this small is small enough, whatever the value
     weights: Floats = np.empty(0)  # if given, only the weighted mean must meet the tolerance
-    any_range: bool = False  # step in wide numbers, so that no small value is lost
+    any_range: bool = False  # step in extended numbers, so that no small value is lost
 
 
 class _Sums(NamedTuple):
@@ -72,37 +72,28 @@ def series(
     extrapolated = False
     longest = int(SLICE / (chain.step_cost + 8 * sums.totals.size))
     with ThreadPoolExecutor(cores()) as pool:
-        can_settle = means.max() > _SETTLING_FROM and not (chain.forward or chain.is_wide)
-        settling = Settling(chain, b, pool) if can_settle else None
-        column: Columns | WideColumn
-        if settling:
-            column = settling.columns
+        is_long = means.max() > _EXTRAPOLATING_FROM and not (chain.forward or chain.is_extended)
+        steady = Extrapolation(chain, b, pool) if is_long else None
+        column: Columns | ExtendedColumn
+        if steady:
+            column = steady.columns
         else:
-            column = WideColumn(chain, b) if chain.is_wide else Columns(chain, [b], pool)
+            column = ExtendedColumn(chain, b) if chain.is_extended else Columns(chain, [b], pool)
         while pending := [i for i in range(means.size) if i not in results]:
             if k > limit:
                 raise _too_long(chain, means, error_per_step, tol)
             checkpoint(f"step {k:,} of about {means.max():,.0f} on {b.size:,} states")
             steps = max(1, min(longest, _batch(k, float(means.max()), discrete)))
             seen = column.advance(steps, watched)
-            exponents = seen.imag.copy() if chain.is_wide else np.empty((0, 0))
-            _accumulate(
-                np.ascontiguousarray(seen.real),
-                exponents,
-                column.bits[0],
-                k,
-                means,
-                np.array(pending),
-                discrete,
-                cumulative,
-                sums,
-            )
+            exponents = seen.imag.copy() if chain.is_extended else np.empty((0, 0))
+            values = np.ascontiguousarray(seen.real), exponents, column.bits[0]
+            _accumulate(*values, k, means, np.array(pending), discrete, cumulative, sums)
             k += steps
-            if settling and 2 * k > means.max():  # too late to gain anything
-                settling.columns.keep_first()
-                settling = None
-            elif settling:
-                settling.compare(k * error_per_step)
+            if steady and 2 * k > means.max():  # too late to gain anything
+                steady.columns.keep_first()
+                steady = None
+            elif steady:
+                steady.compare(k * error_per_step)
             running = Enclosure.around(sums.running, k * error_per_step) if cumulative else None
             for i in pending:
                 mean = float(means[i])
@@ -116,12 +107,10 @@ def series(
                         _log_least(kept, request) + math.log(0.1 * tol), slack, log_enough
                     ):
                         results[i] = Bracket.of(kept).widened(np.logaddexp(tail, slack))
-                elif settling and (
-                    found := settling.extrapolate(k, mean, discrete, watched, running)
-                ):
+                elif steady and (found := steady.extrapolate(k, mean, discrete, watched, running)):
                     head = _around(sums.totals[i], (k + min(mean, _FAR)) * error_per_step)
                     # What the steps so far have flushed is missing from the running sum, and from
-                    # the head, whose chance is below exp(-0.15 mean).
+                    # the head, whose probability is below exp(-0.15 mean).
                     lost = column.log_slack[0] + (math.log(2 * k) if cumulative else -0.15 * mean)
                     found = found.widened(Bracket.of(head).log_upper()).widened(lost)
                     if _is_enough(found, request):
@@ -152,7 +141,7 @@ def _is_enough(found: Bracket, request: Request) -> bool:
 
 
 def _log_tail(
-    sums: _Sums, i: int, k: int, mean: float, column: Columns | WideColumn, cumulative: bool
+    sums: _Sums, i: int, k: int, mean: float, column: Columns | ExtendedColumn, cumulative: bool
 ) -> float:
     """Bounds the terms from ``k > mean`` on, whose weights fall faster than a geometric series."""
     room, term = 1 - mean / (k + 1), column.log_norm()
@@ -162,13 +151,13 @@ def _log_tail(
 
 
 def _step_limit(chain: Uniformized, means: Floats, error: float, tol: float, work: float) -> float:
-    """No limit if the horizon is within reach; otherwise some steps for the chain to settle."""
+    """No limit if the horizon is within reach; otherwise some steps for the chain to mix."""
     cost, steps = chain.step_cost, float(means.max())
     if steps * cost <= min(work, 10 * _PER_SECOND * seconds_left()) and steps * error <= tol:
-        # In wide numbers nothing else ends the search for a value that lies many steps away.
-        return 2 * steps + 10 * _TRIAL_WORK / cost if chain.is_wide else math.inf
+        # In extended numbers nothing else ends the search for a value that lies many steps away.
+        return 2 * steps + 10 * _TRIAL_WORK / cost if chain.is_extended else math.inf
     trial = min(work, _TRIAL_WORK if work == MAX_WORK else max(_TRIAL_WORK, work / 4))
-    return -1 if chain.forward or chain.is_wide else min(trial / cost, tol / error)
+    return -1 if chain.forward or chain.is_extended else min(trial / cost, tol / error)
 
 
 def _too_long(chain: Uniformized, means: Floats, error: float, tol: float) -> TooLong:
@@ -178,7 +167,7 @@ def _too_long(chain: Uniformized, means: Floats, error: float, tol: float) -> To
     rounding = f", whose rounding allows no rtol below {3 * floor:.1g}" if floor > tol else ""
     return TooLong(
         f"the horizon needs about {steps:.2g} steps over {chain.exit.size:,} states (about "
-        f"{seconds:.2g} s{rounding}), and the chain does not settle early; "
+        f"{seconds:.2g} s{rounding}), and the chain does not reach a steady state early; "
         "shorten the horizon, loosen rtol, or ask for a long-run measure"
     )
 
@@ -186,7 +175,7 @@ def _too_long(chain: Uniformized, means: Floats, error: float, tol: float) -> To
 @kernel
 def _accumulate(
     seen: Floats,
-    exponents: Floats,  # empty unless `seen` holds the mantissas of wide numbers
+    exponents: Floats,  # empty unless `seen` holds the mantissas of extended numbers
     bits: float,
     first: int,
     means: Floats,
@@ -199,11 +188,8 @@ def _accumulate(
     y, scale = np.empty(running.size, np.complex128), extended.shifted(extended.ONE, bits)
     for step in range(seen.shape[0]):
         for j in range(y.size):
-            own = (
-                complex(seen[step, j], exponents[step, j])
-                if exponents.size
-                else extended.of(seen[step, j])
-            )
+            x = seen[step, j]
+            own = complex(x, exponents[step, j]) if exponents.size else extended.of(x)
             y[j] = extended.multiply(own, scale)
         terms = running if cumulative else y
         for i in pending:

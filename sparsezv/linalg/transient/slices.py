@@ -1,6 +1,6 @@
-"""A nonnegative matrix in the layout that is quickest to multiply by, again and again.
+"""Sparse matrix-vector products in sliced ELLPACK format, with a table of distinct values.
 
-Nearby rows of like length are taken four at a time, and their entries interleaved (sliced ELLPACK).
+Nearby rows of like length are taken four at a time, and their entries interleaved.
 So four sums run side by side, in a loop whose length seldom changes. Most models have few distinct
 rates, and then a byte stands for each, in one word with the column.
 """
@@ -15,10 +15,10 @@ from sparsezv.runtime.types import Floats, Ints
 from ..matrices import AHEAD
 from ..rounding import two_sum
 
-SHORT_ROW = 16  # longer rows are summed with compensation
-_HEIGHT, _WINDOW = 4, 256  # rows in a slice; rows that are sorted together
+SHORT_ROW = 16  # longer rows are summed with compensation, which caps the rounding of a step
+_HEIGHT, _WINDOW = 4, 256  # rows in a slice; rows sorted together, few enough to keep locality
 _CODED_FROM = 200_000  # entries; fewer stay in the cache as they are
-_SLOTS = 4099  # of the hash table of distinct entries
+_SLOTS = 4099  # a prime, so that the hash table of 256 distinct entries is sparse
 
 
 class Matrix(NamedTuple):

@@ -1,4 +1,4 @@
-"""The uniformized matrix of a set of states.
+"""The uniformized transition matrix, restricted to a set of states.
 
 ``P = I + Q / rate`` in continuous time. All its entries are nonnegative, so a step adds a known
 relative error and nothing else.
@@ -19,9 +19,10 @@ from ..enclosure import Enclosure
 from ..rounding import MAX_PARTS, TINY, UNIT, collapse, grow, two_sum
 from .slices import SHORT_ROW, Matrix
 
-ENTRY_ERROR = 4 * UNIT
+ENTRY_ERROR = 4 * UNIT  # bounds the rounding of an entry of P
 _SPARE = 1.02  # the rate exceeds every exit rate, so that P is aperiodic
-_LEAST, _WIDE_COST = 1e-290, 6  # an entry below the first needs wide numbers
+_LEAST = 1e-290  # a smaller entry is too near underflow, and needs extended numbers
+_EXTENDED_COST = 6  # of a step in those, roughly, over one in doubles
 
 
 @dataclass(frozen=True)
@@ -34,19 +35,19 @@ class Dynamics:
 
 
 class Uniformized(NamedTuple):
-    P: Matrix  # of doubles, or of wide numbers
-    exit: Floats  # the chance of leaving the states in a step
+    P: Matrix  # of doubles, or of extended numbers
+    exit: Floats  # the probability of leaving the states in a step
     rate: float
     forward: bool = False  # whether P is transposed, and moves a distribution
 
     @property
-    def is_wide(self) -> bool:
+    def is_extended(self) -> bool:
         return bool(self.P.data.dtype == np.complex128)
 
     @property
     def step_cost(self) -> float:
         """In entries of a step in doubles."""
-        return float((self.P.data.size + 20) * (_WIDE_COST if self.is_wide else 1))
+        return float((self.P.data.size + 20) * (_EXTENDED_COST if self.is_extended else 1))
 
     @property
     def step_error(self) -> float:
@@ -63,7 +64,7 @@ def uniformized(
 ) -> Uniformized:
     """The chain on ascending `states`. The `horizon` matters only if nothing ever moves.
 
-    It is held in wide numbers if its entries need that, or with `any_range`.
+    It is held in extended numbers if its entries need that, or with `any_range`.
     """
     W = dynamics.W
     entries = int((W.indptr[states + 1] - W.indptr[states]).sum()) + states.size

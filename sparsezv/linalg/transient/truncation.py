@@ -1,4 +1,7 @@
-"""A guess of the states that hold nearly all the mass. Nothing that is proved depends on it."""
+"""Choose the states of a finite state projection, by pushing probability mass from the start.
+
+This is only a guess of where the mass lies. The caller bounds the probability of leaving them.
+"""
 
 import numpy as np
 
@@ -11,12 +14,13 @@ from ..equations import Equations
 from .slices import Matrix
 from .stepping import Dynamics
 
+# These trade passes against a truncation that is too small, and that the caller must then enlarge.
 _MAX_PASSES = 100
 _SETTLED = 0.2  # no state has gained more than this share in the last pass
 _NEGLIGIBLE = 0.05  # a smaller share waits for more
 
 
-def likely_states(
+def truncation_of(
     dynamics: Dynamics, active: Mask, roots: Ints, horizon: float, least: float, share: float
 ) -> Mask | None:
     """The active states that a path from the roots visits `least` times or more, on average, before
@@ -28,7 +32,7 @@ def likely_states(
     inside, open_states = waiting > 0, active & (waiting == 0)
     rows, killing = Matrix(W.indptr, W.indices, W.data), 1 / max(horizon, 1e-200)
     for _ in range(_MAX_PASSES):
-        checkpoint(f"finding the likely states: {count:,}")
+        checkpoint(f"truncating to {count:,} states")
         count, gain = _push(
             rows, open_states, killing, least, waiting, visits, inside, order, count
         )
@@ -38,7 +42,7 @@ def likely_states(
             break
     if not (open_states & ~inside)[W[order[:count]].indices].any():
         return None
-    # A dead end at the rim would keep the chain from settling, so it goes if most states recur.
+    # A dead end at the frontier would prevent extrapolation, so it goes if most states recur.
     found = graph.components(Equations.of(W), inside)
     sizes = np.diff(found.starts)
     if 2 * sizes.max() > count:

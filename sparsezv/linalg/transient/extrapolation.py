@@ -1,7 +1,7 @@
-"""Skip the rest of a long horizon once the chain has forgotten where it started.
+"""Steady-state detection with bounds: the rest of a horizon in closed form, once the chain mixes.
 
-Let ``s = P**k 1`` be the chance of surviving ``k`` steps, ``e = P**k exit`` that of leaving in the
-next, and ``y = P**k b``. Suppose that, entry by entry::
+Let ``s = P**k 1`` be the probability of surviving ``k`` steps, ``e = P**k exit`` that of leaving in
+the next, and ``y = P**k b``. Suppose that, entry by entry::
 
     y_low s <= y <= y_high s    and    h_low s <= e <= h_high s
 
@@ -30,7 +30,7 @@ from .stepping import Uniformized
 _Y, _S, _E = range(3)
 
 
-class Settling:
+class Extrapolation:
     """Its `columns` are ``y``; and if any path leaves, ``s`` and ``e``."""
 
     def __init__(self, chain: Uniformized, b: Extended, pool: Executor) -> None:
@@ -88,9 +88,8 @@ class Settling:
         survivors = extended.compose(
             s[watched], extended.uniform(self.columns.bits[_Y], watched.size)
         )
-        rest = Enclosure.around(survivors, 0.0) * Enclosure.around(
-            extended.exp(np.array([(least + most) / 2])), error
-        )
+        middle = extended.exp(np.array([(least + most) / 2]))
+        rest = Enclosure.around(survivors) * Enclosure.around(middle, error)
         return Bracket.of(rest if running is None else rest + running)
 
 
