@@ -4,7 +4,7 @@ from collections import ChainMap
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from os import PathLike
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from sparsezv.errors import InputError, unknown
 from sparsezv.expressions.evaluate import condition, evaluate
-from sparsezv.expressions.syntax import Expression, parse
+from sparsezv.expressions.syntax import OWN, Expression, Grammar, parse
 from sparsezv.linalg import matrices
 from sparsezv.runtime import jit
 from sparsezv.runtime.display import MOST_LISTED, Shown, Table
@@ -22,8 +22,9 @@ Kind: TypeAlias = Literal["ctmc", "dtmc"]
 #: A label's name, a condition such as ``'!"up" & n > 2'``, a mask, or a list of states.
 States: TypeAlias = str | Expression | ArrayLike
 
-ROW_SUM_TOLERANCE = 1e-5
-_ROUNDING = 1e-14  # a row this close to 1 is stored digit for digit
+ROW_SUM_TOLERANCE = 1e-5  # lets through probabilities that were printed with six digits
+#: A row this close to 1, as rounding alone leaves some dozens of entries, is stored unchanged.
+_ROUNDING = 1e-14
 
 
 class Rewards(NamedTuple):
@@ -38,7 +39,7 @@ class Chain(Shown):
     """A Markov chain with labels and rewards. Make one with `from_rates`, `from_probabilities` or
     `sparsezv.load`, and do not change its arrays.
 
-    Probabilities count as exactly normalised: the chance of a transition is its entry over the
+    Probabilities count as exactly normalised: the probability of a transition is its entry over the
     exact sum of its row. The same holds for the initial distribution.
 
     Attributes
@@ -61,6 +62,7 @@ class Chain(Shown):
     variables: Mapping[str, Any] = field(default_factory=dict)  # an array over states for each
     constants: Mapping[str, Any] = field(default_factory=dict)  # numbers, and named expressions
     state_names: tuple[str, ...] = ()
+    _grammar: ClassVar[Grammar] = OWN
 
     def __post_init__(self) -> None:
         jit.expect(self.n_transitions)
@@ -130,16 +132,17 @@ class Chain(Shown):
                 return self._all_labels()[which]
             if which not in self.variables and which not in self.constants and _is_word(which):
                 raise unknown("label", which, self._all_labels())
-            which = parse(which)
+            which = parse(which, self._grammar)
         if not isinstance(which, Expression):
             return as_mask(which, self.n_states, "a set of states")
         mask: Mask = condition(self.evaluate(which))
         return mask
 
-    def evaluate(self, expression: Expression) -> Any:
-        """The value of an expression in each state."""
-        value = evaluate(expression, {**self.constants, **self.variables}, self._all_labels())
-        return np.full(self.n_states, value) if np.ndim(value) == 0 else np.asarray(value)
+    def evaluate(self, expression: Expression, matters: Any = True) -> Any:
+        """The value of an expression in each state. A fault is an error only where it `matters`."""
+        names, strict = {**self.constants, **self.variables}, self._grammar.typed
+        value = evaluate(expression, names, self._all_labels(), matters, strict=strict)
+        return np.full(self.n_states, value) if np.ndim(value) == 0 else value
 
     def describe(self, state: int) -> str:
         """A state's number, with its name or variables if it has any."""

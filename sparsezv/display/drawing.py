@@ -9,7 +9,7 @@ from collections import deque
 from dataclasses import dataclass, field
 from html import escape
 
-from sparsezv.expressions.evaluate import COMPARISONS
+from sparsezv.expressions.operators import COMPARISONS
 from sparsezv.expressions.syntax import OF_COMPONENTS, Expression
 from sparsezv.models.components.rule_syntax import COUNTS
 from sparsezv.models.components.system import System

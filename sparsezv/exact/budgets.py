@@ -1,4 +1,4 @@
-"""Reaching a set within bounds on rewards, as a plain question about another chain.
+"""Reward-bounded reachability, by unfolding the reward into the state or by a change of time.
 
 A reward that is earned in steps becomes a counter beside the state. One that is earned over time
 becomes the clock: each state's rates are divided by its reward.
@@ -19,6 +19,7 @@ from sparsezv.linalg.matrices import canonical, entry_rows
 from sparsezv.properties.formulas import Budget
 from sparsezv.properties.prism_chain import PrismChain
 from sparsezv.runtime import memory
+from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats, Ints
 
 from .censoring import censored
@@ -109,20 +110,35 @@ def _with_counters(
 
 
 def _in_units(parts: Sequence[Floats], size: int) -> tuple[Ints, Fraction]:
-    """The sum of the parts as whole multiples of the greatest unit that divides their decimals."""
+    """The sum of the parts as whole multiples of the greatest unit that divides them all."""
     found = [np.unique(part, return_inverse=True) for part in parts]
-    decimals = [[Fraction(f"{x:.15g}") for x in values.tolist()] for values, _ in found]
-    every = [x for values in decimals for x in values]
+    fractions = [list(map(_as_fraction, values.tolist())) for values, _ in found]
+    every = [x for values in fractions for x in values]
     above, below = (
         math.gcd(*(x.numerator for x in every)),
         math.lcm(*(x.denominator for x in every)),
     )
     unit, steps = Fraction(above or 1, below), np.zeros(size, np.int64)
-    for values, (_, which) in zip(decimals, found, strict=True):
+    for values, (_, which) in zip(fractions, found, strict=True):
         steps += np.array([max(min(int(x / unit), 2**60), -(2**60)) for x in values], np.int64)[
             which
         ]
     return steps, unit
+
+
+def _as_fraction(x: float) -> Fraction:
+    """The fraction that a reward stands for: 2/3 or 3/10, and not the double nearest to them.
+
+    It is the decimal of 15 digits, or a ratio as close with a denominator up to a million, times a
+    power of ten. One that rounds to `x` is preferred, and then the simpler one.
+    """
+    checkpoint("finding the unit of a reward")
+    text = f"{x:.14e}"
+    scale = Fraction(10) ** int(text.partition("e")[2])
+    decimal, ratio = Fraction(text) / scale, (Fraction(x) / scale).limit_denominator(10**6)
+    if abs(ratio * scale - Fraction(x)) > 4 * math.ulp(x):  # more than a few operations round off
+        return decimal * scale
+    return scale * min(decimal, ratio, key=lambda y: (float(y * scale) != x, y.denominator))
 
 
 def _window(budgets: Sequence[Budget], unit: Fraction) -> tuple[float, float]:

@@ -1,61 +1,28 @@
-"""Tree to value: a number, or an array with an entry per state."""
+"""Evaluation of an expression on arrays, with an entry for each state.
 
-from collections.abc import Callable, Mapping
-from functools import reduce
-from typing import Any
+The expression is typed first. Each distinct node is then computed once, from the leaves up. As in
+compiled code, a fault travels beside the value, and ``&``, ``|`` and ``?`` drop that of an operand
+that does not count.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsezv.errors import InputError, unknown
+from sparsezv.errors import InputError
+from sparsezv.runtime.progress import checkpoint
 
-from .syntax import OF_COMPONENTS, Expression
+from . import typed
+from .folding import plain
+from .operators import BOOL, DEMANDS, INT, OPERATORS, REAL, TOO_LARGE, computed
+from .syntax import Expression, error_at
 
-
-def _rounded(x: Any) -> Any:
-    """Halves go up, as in PRISM."""
-    whole = np.floor(x)
-    return whole + (x - whole >= 0.5)
-
-
-LOGICAL: dict[str, Callable[..., Any]] = {
-    "!": np.logical_not,
-    "&": np.logical_and,
-    "|": np.logical_or,
-    "=>": lambda a, b: np.logical_or(np.logical_not(a), b),
-    "<=>": np.equal,
-}
-COMPARISONS: dict[str, Callable[..., Any]] = {
-    "=": np.equal,
-    "!=": np.not_equal,
-    "<": np.less,
-    "<=": np.less_equal,
-    ">": np.greater,
-    ">=": np.greater_equal,
-}
-NUMERICAL: dict[str, Callable[..., Any]] = {
-    **COMPARISONS,
-    "+": np.add,
-    "-": np.subtract,
-    "*": np.multiply,
-    "/": np.divide,
-    "^": np.power,
-    "pow": np.power,
-    "neg": np.negative,
-    "abs": np.abs,
-    "ceil": np.ceil,
-    "floor": np.floor,
-    "round": _rounded,
-    "exp": np.exp,
-    "sqrt": np.sqrt,
-    "sin": np.sin,
-    "cos": np.cos,
-    "max": np.maximum,
-    "min": np.minimum,
-    "mod": np.mod,
-    "log": lambda x, base: np.log(x) / np.log(base),
-}
-#: Operations that hand on their argument, and are a fault unless it compares so with zero.
-DEMANDS = {"nonzero": "!=", "nonnegative": ">=", "positive": ">"}
+#: Entries of all intermediate arrays between checkpoints: 128 MB, if all are numbers.
+_ENTRIES = 2**24
+_LONGEST = 2**16  # states at a time, so that the operands of a short expression stay in the cache
+_DTYPES = {BOOL: np.bool_, INT: np.int64, REAL: np.float64}
 
 
 def evaluate(
@@ -63,20 +30,43 @@ def evaluate(
     names: Mapping[str, Any],
     labels: Mapping[str, Any] | None = None,
     matters: Any = True,
+    *,
+    strict: bool = False,
 ) -> Any:
-    """Numbers are doubles. A name may stand for a value or for another expression.
+    """A name stands for an array, a number or another expression; see `typed.Scope`.
 
-    ``failed(disk)`` is looked up as a name, spelled just so. A fault, which only a typed expression
-    can have, is an error where the value `matters`, unless ``&``, ``|`` or ``?`` passes it over.
+    ``failed(disk)`` is looked up as a name, spelled just so. A fault is an error in the states
+    where the value `matters`.
     """
-    return _Evaluation(names, labels or {}).where(matters, expression)
+    scope = _Arrays(names, labels, strict=strict, ieee=True)
+    nodes = (root := typed.precisely(scope(expression))).in_order()
+    arrays = {
+        x.value: np.asarray(scope.arrays[x.value] if x.value in scope.arrays else names[x.value])
+        for x in nodes
+        if x.op == "name"
+    }
+    shape = np.broadcast_shapes(*{x.shape for x in arrays.values()}, np.shape(matters))
+    result: Any = np.empty(shape, _DTYPES[root.type])
+    step = min(_ENTRIES // len(nodes) + 1, _LONGEST)
+    for start in range(0, shape[0] if shape else 1, step):
+        if start:
+            checkpoint(f"labelling state {start:,} of {shape[0]:,}")
+        part: Any = slice(start, start + step) if shape else ...
+        own = {x: y[part] if y.shape == shape else y for x, y in arrays.items()}
+        result[part], faults, _ = _from_leaves(nodes, own)
+        if (
+            faults is not None
+            and (met := np.ravel(faults * np.broadcast_to(matters, shape)[part])).any()
+        ):
+            node = nodes[met[met > 0][0] - 1]
+            raise error_at(node, node.value or TOO_LARGE)
+    return result[()]
 
 
 def constant(expression: Expression, names: Mapping[str, Any]) -> float:
-    value = _Evaluation(names, {}, "constant").value(expression)
-    if np.ndim(value) or is_logical(value):
-        raise InputError("expected a constant number but found a condition or a state variable")
-    return float(value)
+    found = typed.Constants(names, strict=False).constant(expression, REAL, "the value")
+    value: float = plain(typed.precisely(typed.as_real(found)))
+    return value
 
 
 def condition(value: Any) -> Any:
@@ -89,92 +79,81 @@ def is_logical(value: Any) -> bool:
     return bool(np.asarray(value).dtype == np.bool_)
 
 
-def name_of(expression: Expression) -> str | None:
-    """The name that a leaf is looked up by, or None for anything else."""
-    if expression.op in OF_COMPONENTS:
-        if expression.args[0].op not in ("name", "label"):
-            raise InputError(
-                f"{expression.op}(...) takes the name of a component; "
-                "put it in quotes if it has spaces or signs"
-            )
-        return f"{expression.op}({expression.args[0].value})"
-    return str(expression.value) if expression.op == "name" else None
+class _Arrays(typed.Scope):
+    """Each array that an expression reads becomes a variable."""
+
+    def __init__(self, *args: Any, **options: Any) -> None:
+        super().__init__(*args, **options)
+        self.arrays: dict[str, Any] = {}
+
+    def typed(self, node: Any) -> Expression:
+        if not isinstance(node, np.ndarray):
+            return super().typed(node)
+        self.arrays[name := f"#{len(self.arrays)}"] = node
+        return typed.variable(name, {"b": BOOL, "f": REAL}.get(node.dtype.kind, INT))
 
 
-def error_at(node: Expression, problem: object) -> InputError:
-    return InputError(f"{node.where}: {problem}" if node.where else str(problem))
+class _Value(NamedTuple):
+    array: Any
+    faults: Any = None  # in each state, the position of the node at fault, from 1; or else 0
+    bound: float = math.inf  # on the size of a whole number; it saves most tests for overflow
 
 
-class _Evaluation:
-    def __init__(
-        self, names: Mapping[str, Any], labels: Mapping[str, Any], what: str = "name"
-    ) -> None:
-        self._names, self._labels, self._what = names, labels, what
-        self._open: list[str] = []
-        self._reached: list[Any] = []  # the node in hand matters where all of these hold
+def _from_leaves(nodes: Sequence[Expression], arrays: Mapping[str, Any]) -> _Value:
+    known = dict[int, _Value]()
+    with np.errstate(all="ignore"):
+        for position, node in enumerate(nodes, 1):
+            if node.op == "fault":
+                value = _Value(_DTYPES[node.type](1), position)
+            elif node.args:
+                value = _operation(node, [known[id(arg)] for arg in node.args], position)
+            else:
+                value = _leaf(arrays[node.value] if node.op == "name" else node.value, node.type)
+            known[id(node)] = value
+    return value
 
-    def value(self, expression: Expression) -> Any:
-        op = expression.op
-        if op == "number":
-            return expression.value
-        if op == "label":
-            if expression.value not in self._labels:
-                raise unknown("label", str(expression.value), self._labels)
-            return self._labels[str(expression.value)]
-        if (name := name_of(expression)) is not None:
-            return self._named(name)
-        if op in ("&", "|", "=>", "?"):
-            return self._cases(expression) if op == "?" else self._connected(expression)
-        if op == "fault" or op in DEMANDS:
-            return self._checked(expression)
-        args = map(self.value, expression.args)
-        function = LOGICAL.get(op) or NUMERICAL[op]
-        operands = map(condition, args) if op in LOGICAL else (np.asarray(a, float) for a in args)
-        with np.errstate(all="ignore"):
-            unary = len(expression.args) == 1 and op not in ("min", "max")
-            return function(*operands) if unary else reduce(function, operands)
 
-    def where(self, reached: Any, expression: Expression) -> Any:
-        self._reached.append(reached)
-        value = self.value(expression)
-        self._reached.pop()
-        return value
+def _leaf(given: Any, type: str) -> _Value:
+    if type != INT:
+        return _Value(np.asarray(given, _DTYPES[type]))
+    if isinstance(given, int):
+        return _Value(given, None, abs(float(given)))
+    if given.itemsize < 8:
+        return _Value(given, None, 256.0**given.itemsize)
+    return _Value(given, None, max(-float(given.min()), float(given.max())))
 
-    def _connected(self, node: Expression) -> Any:
-        result = condition(self.value(node.args[0]))
-        for arg in node.args[1:]:
-            reached = np.logical_not(result) if node.op == "|" else result
-            result = LOGICAL[node.op](result, condition(self.where(reached, arg)))
-        return result
 
-    def _cases(self, node: Expression) -> Any:
-        result: Any = False
-        rest: Any = np.True_
-        for test, then in zip(node.args[:-1:2], node.args[1::2], strict=True):
-            chosen = rest & condition(self.where(rest, test))
-            result, rest = np.where(chosen, self.where(chosen, then), result), rest & ~chosen
-        return np.where(rest, self.where(rest, node.args[-1]), result)
+def _operation(node: Expression, args: Sequence[_Value], position: int) -> _Value:
+    op, (value, faults, bound) = node.op, args[0]
+    if op == "?":
+        value, faults = np.asarray(args[-1].array, _DTYPES[node.type]), args[-1].faults
+        for test, then in zip(args[-3::-2], args[-2::-2], strict=True):
+            value = np.where(test.array, np.asarray(then.array, value.dtype), value)
+            faults = _first(test.faults, _where(test.array, then.faults, faults))
+        return _Value(value, faults, max(x.bound for x in (*args[1::2], args[-1])))
+    if op in ("&", "|"):
+        for arg in args[1:]:
+            counted = (arg.faults, None) if op == "&" else (None, arg.faults)
+            faults = _first(faults, _where(value, *counted))
+            value = OPERATORS[op].machine(value, arg.array)
+        return _Value(value, faults)
+    if op in DEMANDS:
+        broken = ~OPERATORS[DEMANDS[op]].machine(value, 0)
+    else:
+        bound = (
+            math.inf if op == "^" else (math.prod if op == "*" else sum)(x.bound + 1 for x in args)
+        )
+        value, broken = computed(op, node.type, [x.array for x in args], may_overflow=bound > 2**62)
+    for arg in args[1:]:
+        faults = _first(faults, arg.faults)
+    if broken is not False and broken.any():
+        faults = _first(faults, broken * position)
+    return _Value(value, faults, bound)
 
-    def _checked(self, node: Expression) -> Any:
-        value = self.value(node.args[0]) if node.args else False
-        broken = np.logical_not(COMPARISONS[DEMANDS[node.op]](value, 0)) if node.args else np.True_
-        if broken.any() and reduce(np.logical_and, self._reached, broken).any():
-            raise error_at(node, node.value)
-        return value
 
-    def _named(self, name: str) -> Any:
-        if name not in self._names:
-            if name in self._labels:  # a shell has eaten the quotes
-                return self._labels[name]
-            raise unknown(self._what, name, [*self._names, *self._labels])
-        if not isinstance(meaning := self._names[name], Expression):
-            return meaning
-        if name in self._open:
-            raise InputError(f'"{name}" is defined in terms of itself')
-        self._open.append(name)
-        try:
-            return self.value(meaning)
-        except RecursionError:
-            raise InputError(f'the definition of "{self._open[0]}" is nested too deeply') from None
-        finally:
-            self._open.pop()
+def _first(a: Any, b: Any) -> Any:
+    return b if a is None else a if b is None else np.where(a, a, b)
+
+
+def _where(test: Any, a: Any, b: Any) -> Any:
+    return a if a is b else np.where(test, 0 if a is None else a, 0 if b is None else b)

@@ -1,34 +1,44 @@
-"""Text to tree. One parser reads properties, component rules and PRISM models; a `Grammar` holds
-the little in which they differ."""
+"""Expression trees, and their parser by precedence climbing.
+
+One parser reads properties, component rules and PRISM models; a `Grammar` holds the little in which
+they differ.
+"""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 from sparsezv.errors import InputError
 from sparsezv.runtime.progress import checkpoint
 
-MAX_DEPTH = 150
-_MAX_DIGITS = 1000
+T = TypeVar("T")
+
+MAX_DEPTH = 150  # the parser takes several of Python's 1,000 frames for each level
+#: Tokens, nodes or lines. Python takes microseconds for each, so this is a fraction of a second.
+CHECKPOINT_EVERY = 10_000
+_MAX_DIGITS = 1000  # the longest double has 767, and Python refuses to convert over 4,300
+_MAX_TEXT = 10**7  # characters; written out, shared nodes can take exponential room
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class Expression:
     """`op` is an operator or a function, applied to `args`; or "number", "name" or "label", whose
     content is `value`. An operator with more than two arguments folds from the left. "?" takes
-    pairs of a condition and a result, and then the result for when none holds."""
+    pairs of a condition and a result, and then the result for when none holds.
+
+    Nodes may be shared, and every method takes time linear in the number of distinct ones.
+    """
 
     op: str
     args: tuple["Expression", ...] = ()
     value: Any = ""
     depth: int = 0
-    where: str = field(default="", compare=False, repr=False)  # in a file
-    exact: Fraction | None = field(default=None, compare=False, repr=False)  # a number as typed
-    type: str = field(default="", compare=False, repr=False)  # see `typed`
-    size: int = field(default=1, compare=False, repr=False)  # likewise
+    where: str = ""  # in a file; neither this nor what follows is compared
+    exact: Fraction | None = None  # a number as typed
+    type: str = ""  # see `typed`
 
     def nodes(self) -> Iterator["Expression"]:
         """Each once, however often it is shared."""
@@ -43,9 +53,54 @@ class Expression:
     def names(self, op: str = "name") -> set[str]:
         return {str(node.value) for node in self.nodes() if node.op == op}
 
+    def in_order(self) -> list["Expression"]:
+        """Each node once, after its arguments."""
+        done, waiting = dict[int, Expression](), [(self, iter(self.args))]
+        while waiting:
+            for arg in waiting[-1][1]:
+                if id(arg) not in done:
+                    waiting.append((arg, iter(arg.args)))
+                    break
+            else:
+                node, _ = waiting.pop()
+                done[id(node)] = node
+        return list(done.values())
+
+    def fold(self, visit: Callable[["Expression", list[T]], T]) -> T:
+        """Call `visit` once for each node, with its results for the node's arguments."""
+        known = dict[int, T]()
+        for count, node in enumerate(self.in_order(), 1):
+            if count % CHECKPOINT_EVERY == 0:
+                checkpoint("evaluating an expression")
+            known[id(node)] = visit(node, [known[id(arg)] for arg in node.args])
+        return known[id(self)]
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Expression):
+            return NotImplemented
+        waiting, seen = [(self, other)], set[tuple[int, int]]()
+        while waiting:
+            a, b = waiting.pop()
+            if a is not b and (id(a), id(b)) not in seen:
+                if (a.op, a.value, a.depth, len(a.args)) != (b.op, b.value, b.depth, len(b.args)):
+                    return False
+                seen.add((id(a), id(b)))
+                waiting += zip(a.args, b.args, strict=True)
+        return True
+
+    def __hash__(self) -> int:
+        return self.fold(lambda node, args: hash((node.op, node.value, *args)))
+
+    def __repr__(self) -> str:
+        return f"<Expression {self}>"
+
     def __str__(self) -> str:
-        """Text that parses back to a tree with this meaning, in any grammar."""
-        args = [str(arg) for arg in self.args]
+        """Unless it is cut short, the text parses back to this meaning in any grammar."""
+        return self.fold(Expression._text)
+
+    def _text(self, args: list[str]) -> str:
+        if sum(map(len, args)) > _MAX_TEXT:
+            return "(...)"
         if self.op == "label":
             return f'"{self.value}"'
         if not args:
@@ -119,7 +174,7 @@ def tokens_of(text: str, grammar: Grammar = OWN, line: int = 1) -> list[Token]:
             word, start = grammar.spellings.get(match[0], match[0]), match.start()
             kind = kind if word == match[0] else "symbol"
             tokens.append(Token(kind, word, start, line, start - line_start + 1))
-            if len(tokens) % 50_000 == 0:
+            if len(tokens) % CHECKPOINT_EVERY == 0:
                 checkpoint(f"reading line {line:,}")
     end = len(text.rstrip())
     return [*tokens, Token("end", "", end, line, max(end - line_start, 0) + 1)]
@@ -141,6 +196,8 @@ class Parser:
     def take(self) -> Token:
         token = self.peek()
         self.place += 1
+        if self.place % CHECKPOINT_EVERY == 0:
+            checkpoint(f"reading line {token.line:,}")
         return token
 
     def accept(self, *words: str) -> str:
@@ -242,7 +299,7 @@ class Parser:
         if not (value := float(text)) and text.lower().partition("e")[0].strip("0."):
             self.fail(f"{text} is below the range of a double")
         self.take()
-        if text.isdigit() and value < 2**53:
+        if text.isdigit() and int(text) < 2**63:
             return Expression("number", value=int(text))
         return Expression(
             "number", value=value, exact=Fraction(text) if 0 < value < 1e308 else None
@@ -276,6 +333,22 @@ def parse(text: str, grammar: Grammar = OWN) -> Expression:
     result = parser.expression()
     parser.expect("")
     return result
+
+
+def name_of(expression: Expression) -> str | None:
+    """The name that a leaf is looked up by, or None for anything else."""
+    if expression.op in OF_COMPONENTS:
+        if expression.args[0].op not in ("name", "label"):
+            raise InputError(
+                f"{expression.op}(...) takes the name of a component; "
+                "put it in quotes if it has spaces or signs"
+            )
+        return f"{expression.op}({expression.args[0].value})"
+    return str(expression.value) if expression.op == "name" else None
+
+
+def error_at(node: Expression, problem: object) -> InputError:
+    return InputError(f"{node.where}: {problem}" if node.where else str(problem))
 
 
 def negation(expression: Expression) -> Expression:

@@ -1,54 +1,29 @@
-"""Typed expressions: only numbers and state variables are left, and constants are folded.
+"""Type checking: an expression in terms of numbers and state variables, with constants folded.
 
 Each node is a "bool", an "int" or a "real". What PRISM calls an error becomes a node of its own, a
-"fault" or one of `evaluate.DEMANDS`, which is an error only in a state that reaches it.
-
-Constants are folded in doubles, as PRISM does, and beside that in fractions of the decimals as
-typed. Rates and rewards take the latter, so ``1 - 0.999999999999`` keeps all its digits.
+"fault" or one of `operators.DEMANDS`, which is an error only in a state that reaches it.
 """
 
-import math
-import operator
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from fractions import Fraction
-from functools import reduce
+from operator import is_
 from typing import Any
 
-import numpy as np
-
 from sparsezv.errors import InputError, unknown
+from sparsezv.runtime.progress import checkpoint
 
-from .evaluate import COMPARISONS, DEMANDS, LOGICAL, NUMERICAL, error_at, name_of
-from .syntax import Expression
+from .folding import folded
+from .folding import number as number
+from .operators import BOOL as BOOL
+from .operators import COMPARISONS, DEMANDS, LOGICAL, OPERATORS, ROUNDINGS, TOO_LARGE
+from .operators import INT as INT
+from .operators import REAL as REAL
+from .syntax import CHECKPOINT_EVERY, Expression, error_at, name_of
 
-BOOL, INT, REAL = "bool", "int", "real"
-MAX_SIZE, MAX_NESTING = 10**6, 250  # with all formulas written out
-_MAX_BITS = 4096  # of a fraction that is still worth keeping
+#: With all formulas written out. Code generation takes three of Python's 1,000 frames a level.
+MAX_NESTING = 250
 _WORDS = {BOOL: "a condition", INT: "a whole number", REAL: "a number"}
-_KEEP_WHOLE = ("+", "-", "*", "neg", "abs", "min", "max")
-_ROUNDINGS = ("floor", "ceil", "round")
-_EXACT: dict[str, Callable[..., Any]] = {
-    "+": operator.add,
-    "-": operator.sub,
-    "*": operator.mul,
-    "/": operator.truediv,
-    "^": operator.pow,
-    "neg": operator.neg,
-    "abs": abs,
-    "min": min,
-    "max": max,
-    "mod": operator.mod,
-}
-
-
-def number(value: Any, exact: Fraction | None = None) -> Expression:
-    if isinstance(value, bool | np.bool_):
-        return Expression("number", value=bool(value), type=BOOL)
-    if isinstance(value, int | np.integer) and abs(int(value)) < 2**63:
-        return Expression("number", value=int(value), type=INT)
-    return Expression("number", value=float(value), exact=exact, type=REAL)
-
+_KEEP_WHOLE = ("+", "-", "*", "neg", "abs", "min", "max", "mod")
 
 TRUE, FALSE, ZERO, ONE = map(number, (True, False, 0, 1))
 
@@ -59,11 +34,6 @@ def variable(name: str, type: str) -> Expression:
 
 def fault(problem: str, type: str, where: str = "") -> Expression:
     return Expression("fault", value=problem, where=where, type=type)
-
-
-def fraction(constant: Expression) -> Fraction:
-    """A finite number as it was typed. A double stands for its shortest decimal."""
-    return Fraction(repr(constant.value + 0)) if constant.exact is None else constant.exact
 
 
 def require(node: Expression, type: str, what: str, where: str = "") -> Expression:
@@ -77,8 +47,6 @@ def require(node: Expression, type: str, what: str, where: str = "") -> Expressi
 def as_real(node: Expression) -> Expression:
     if node.type == REAL:
         return node
-    if node.op == "number":
-        return number(float(node.value))
     return apply("*", node, number(1.0), strict=False)
 
 
@@ -97,7 +65,8 @@ def total(terms: Iterable[Expression]) -> Expression:
 def apply(op: str, *given: Any, strict: bool = True, where: str = "") -> Expression:
     """An operation on typed expressions or plain numbers.
 
-    Unless `strict`, the rules are those of `evaluate`: truth counts as 1, and nothing is a fault.
+    `strict` is for PRISM's rules. Otherwise truth counts as 1, a division by zero is infinite, and
+    powers and roundings are real numbers.
     """
     args = [arg if isinstance(arg, Expression) else number(arg) for arg in given]
     if op == "?":
@@ -108,6 +77,7 @@ def apply(op: str, *given: Any, strict: bool = True, where: str = "") -> Express
         same = _logical("<=>", args, where)
         return same if op == "=" else _logical("!", [same], where)
     op, args = op.replace("pow", "^"), [_numeric(arg, op, strict, where) for arg in args]
+    args = list(map(_as_whole, args)) if op == "mod" and not strict else args
     whole = all(arg.type == INT for arg in args)
     if strict and op == "/":
         args[1] = demand("nonzero", args[1], "division by zero", where)
@@ -116,19 +86,50 @@ def apply(op: str, *given: Any, strict: bool = True, where: str = "") -> Express
     if strict and op == "mod":
         args = [require(arg, INT, "each argument of mod", where) for arg in args]
         args[1] = demand("positive", args[1], "the divisor of mod is not positive", where)
-    if (op in _ROUNDINGS and whole) or (op in ("+", "*", "min", "max") and len(args) == 1):
+    elif op == "mod" and whole:
+        args[1] = demand("nonzero", args[1], "the divisor of mod is zero", where)
+    if (op in ROUNDINGS and whole) or (op in ("+", "*", "min", "max") and len(args) == 1):
         return args[0]
-    if op in COMPARISONS:
-        return _folded(op, args, BOOL, where)
-    is_int = whole and (op in _KEEP_WHOLE or (strict and op in ("^", "mod")))
-    return _folded(op, args, INT if is_int or (strict and op in _ROUNDINGS) else REAL, where)
+    is_int = (whole and op in _KEEP_WHOLE) or (
+        strict and (op in ROUNDINGS or (whole and op == "^"))
+    )
+    type = BOOL if op in COMPARISONS else INT if is_int else REAL
+    if all(arg.op == "number" for arg in args):
+        found = folded(op, type, args) or (None if strict else folded(op, REAL, args))
+        return found or fault(TOO_LARGE, INT, where)
+    if op in ("+", "*") and args[0].op == args[1].op == "number":
+        first = apply(op, *args[:2], strict=strict, where=where)
+        return apply(op, first, *args[2:], strict=strict, where=where)
+    if op in ("+", "*"):
+        args = [x for x in args if (x.type, x.op, x.value) != (INT, "number", int(op == "*"))]
+    return args[0] if op in ("+", "*") and len(args) == 1 else _node(op, args, type, where)
+
+
+def _as_whole(root: Expression) -> Expression:
+    """A polynomial in whole numbers, whose powers made it real, is whole again: a remainder needs
+    all its digits. Anything else stays as it is."""
+
+    def retyped(node: Expression, args: list[Expression]) -> Expression:
+        is_power = node.op == "^" and args[1].op == "number" and args[1].value >= 0
+        if node.type == REAL and (is_power or node.op in _KEEP_WHOLE):
+            node = (
+                replace(node, args=tuple(args), type=INT)
+                if {x.type for x in args} == {INT}
+                else node
+            )
+        elif node.op == "number" and node.exact is not None and node.exact.denominator == 1:
+            node = number(int(node.exact), node.exact)
+        return node
+
+    return whole if (whole := root.fold(retyped)).type == INT else root
 
 
 def demand(op: str, node: Expression, problem: str, where: str = "") -> Expression:
     """`node`, or a fault where it is not as `op` says."""
     if node.op != "number":
         return _node(op, [node], node.type, where, problem)
-    return node if COMPARISONS[DEMANDS[op]](node.value, 0) else fault(problem, node.type, where)
+    is_met = OPERATORS[DEMANDS[op]].machine(node.value, 0)
+    return node if is_met else fault(problem, node.type, where)
 
 
 def _numeric(node: Expression, op: str, strict: bool, where: str) -> Expression:
@@ -140,11 +141,12 @@ def _numeric(node: Expression, op: str, strict: bool, where: str) -> Expression:
 def _node(
     op: str, args: Sequence[Expression], type: str, where: str, value: str = ""
 ) -> Expression:
-    depth, size = 1 + max(arg.depth for arg in args), 1 + sum(arg.size for arg in args)
-    node = Expression(op, tuple(args), value, depth, where, type=type, size=size)
-    if depth > MAX_NESTING or size > MAX_SIZE:
-        limit = f"is nested over {MAX_NESTING} deep" if depth > MAX_NESTING else "is too large"
-        raise error_at(node, f"with its formulas written out, the expression {limit}")
+    depth = 1 + max(arg.depth for arg in args)
+    node = Expression(op, tuple(args), value, depth, where, type=type)
+    if depth > MAX_NESTING:
+        raise error_at(
+            node, f"with its formulas written out, the expression is nested over {MAX_NESTING} deep"
+        )
     return node
 
 
@@ -158,9 +160,10 @@ def _logical(op: str, args: list[Expression], where: str) -> Expression:
                 kept.extend(arg.args if arg.op == op else [arg])
             elif arg.value == decisive:
                 return arg
+        kept = list({id(x): x for x in kept}.values())  # or formulas that double would double it
         return _node(op, kept, BOOL, where) if len(kept) > 1 else [*kept, number(not decisive)][0]
     if all(arg.op == "number" for arg in args):
-        return number(LOGICAL[op](*(arg.value for arg in args)))
+        return number(OPERATORS[op].machine(*(arg.value for arg in args)))
     return args[0].args[0] if op == args[0].op == "!" else _node(op, args, BOOL, where)
 
 
@@ -183,55 +186,26 @@ def _cases(args: list[Expression], strict: bool, where: str) -> Expression:
     return as_real(result) if type == REAL else result
 
 
-def _folded(op: str, args: list[Expression], type: str, where: str) -> Expression:
-    if all(arg.op == "number" for arg in args):
-        return _constant(op, args, type, where)
-    if op in ("+", "*") and args[0].op == args[1].op == "number":
-        return apply(op, apply(op, *args[:2], where=where), *args[2:], where=where)
-    if op in ("+", "*"):
-        neutral = [x.type == INT and x.op == "number" and x.value == (op == "*") for x in args]
-        args = [arg for arg, idle in zip(args, neutral, strict=True) if not idle]
-        return args[0] if len(args) == 1 else _node(op, args, type, where)
-    return _node(op, args, type, where)
-
-
-def _constant(op: str, args: list[Expression], type: str, where: str) -> Expression:
-    def result(function: Callable[..., Any], values: Iterable[Any]) -> Any:
-        return function(*values) if len(args) == 1 else reduce(function, values)
-
-    if type == BOOL:
-        return number(COMPARISONS[op](*(arg.value for arg in args)))
-    with np.errstate(all="ignore"):
-        value = float(result(NUMERICAL[op], (np.float64(arg.value) for arg in args)))
-    if type == INT and not abs(value) < 2**63:
-        return fault("a whole number is beyond 64 bits", INT, where)
-    if type == INT and op in _ROUNDINGS:
-        return number(int(value))
-    if type == INT:
-        return number(result(_EXACT[op], (arg.value for arg in args)))
-    if op not in _EXACT or op == "mod" or not all(math.isfinite(x.value) for x in args):
-        return number(value)
-    exacts = [fraction(arg) for arg in args]
-    if op == "^" and (exacts[1].denominator > 1 or abs(exacts[1]) > 64):
-        return number(value)
-    if not math.isfinite(value) or (op in "/^" and not all(exacts)):
-        return number(value)
-    exact = result(_EXACT[op], exacts)
-    small = max(exact.numerator.bit_length(), exact.denominator.bit_length()) < _MAX_BITS
-    return number(value, exact if small and abs(exact) < 1e308 else None)
-
-
-def precisely(node: Expression) -> Expression:
+def precisely(root: Expression) -> Expression:
     """With each constant that its value is made of rounded once, from the decimals as typed."""
-    if node.op == "number":
-        return node if node.exact is None else number(float(node.exact))
-    if node.type != REAL or not node.args or node.size > 1000:
-        return node
-    return replace(node, args=tuple(map(precisely, node.args)))
+    known = dict[int, Expression]()
+
+    def precise(node: Expression) -> Expression:
+        if node.op == "number":
+            is_same = node.exact is None or float(node.exact) == node.value
+            return node if is_same else number(float(node.exact or 0), node.exact)
+        if node.type != REAL or node.op in ROUNDINGS:
+            return node
+        if id(node) not in known:
+            args = tuple(map(precise, node.args))
+            known[id(node)] = node if all(map(is_, args, node.args)) else replace(node, args=args)
+        return known[id(node)]
+
+    return precise(root)
 
 
 class Scope:
-    """Gives expressions their meaning.
+    """Resolves the names in expressions, and types them.
 
     `names` and `labels` stand for numbers or for other expressions, typed or not, which may use one
     another in any order. A state variable stands for its `variable`. With `ieee`, a division by
@@ -248,6 +222,7 @@ class Scope:
     ) -> None:
         self.names, self.labels, self.strict, self._ieee = names, labels or {}, strict, ieee
         self._known: dict[tuple[bool, str], Expression | None] = {}
+        self._operations = 0
 
     def __call__(self, expression: Any) -> Expression:
         try:
@@ -285,6 +260,9 @@ class Scope:
             # A shell may have eaten the quotes of a label.
             return self._looked_up(node, name, name not in self.names and name in self.labels)
         args = [self.typed(arg) for arg in node.args]
+        self._operations += 1
+        if self._operations % CHECKPOINT_EVERY == 0:
+            checkpoint("checking the types of expressions")
         strict = self.strict and not (self._ieee and node.op == "/")
         return apply(node.op, *args, strict=strict, where=node.where)
 
@@ -309,3 +287,10 @@ class Scope:
         if node.op == "label":
             return unknown("label", name, self.labels)
         return unknown("name", name, [*self.names, *self.labels])
+
+
+class Constants(Scope):
+    """A scope without state variables."""
+
+    def missing(self, node: Expression, name: str) -> InputError:
+        return unknown("constant", name, self.names)

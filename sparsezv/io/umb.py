@@ -17,6 +17,7 @@ import scipy.sparse as sp
 
 from sparsezv.chain import ROW_SUM_TOLERANCE, Chain, as_distribution, with_loops
 from sparsezv.errors import InputError
+from sparsezv.expressions.folding import Constant, fraction, number, plain
 from sparsezv.expressions.syntax import Expression, parse
 from sparsezv.linalg import matrices
 from sparsezv.runtime.jit import kernel
@@ -126,6 +127,9 @@ class _Archive:
         notes = json.loads(bytes(self._members.get(_NOTES, b"{}")))
         for name, value in notes.get("constants", {}).items():
             draft.constants[name] = value if isinstance(value, int | float) else parse(value)
+        for name, (double, *ratio) in notes.get("fractions", {}).items():
+            if draft.constants[name] == float(exact := Fraction(*map(int, ratio))):
+                draft.constants[name] = plain(number(float(double), exact))
         draft.state_names = tuple(map(str, notes.get("state-names", ())))
         if len(draft.state_names) not in (0, draft.size):
             raise InputError(f"{_NOTES} names {len(draft.state_names)} of {draft.size} states")
@@ -252,7 +256,14 @@ def write(chain: Chain, path: Path) -> list[str]:
             name: str(value) if isinstance(value, Expression) else np.asarray(value).item()
             for name, value in chain.constants.items()
         }
-        arrays[_NOTES] = _json({"constants": constants, "state-names": chain.state_names})
+        fractions = {
+            name: [value.node.value, *fraction(value.node).as_integer_ratio()]
+            for name, value in chain.constants.items()
+            if isinstance(value, Constant)
+        }
+        arrays[_NOTES] = _json(
+            {"constants": constants, "fractions": fractions, "state-names": chain.state_names}
+        )
     with replacing(path) as stream, tarfile.open(fileobj=stream, mode="w") as archive:
         for name, array in {"index.json": _json(index), **arrays}.items():
             member = tarfile.TarInfo(name)

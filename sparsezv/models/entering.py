@@ -62,7 +62,9 @@ def _rate_into(program: Program, down: Expression) -> tuple[Expression, int]:
 
 
 def _after(node: Expression, updates: Mapping[str, Expression]) -> Expression:
-    if node.op == "name" and node.value in updates:
-        value = updates[node.value]
-        return typed.as_real(value) if node.type == typed.REAL else value
-    return replace(node, args=tuple(_after(x, updates) for x in node.args)) if node.args else node
+    def substituted(x: Expression, args: list[Expression]) -> Expression:
+        if x.op == "name" and x.value in updates:
+            return typed.as_real(updates[x.value]) if x.type == typed.REAL else updates[x.value]
+        return replace(x, args=tuple(args)) if args else x
+
+    return node.fold(substituted)

@@ -1,4 +1,4 @@
-"""The text of a property, as a measure or a formula."""
+"""A recursive-descent parser for PRISM's properties, which gives a measure or a formula."""
 
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from sparsezv import measures
 from sparsezv.errors import InputError, unknown
 from sparsezv.expressions import typed
+from sparsezv.expressions.folding import fraction
 from sparsezv.expressions.syntax import ARITHMETIC, OWN, Expression, Grammar, Parser, Token
 
 from . import paths
@@ -23,7 +24,7 @@ _OPERATORS = {
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
 _RELATIONS = tuple(_MIRRORED)
 _DIMENSIONS = ("rew", "reward", "steps", "time")
-_MAX_TOKENS = 10**6  # with the properties that it refers to
+_MAX_TOKENS = 10**6  # with the properties that it refers to, which may double at each level
 
 
 class Context(NamedTuple):
@@ -40,16 +41,13 @@ class Context(NamedTuple):
     labels: Collection[str] = ()  # these hide a property of the same name
 
 
-class _Constants(typed.Scope):
-    def missing(self, node: Expression, name: str) -> InputError:
-        return unknown("constant", name, self.names)
-
-
 class PropertyParser(Parser):
     def __init__(self, text: str, context: Context, within: tuple[str, ...] = ()) -> None:
         super().__init__(text, context.grammar)
         self._context, self._within, self._mode = context, within, "state"
-        self._constants = _Constants(context.constants, strict=context.grammar.typed, ieee=True)
+        self._constants = typed.Constants(
+            context.constants, strict=context.grammar.typed, ieee=True
+        )
         self.in_numbers: set[str] = set()  # the names in the bounds that were read so far
         self._borrowed = 0  # tokens
 
@@ -241,7 +239,7 @@ class PropertyParser(Parser):
     def _exactly(self, node: Expression) -> Fraction | float:
         found = self._constants.constant(node, typed.REAL, "a bound")
         self.in_numbers |= node.names()
-        return typed.fraction(found) if math.isfinite(found.value) else float(found.value)
+        return fraction(found) if math.isfinite(found.value) else float(found.value)
 
     def _time(self) -> float:
         measures.check_time(time := float(self._number()), "a time bound", finite=False)

@@ -14,7 +14,6 @@ import numpy as np
 from sparsezv.chain import ROW_SUM_TOLERANCE
 from sparsezv.expressions import typed
 from sparsezv.expressions.syntax import Expression
-from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Ints
 
 from .emit import DECLARATIONS, TYPES, Function
@@ -108,8 +107,6 @@ class _Moves:
         f, flags = self.f, FAILURE * command.is_failure + CHOICE * command.is_choice
         tag = (len(self.owners) << FLAG_BITS) + flags
         self.owners.append((part, action))
-        if len(self.owners) % 200 == 0:
-            checkpoint(f"compiling command {len(self.owners):,}")
         with f.when(f.checked(command.guard).name):
             for total in command.sums:
                 if (off := misses_one(total)).op != "number" or off.value:

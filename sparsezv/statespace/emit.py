@@ -1,4 +1,4 @@
-"""Typed expressions as LLVM instructions.
+"""Code generation: typed expressions as LLVM instructions that compute as `operators` does.
 
 The text holds operations of this module's choosing, numbers, and names that it makes up. No name
 or other text of a model gets into it, so a model can do nothing but compute.
@@ -17,9 +17,9 @@ from functools import partial, reduce
 from itertools import product
 from typing import Any, NamedTuple
 
-from sparsezv.expressions.evaluate import COMPARISONS, DEMANDS
-from sparsezv.expressions.syntax import Expression
-from sparsezv.expressions.typed import BOOL, INT, REAL
+from sparsezv.expressions.operators import BOOL, COMPARISONS, DEMANDS, INT, REAL, ROUNDINGS
+from sparsezv.expressions.syntax import CHECKPOINT_EVERY, Expression
+from sparsezv.runtime.progress import checkpoint
 
 from .layout import Layout
 
@@ -71,6 +71,8 @@ class Function:
 
     def label(self) -> str:
         self._count += 1
+        if self._count % CHECKPOINT_EVERY == 0:
+            checkpoint("compiling the model")
         return f"v{self._count}"
 
     def fresh(self, instruction: str) -> str:
@@ -165,7 +167,7 @@ class Function:
         if node.op in DEMANDS:
             met = self.operation(DEMANDS[node.op], args[0], literal(0))
             return self._failing(args[0], self._not(met.name))
-        if node.type == REAL or node.op in ("floor", "ceil", "round", "^"):
+        if node.type == REAL or node.op in ROUNDINGS:
             args = list(map(self.real, args))
         if len(args) == 1:
             result = self._unary(node.op, args[0])
@@ -207,10 +209,10 @@ class Function:
         return Value(self.pure(f"sitofp i64 {self._whole(x).name} to double"), REAL, x.fault)
 
     def _truncated(self, x: Value) -> Value:
-        """Up to 2**53, a double that should be a whole number is the right one."""
-        fits = self.operation("<=", self._unary("abs", x), literal(2.0**53))
+        """A rounded double as a whole number."""
+        fits = self.operation("<", self._unary("abs", x), literal(2.0**63))
         safe = self._select(fits, x, literal(0.0))
-        whole = Value(self.pure(f"fptosi double {safe.name} to i64"), INT, x.fault, -(2**53), 2**53)
+        whole = Value(self.pure(f"fptosi double {safe.name} to i64"), INT, x.fault)
         return self._failing(whole, self._not(fits.name))
 
     def _not(self, a: str) -> str:
@@ -235,6 +237,8 @@ class Function:
     def _unary(self, op: str, x: Value) -> Value:
         if op == "!":
             return x._replace(name=self._not(x.name))
+        if op == "neg" and x.type == REAL:
+            return x._replace(name=self.pure(f"fneg double {x.name}"))
         if op == "neg":
             return self.operation("-", literal(0), x)
         if op == "round":
@@ -251,8 +255,10 @@ class Function:
         if a.type == BOOL:
             return self._logical(op, a, b)
         if op in ("min", "max"):
-            chosen = self._select(self.operation("<" if op == "min" else ">", a, b), a, b)
-            pick = min if op == "min" else max
+            test = self.operation("<" if op == "min" else ">", a, b)
+            if a.type == REAL:
+                test = test._replace(name=self._or(test.name, self.operation("!=", a, a).name))
+            chosen, pick = self._select(test, a, b), min if op == "min" else max
             return chosen._replace(low=pick(a.low, b.low), high=pick(a.high, b.high))
         if a.type == b.type == INT:
             result = self._on_whole_numbers(op, a, b)
@@ -271,12 +277,16 @@ class Function:
         if op in COMPARISONS:
             predicate = "s" * (op not in ("=", "!=")) + _PREDICATES[op]
             return Value(self.pure(f"icmp {predicate} i64 {a.name}, {b.name}"), BOOL)
-        if op == "mod":  # any other divisor is a fault already, but must not trap
-            b = b if b.low > 0 else self.operation("max", b, literal(1))
+        if op == "^":
+            return self._power(a, b)
+        if op == "mod":
+            if b.low <= 0:  # 0 is a fault already, and -1 leaves what 1 does; both could trap
+                traps = self.pure(f"icmp ule i64 {self.pure(f'add i64 {b.name}, 1')}, 1")
+                b = self._select(Value(traps, BOOL), literal(1), b)
             rest = Value(self.pure(f"srem i64 {a.name}, {b.name}"), INT)
-            raised = Value(self.pure(f"add i64 {rest.name}, {b.name}"), INT)
-            result = self._select(self.operation("<", rest, literal(0)), raised, rest)
-            return result._replace(low=0, high=b.high - 1)
+            if a.low < 0 or b.low < 0:
+                rest = Value(self.pure(f"add i64 {rest.name}, {self._wrap(rest, b).name}"), INT)
+            return rest._replace(low=min(b.low + 1, 0), high=max(b.high - 1, 0))
         ends = [
             getattr(operator, _ARITHMETIC[op])(x, y)
             for x, y in product((a.low, a.high), (b.low, b.high))
@@ -289,16 +299,40 @@ class Function:
         name, overflow = (self.pure(f"extractvalue {{i64, i1}} {pair}, {i}") for i in (0, 1))
         return Value(name, INT, overflow)
 
+    def _wrap(self, rest: Value, divisor: Value) -> Value:
+        """What gives the remainder of a truncating division the sign of the divisor."""
+        zero = literal(0 if rest.type == INT else 0.0)
+        below, above = (self.operation(op, rest, zero) for op in "<>")
+        opposed = self._select(self.operation(">", divisor, zero), below, above)
+        return self._select(opposed, divisor, zero)
+
+    def _power(self, base: Value, exponent: Value) -> Value:
+        """By repeated squaring modulo 2**64; overflow is found as in `operators.computed`.
+
+        Only 0, 1 and -1 have powers above 63, and for them the exponent's parity is enough.
+        """
+        parity = Value(self.pure(f"or i64 {self.pure(f'and i64 {exponent.name}, 1')}, 62"), INT)
+        bits = self._select(self.operation("<", exponent, literal(64)), exponent, parity).name
+        result, square = "1", base.name
+        for i in range(min(exponent.high, 63).bit_length()):
+            is_set = self.pure(f"trunc i64 {self.pure(f'lshr i64 {bits}, {i}')} to i1")
+            factor = self.pure(f"select i1 {is_set}, i64 {square}, i64 1")
+            result, square = (
+                self.pure(f"mul i64 {x}, {y}") for x, y in [(result, factor), (square, square)]
+            )
+        estimate = self._on_doubles("^", self.real(base), self.real(exponent))
+        error = self._unary("abs", self.operation("-", estimate, Value(result, INT)))
+        return Value(result, INT, self.operation(">", error, literal(2.0**63)).name)
+
     def _on_doubles(self, op: str, a: Value, b: Value) -> Value:
         if op in COMPARISONS:
             predicate = "une" if op == "!=" else "o" + _PREDICATES[op]
             return Value(self.pure(f"fcmp {predicate} double {a.name}, {b.name}"), BOOL)
         if op == "log":
             return self._on_doubles("/", self._unary("log", a), self._unary("log", b))
-        if op == "mod":  # with the sign of the divisor
+        if op == "mod":
             rest = Value(self.pure(f"frem double {a.name}, {b.name}"), REAL)
-            opposed = self.operation("<", self.operation("*", rest, b), literal(0.0))
-            return self._select(opposed, self.operation("+", rest, b), rest)
+            return self.operation("+", rest, self._wrap(rest, b))
         if op == "^":
             return Value(
                 self.pure(f"call double @llvm.pow.f64(double {a.name}, double {b.name})"), REAL

@@ -1,4 +1,4 @@
-"""Compiled code only says that a state has a fault. This finds out which, and where."""
+"""Error messages for a state in which compiled code met a fault, by evaluating it again."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,7 +13,7 @@ from .compiler import misses_one
 from .program import Command, Program, Variable
 
 State = Mapping[str, Any]
-_MOST_SHOWN = 40  # variables
+_MOST_SHOWN = 40  # variables; more would bury the message
 
 
 def shown(state: State) -> str:
@@ -36,7 +36,7 @@ def in_values(expressions: Mapping[str, Expression], state: State) -> InputError
                 _finite(node, state, "the value")
     except InputError as error:
         return error
-    return InputError(f"a whole number is too large in the state {shown(state)}")
+    return InputError(f"a value is not finite in the state {shown(state)}")
 
 
 def in_moves(
@@ -52,8 +52,7 @@ def in_moves(
     except InputError as error:
         return error
     return InputError(
-        "a whole number is too large, or the weights of the moves leave the range of a double, "
-        f"in the state {shown(state)}"
+        f"the rates or probabilities leave the range of a double in the state {shown(state)}"
     )
 
 
@@ -83,20 +82,23 @@ def _ready(program: Program, state: State) -> Iterator[list[list[Command]]]:
 def _check(
     command: Command, state: State, variables: Mapping[str, Variable], rewards: Sequence[str]
 ) -> None:
-    weights = [_finite(x.weight, state, "a rate or a chance") for x in command.branches]
+    weights = [_finite(x.weight, state, "a rate or a probability") for x in command.branches]
     for total in command.sums:
         if evaluate(misses_one(total), state):
-            raise InputError(f"the chances sum to {float(evaluate(total, state)):.10g}, not 1")
+            raise InputError(
+                f"the probabilities sum to {float(evaluate(total, state)):.10g}, not 1"
+            )
     for branch in (x for x, weight in zip(command.branches, weights, strict=True) if weight):
         for name in branch.rewards.keys() & rewards:
             _finite(branch.rewards[name], state, f'reward "{name}"')
         for name, node in branch.updates.items():
             value, (_, low, high, type) = _finite(node, state, name), variables[name]
             if type == "int" and not low <= value <= high:
-                raise InputError(f"{name} would be {value:.0f}, outside its range {low}..{high}")
+                raise InputError(f"{name} would be {value}, outside its range {low}..{high}")
 
 
 def _finite(node: Expression, state: State, what: str) -> float:
-    if not math.isfinite(value := float(evaluate(node, state))):
+    value: float = evaluate(node, state).item()
+    if not math.isfinite(value):
         raise InputError(f"{what} is {value}")
     return value

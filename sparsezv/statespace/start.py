@@ -1,14 +1,14 @@
-"""The states that meet a condition, found by halving boxes of values and dropping those where it
-cannot hold."""
+"""The initial states, by interval branch and prune: boxes of values are bisected, and dropped
+where the condition cannot hold."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from sparsezv.errors import InputError
 from sparsezv.expressions.evaluate import evaluate
-from sparsezv.expressions.intervals import Interval, operated
+from sparsezv.expressions.intervals import Interval, enclosure
 from sparsezv.expressions.syntax import Expression
 from sparsezv.expressions.typed import BOOL, REAL
 from sparsezv.runtime.progress import checkpoint
@@ -17,7 +17,7 @@ from sparsezv.runtime.types import Ints
 from .layout import Layout
 from .program import Program, Variable
 
-_MAX_VALUES = 10**8  # boxes times variables
+_MAX_VALUES = 10**8  # boxes times variables; their two ends then take 1.6 GB
 _MIRRORED = {"=": "=", "<": ">", "<=": ">=", ">": "<", ">=": "<="}
 
 
@@ -44,7 +44,7 @@ def initial_keys(program: Program, layout: Layout) -> Ints:
             lows, highs = (np.repeat(ends, wide + 1, axis=1) for ends in (lows, highs))
             highs[i, first] = (lows[i, first] + highs[i, first]) // 2
             lows[i, first + 1] = highs[i, first] + 1
-            possible = np.broadcast_to(_over(program.start, intervals()).high, lows.shape[1])
+            possible = np.broadcast_to(enclosure(program.start, intervals()).high, lows.shape[1])
             lows, highs, count = lows[:, possible], highs[:, possible], int(possible.sum())
     values = {name: ends.low for name, ends in intervals().items()}
     if not (count and (met := np.broadcast_to(evaluate(program.start, values), count)).any()):
@@ -76,12 +76,4 @@ def range_of(program: Program, node: Expression, narrower: Sequence[Variable] = 
     box = {
         x.name: ends.get(x.type, Interval(x.low, x.high)) for x in (*program.variables, *narrower)
     }
-    return Interval(*map(float, _over(node, box)))
-
-
-def _over(node: Expression, variables: Mapping[str, Interval]) -> Interval:
-    if node.op == "fault":
-        return Interval(False, True) if node.type == BOOL else Interval(-np.inf, np.inf)
-    if not node.args:
-        return variables[node.value] if node.op == "name" else Interval.point(node.value)
-    return operated(node.op, [_over(arg, variables) for arg in node.args])
+    return Interval(*map(float, enclosure(node, box)))

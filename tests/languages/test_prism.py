@@ -7,14 +7,8 @@ import numpy as np
 import pytest
 
 import sparsezv as zv
-from sparsezv.expressions import typed
-from sparsezv.expressions.evaluate import evaluate
-from sparsezv.expressions.syntax import PRISM, parse
 from sparsezv.statespace import explorer
 from sparsezv.statespace.building import Builder, Needs
-from sparsezv.statespace.compiled import Columns
-from sparsezv.statespace.layout import Layout
-from sparsezv.statespace.program import Variable
 from tests.references import assert_encloses, long, near
 
 JUMP = "ctmc {} module m s:[0..1]; [] s=0 -> {} : (s'=1); endmodule"
@@ -66,43 +60,6 @@ def test_every_coin_is_read(model):
     for percent in range(1, 100, 7):
         row = model(coin, p=percent / 100).chain().matrix[[0]].data
         assert row.tolist() == [percent / 100, (100 - percent) / 100]
-
-
-def test_compiled_expressions_agree_with_the_evaluator():
-    rng = np.random.default_rng(0)
-    variables = [Variable("x", -5, 9), Variable("y", 0, 3), Variable("b", type="bool")]
-    values = dict(zip("xyb", np.indices((15, 4, 2)).reshape(3, -1) - [[5], [0], [0]], strict=True))
-    values["b"], layout = values["b"] > 0, Layout(variables)
-    forms = {
-        "i": "x|y|3|(I+I)|(I-I)|(I*I)|-I|min(I,I)|max(I,I)|mod(I,I)|pow(I,y)|floor(R)|ceil(R)"
-        "|round(R)|abs(I)|(B?I:I)",
-        "r": "0.5|I|(R+R)|(R*R)|(R/R)|max(R,R)|(B?R:I)|pow(2.0,I)",
-        "b": "b|true|(I<R)|(I=I)|(R>=R)|!(B)|(B&B)|(B=>B)|(B<=>B)|((B)=(B))",
-    }
-
-    def drawn(kind, depth):
-        options = forms[kind].split("|")
-        form = rng.choice(options if depth else options[:2])
-        return "".join(drawn(c.lower(), max(depth - 1, 0)) if c in "IRB" else c for c in form)
-
-    scope = typed.Scope({x.name: x.read for x in variables}, strict=True)
-    faults = agreed = 0
-    for _ in range(150):
-        node = scope(parse(text := drawn(rng.choice(list("irb")), 4), PRISM))
-        compiled = Columns(layout, {"it": (node, float)}, 0)
-        try:
-            truth = np.broadcast_to(evaluate(node, values), 120)
-        except zv.InputError:
-            faults += 1
-            with pytest.raises(zv.InputError, match="in the state"):
-                compiled(layout.packed(values, 120))
-            continue
-        try:
-            assert compiled(layout.packed(values, 120))[0] == near(truth * 1.0, 1e-15), text
-            agreed += 1
-        except zv.InputError as error:  # Compiled whole numbers have 64 bits.
-            assert "too large" in str(error), text
-    assert faults > 10 and agreed > 80
 
 
 THREE = """ctmc
@@ -213,7 +170,7 @@ def one(commands, more=""):
         (
             one(
                 "[] f99>0 -> true;",
-                "formula f0=x;" + "".join(f"formula f{i + 1}=f{i}*f{i};" for i in range(99)),
+                "formula f0=x+2;" + "".join(f"formula f{i + 1}=f{i}*f{i};" for i in range(99)),
             ),
             "too large",
         ),

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from sparsezv.errors import InputError, unknown
 from sparsezv.expressions import typed
+from sparsezv.expressions.folding import plain
 from sparsezv.expressions.syntax import Expression
 from sparsezv.expressions.typed import BOOL, INT, REAL, apply
 from sparsezv.statespace import program
@@ -86,7 +87,7 @@ class Declarations:
         for name in self._declared:
             with suppress(*[InputError] * (name not in self._given)):
                 if isinstance(value := self._constant(name), Expression) and value.op == "number":
-                    values[name] = value.value
+                    values[name] = plain(value)
         return values
 
     def _constant(self, name: str) -> Value:

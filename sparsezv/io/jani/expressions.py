@@ -146,7 +146,7 @@ class Reader:
 
 def _identity(value: Value) -> object:
     if isinstance(value, Expression) and value.op == "number":
-        return value.type, value.value
+        return value.type, value.value, value.exact
     return id(value)
 
 

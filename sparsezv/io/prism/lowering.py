@@ -6,8 +6,8 @@ from typing import Any
 
 from sparsezv.errors import InputError, unknown
 from sparsezv.expressions import typed
-from sparsezv.expressions.evaluate import error_at
-from sparsezv.expressions.syntax import Expression, Token
+from sparsezv.expressions.folding import plain
+from sparsezv.expressions.syntax import Expression, Token, error_at
 from sparsezv.expressions.typed import BOOL, INT, REAL, Scope
 from sparsezv.models.unbuilt import Model
 from sparsezv.runtime.progress import checkpoint
@@ -172,7 +172,7 @@ class _Lowering:
                 values[name.text] = value
             with suppress(*[InputError] * (name.text not in self._given)):
                 if (found := self._scope(Expression("name", value=name.text))).op == "number":
-                    values[name.text] = found.value
+                    values[name.text] = plain(found)
         return values
 
     def _variable(self, declared: syntax.Declaration, module: str) -> Variable:
@@ -213,7 +213,7 @@ class _Lowering:
 
     def _command(self, command: syntax.Command, module: str) -> Command:
         scope, renaming = self._scopes[module], self._bodies[module][1]
-        what, branches = "a rate" if self._file.kind == "ctmc" else "a chance", []
+        what, branches = "a rate" if self._file.kind == "ctmc" else "a probability", []
         for weight, assignments in command.updates:
             updates: dict[str, Expression] = {}
             for target, value in assignments:

@@ -1,20 +1,22 @@
-"""Expressions over a system's variables."""
+"""Expansion of a component model's rules into expressions over its state variables."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from sparsezv.errors import InputError, unknown
-from sparsezv.expressions.evaluate import evaluate, name_of
-from sparsezv.expressions.syntax import MAX_DEPTH, Expression
+from sparsezv.expressions import typed
+from sparsezv.expressions.evaluate import evaluate
+from sparsezv.expressions.syntax import CHECKPOINT_EVERY, MAX_DEPTH, Expression, name_of
+from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Ints
 
 from .description import Description, compared, joined
 from .rule_syntax import COUNTS
 from .state import Copies, named, number
 
-_MAX_LENGTH = 300_000
+_MAX_LENGTH = 300_000  # nodes; labels that use one another can double the length at each level
 
 
 def expanded(
@@ -38,6 +40,10 @@ class _Expansion:
         self._size += 1
         if self._size > _MAX_LENGTH or depth > MAX_DEPTH + 10:
             raise InputError("the expression is too large, or defined in terms of itself")
+        if self._size % CHECKPOINT_EVERY == 0:
+            checkpoint("reading the rules")
+        if node.op == "number":
+            return node
         if node.op == "label":
             if node.value not in labels:
                 raise unknown("label", str(node.value), labels)
@@ -94,7 +100,13 @@ class _Expansion:
         return result
 
 
-def values(system: Description, expression: Expression, states: Ints) -> Any:
-    """For states given as rows of variables."""
-    variables = dict(zip(system.ranges, states.T, strict=True))
-    return np.broadcast_to(evaluate(expanded(system, expression), variables), len(states))
+def evaluator(system: Description, expression: Expression) -> Callable[[Ints], Any]:
+    """The expression as a function of states, which are given as rows of variables."""
+    scope = typed.Scope({x: typed.variable(x, typed.INT) for x in system.ranges}, strict=False)
+    node = scope(expanded(system, expression))
+
+    def values(states: Ints) -> Any:
+        variables = dict(zip(system.ranges, states.T, strict=True))
+        return np.broadcast_to(evaluate(node, variables), len(states))
+
+    return values

@@ -1,5 +1,5 @@
-"""What can be learnt of a system's states without building them: their number, and where a
-condition holds."""
+"""Checks of a component model's rules, and Knuth's estimate of its number of states, without
+building the chain."""
 
 import math
 from collections.abc import Iterator
@@ -9,16 +9,20 @@ import numpy as np
 from sparsezv.errors import InputError, located
 from sparsezv.expressions.evaluate import condition
 from sparsezv.expressions.syntax import Expression
+from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats, Ints
 
 from .description import Description, expression_of
-from .rules import expanded, values
+from .rules import evaluator, expanded
 
+#: Random walks, their greatest length, and the most states that are tried one by one. These are
+#: heuristics: more would sharpen the estimate and the checks, and slow the reading of every model.
 _WALKERS, _LEVELS, _ENUMERATED = 400, 1000, 10**6
+#: A state has its key, its share of the hash table and a row pointer; a move, a rate and an index.
 _BYTES_PER_STATE, _BYTES_PER_MOVE = 36, 12
 
 
-def _ladder(tops: Ints, *, by_type: bool) -> Iterator[tuple[Ints, Floats]]:
+def _failure_walks(tops: Ints, *, by_type: bool) -> Iterator[tuple[Ints, Floats]]:
     """Random walks that fail one more unit at each level, up to `tops`. With each state comes a
     weight whose mean is the number of states on the level (Knuth).
 
@@ -28,6 +32,7 @@ def _ladder(tops: Ints, *, by_type: bool) -> Iterator[tuple[Ints, Floats]]:
     states, weights = np.zeros((_WALKERS, tops.size), np.int64), np.ones(_WALKERS)
     keys = rng.random(states.shape)
     for _ in range(min(int(tops.sum()), _LEVELS)):
+        checkpoint("checking the rules")
         keys, room = keys if by_type else rng.random(states.shape), states < tops
         states[walkers, ((keys + 1) * room).argmax(axis=1)] += 1
         weights = np.minimum(weights * room.sum(axis=1) / (states > 0).sum(axis=1), 1e300)
@@ -51,9 +56,10 @@ def estimated_states(system: Description) -> float:
     ):
         return span
     total, up = 1.0, np.ones(_WALKERS, np.bool_)
-    for states, weights in _ladder(tops, by_type=False):
+    is_down = evaluator(system, system.conditions["down"])
+    for states, weights in _failure_walks(tops, by_type=False):
         total += float((weights * up).mean())
-        if not (up := up & ~values(system, system.conditions["down"], states)).any():
+        if not (up := up & ~is_down(states)).any():
             break
     return min(total, span)
 
@@ -68,13 +74,11 @@ def bytes_needed(system: Description) -> float:
     return float(estimated_states(system) * (_BYTES_PER_STATE + _BYTES_PER_MOVE * moves))
 
 
-def _fewest_failures(system: Description, expression: Expression) -> int | None:
-    """The fewest that were found to make a condition hold."""
-    ladders = (_ladder(_tops(system, expression), by_type=x) for x in (True, False))
-    for level, pair in enumerate(zip(*ladders, strict=True), 1):
-        if any(values(system, expression, states).any() for states, _ in pair):
-            return level
-    return None
+def _is_found(system: Description, expression: Expression) -> bool:
+    """Whether a random sequence of failures meets the condition."""
+    walks = (_failure_walks(_tops(system, expression), by_type=x) for x in (True, False))
+    holds = evaluator(system, expression)
+    return any(holds(states).any() for pair in zip(*walks, strict=True) for states, _ in pair)
 
 
 def check(system: Description) -> None:
@@ -86,18 +90,18 @@ def check(system: Description) -> None:
         conditions["start_when"] = expression_of(system.repair.start_when, "start_when")
     for place, expression in conditions.items():
         with located(place):
-            condition(values(system, expression, new))
+            condition(evaluator(system, expression)(new))
     for name, expression in system.earnings.items():
         with located(f'reward "{name}"'):
-            values(system, expression, new)
+            evaluator(system, expression)(new)
     for fault in system._state.faults.values():
         for key in "failure_factor", "repair_factor":
             if (text := getattr(fault.mode, key)) is not None:
                 factor = expression_of(text, place := f'{key} of "{fault.name}"')
                 with located(place):
-                    values(system, factor, new)
+                    evaluator(system, factor)(new)
     rule = conditions["down"]
-    if values(system, rule, new)[0]:
+    if evaluator(system, rule)(new)[0]:
         when = (
             "is true when nothing has failed"
             if _can_hold(system, Expression("!", (rule,)))
@@ -120,12 +124,12 @@ def never_holds(system: Description, expression: Expression) -> bool:
 
 def _can_hold(system: Description, expression: Expression) -> bool:
     """Exact where the variables of the condition have few combinations, and otherwise a search."""
-    tops = _tops(system, expression)
-    if values(system, expression, tops[None])[0]:
+    tops, holds = _tops(system, expression), evaluator(system, expression)
+    if holds(tops[None])[0]:
         return True
     if math.prod((tops + 1).tolist()) <= _ENUMERATED:
         states = np.zeros((int((tops + 1).prod()), tops.size), np.int32)
         states[:, tops > 0] = np.indices((tops[tops > 0] + 1).tolist()).reshape(-1, len(states)).T
-        return bool(values(system, expression, states).any())
+        return bool(holds(states).any())
     is_searchable = system._state.is_plain and tops.sum() <= _LEVELS
-    return not is_searchable or _fewest_failures(system, expression) is not None
+    return not is_searchable or _is_found(system, expression)

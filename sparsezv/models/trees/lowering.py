@@ -232,7 +232,9 @@ def _after(
 
 
 def _substituted(node: Expression, values: Mapping[str, Expression]) -> Expression:
-    if not node.args:
-        return values.get(node.value, node) if node.op == "name" else node
-    args = [_substituted(arg, values) for arg in node.args]
-    return node if all(x is y for x, y in zip(args, node.args, strict=True)) else op(node.op, *args)
+    def substituted(x: Expression, args: list[Expression]) -> Expression:
+        if x.op == "name":
+            return values.get(x.value, x)
+        return x if all(a is b for a, b in zip(args, x.args, strict=True)) else op(x.op, *args)
+
+    return node.fold(substituted)
