@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+from bisect import bisect_left
 from collections.abc import Iterable, Mapping
 from inspect import Parameter, signature
 from pathlib import Path
@@ -13,8 +14,10 @@ from sparsezv.expressions.syntax import Expression, parse
 from sparsezv.models.components import units
 from sparsezv.models.components.parts import CommonCause, Component, Group, Mode, Pool, Repair, Team
 from sparsezv.models.components.system import System
+from sparsezv.runtime.progress import checkpoint
 
 from . import component_table
+from .files import interruptible
 
 _KEYS = (
     "down",
@@ -85,9 +88,9 @@ def read(text: str, constants: Mapping[str, Any], folder: Path = Path()) -> Syst
         raise InputError(
             f"line {lines.header('repair', 1)}: there can be only one [repair]; use [[team]]"
         )
-    names = [x.name for x in components]
-    for i, name in enumerate(names):
-        if name in names[:i]:
+    firsts = dict[str, int]()
+    for i, name in enumerate(x.name for x in components):
+        if firsts.setdefault(name, i) < i:
             raise InputError(
                 f"{lines.of('name', lines.header('component', i))}: "
                 f'two components are named "{name}"'
@@ -134,7 +137,7 @@ def _parsed(text: str) -> dict[str, Any]:
     except (tomllib.TOMLDecodeError, ValueError) as error:
         line = re.search(r"at line (\d+)", str(error))
         shown = text.split("\n")[int(line[1]) - 1].strip()[:80] if line else ""
-        hint = next((f"; {x}" for slip, x in _HINTS.items() if re.search(slip, shown)), "")
+        hint = next((f"; {x}" for typo, x in _HINTS.items() if re.search(typo, shown)), "")
         raise InputError(f"this is not valid TOML: {error}{shown and ': '}{shown}{hint}") from None
     except RecursionError:
         raise InputError("the file is nested too deeply") from None
@@ -144,20 +147,23 @@ class _Lines:
     """Where keys stand, which the parser does not say."""
 
     def __init__(self, text: str) -> None:
-        self._lines = text.split("\n")
+        self._lines, self._found = text.split("\n"), dict[str, list[int]]()
 
-    def _matching(self, pattern: str) -> list[int]:
-        return [i for i, line in enumerate(self._lines, 1) if re.match(pattern, line, re.I)]
+    def _matching(self, pattern: str, after: int, index: int = 0) -> int:
+        """The line of the match with this index, from the line `after` on; or 0."""
+        if pattern not in self._found:
+            match, lines = re.compile(pattern, re.I).match, enumerate(self._lines, 1)
+            self._found[pattern] = [i for i, x in interruptible(lines, "reading keys") if match(x)]
+        found = self._found[pattern]
+        return found[at] if (at := bisect_left(found, after) + index) < len(found) else 0
 
     def header(self, key: str, index: int, after: int = 0) -> int:
-        found = self._matching(rf"\s*\[+\s*{key.replace('_', '[-_ ]')}s?\s*\]")
-        found = [line for line in found if line >= after]
-        return found[index] if index < len(found) else 0
+        return self._matching(rf"\s*\[+\s*{key.replace('_', '[-_ ]')}s?\s*\]", after, index)
 
     def of(self, key: str, after: int = 0) -> str:
         spelling = re.escape(key).replace("_", "[-_]")
-        found = [i for i in self._matching(rf"[\s\[\"']*{spelling}[\"'\s]*[=\]]") if i >= after]
-        return f"line {found[0]}" if found else f"line {after}" if after else key
+        line = self._matching(rf"[\s\[\"']*{spelling}[\"'\s]*[=\]]", after) or after
+        return f"line {line}" if line else key
 
 
 def _keyed(
@@ -196,6 +202,7 @@ def _constants(table: Mapping[str, Any], given: Mapping[str, Any], unit: str) ->
         if isinstance(x := written[name], Expression) and not x.names() <= written.keys():
             raise InputError(f"{name} must stand before the first [table]")
     for name, value in written.items():
+        checkpoint(f"reading the constant {name}")
         with located(f"constant {name}"):
             written[name] = value if isinstance(value, int | float) else constant(value, written)
     return written
@@ -209,6 +216,7 @@ def _part(
     lines: _Lines,
     start: int,
 ) -> Any:
+    checkpoint(f"reading line {start:,}")
     keys = signature(kind).parameters
     values = _keyed(table, keys, lines, start)
     owner = f' ({kind.__name__.lower()} "{values["name"]}")' if "name" in values else ""

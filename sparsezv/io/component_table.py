@@ -8,7 +8,7 @@ from pathlib import Path
 
 from sparsezv.errors import InputError
 
-from .files import read_text
+from .files import interruptible, read_text
 
 _REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks", "description", "source")
 _WITH_UNIT = re.compile(r"(.*?)\s*[(\[]\s*(?:1(?=\s*/))?(.+)[)\]]")
@@ -23,7 +23,10 @@ def rows(path: Path) -> Iterator[tuple[int, dict[str, str]]]:
             io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True
         )
         try:
-            table = [(reader.line_num, [x.strip() for x in cells]) for cells in reader]
+            table = [
+                (reader.line_num, [x.strip() for x in cells])
+                for cells in interruptible(reader, f"reading {path}")
+            ]
         except csv.Error as error:
             raise InputError(f"{path}: line {reader.line_num}: {error}") from None
         for i, (_, header) in enumerate(table):

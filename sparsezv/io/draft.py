@@ -19,6 +19,7 @@ from sparsezv.linalg import matrices
 from sparsezv.runtime.types import Floats, Ints, Mask, Sparse
 
 KINDS: dict[str, Kind] = {"ctmc": "ctmc", "dtmc": "dtmc"}
+#: Heuristic limits on what a short file may ask for, far above what a real model has.
 _FREE_STATES, _STATES_PER_TRANSITION = 10**6, 100
 _MAX_ANNOTATIONS = 10_000
 

@@ -2,19 +2,19 @@
 
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from sparsezv.chain import ROW_SUM_TOLERANCE, Chain, with_loops
 from sparsezv.errors import InputError
 from sparsezv.linalg import matrices
-from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats, Ints
 
 from .draft import KINDS, Draft, check_annotations, not_a_chain
 from .fields import Fields
 from .files import replacing
-from .writing import losses, plain_names
+from .writing import batches, losses, plain_names
 
 _BODY = re.compile(rb"^[ \t]*@model[ \t]*$", re.I | re.M)
 _STATE, _ACTION, _RATE, _OPEN, _CLOSE = b"sa![]"
@@ -135,18 +135,11 @@ def write(chain: Chain, path: Path) -> list[str]:
     if "" in names and len(names) > 1:
         names.remove("")
         lost.append("the reward without a name")
-    tails, actions = np.full(n, "", object), np.full(n, "", object)
-    if chain.kind == "ctmc":
-        tails += [f" !{rate}" for rate in matrices.row_totals(matrix).tolist()]
-    if names:
-        f = [np.zeros(n) if (x := chain.rewards[name].states) is None else x for name in names]
-        tails += [f" {row}" for row in np.transpose(f).tolist()]
-        g = [_mean_reward(chain, name, lost) for name in names]
-        actions += [f" {row}" for row in np.transpose(g).tolist()]
+    f = [np.zeros(n) if (x := chain.rewards[name].states) is None else x for name in names]
+    g = [_mean_reward(chain, name, lost) for name in names]
     labels = {name: chain.labels[name] for name in plain_names(chain.labels, "label", '"', lost)}
-    for name, mask in (labels | {"init": chain.initial > 0}).items():
-        tails[mask] += f" {name}" if re.fullmatch(r"\w+", name) else f' "{name}"'
     empty = "".join(f' "{name}"' for name, mask in labels.items() if not mask.any())
+    marks = labels | {"init": chain.initial > 0}
     with replacing(path) as stream:
         stream.write(
             f"{f'// Labels without states:{empty}' if empty else '// Written by sparsezv'}\n"
@@ -154,16 +147,25 @@ def write(chain: Chain, path: Path) -> list[str]:
             f"@reward_models\n{''.join(f'{name} ' for name in names)}\n"
             f"@nr_states\n{n}\n@nr_choices\n{n}\n@model\n".encode()
         )
-        for low in range(0, n, 20_000):
-            checkpoint(f"writing state {low:,} of {n:,}")
-            rows = matrix[low : low + 20_000]
+        for batch in batches(n):
+            rows = matrix[batch]
+            tails, actions = (_brackets(x, batch, rows.shape[0]) for x in (f, g))
+            if chain.kind == "ctmc":
+                tails = np.add([f" !{x}" for x in matrices.row_totals(rows).tolist()], tails)
+            for name, mask in marks.items():
+                tails[mask[batch]] += f" {name}" if re.fullmatch(r"\w+", name) else f' "{name}"'
             edges = list(map("\t\t{} : {}\n".format, rows.indices.tolist(), rows.data.tolist()))
-            for state, start, end in zip(range(low, n), rows.indptr, rows.indptr[1:], strict=False):
-                body = "".join(edges[start:end])
-                stream.write(
-                    f"state {state}{tails[state]}\n\taction 0{actions[state]}\n{body}".encode()
-                )
+            for i, start in enumerate(rows.indptr[:-1].tolist()):
+                head = f"state {batch.start + i}{tails[i]}\n\taction 0{actions[i]}\n"
+                edges[start] = head + edges[start]
+            stream.write("".join(edges).encode())
     return lost
+
+
+def _brackets(rewards: list[Floats], batch: slice, size: int) -> Any:
+    """For each state of the batch, the text of its rewards."""
+    rows = np.transpose([x[batch] for x in rewards]).tolist()
+    return np.array([f" {row}" for row in rows] or [""] * size, object)
 
 
 def _mean_reward(chain: Chain, name: str, lost: list[str]) -> Floats:

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from sparsezv.errors import InputError, located
 from sparsezv.linalg import matrices
+from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Ints
 
 from .draft import KINDS, Draft, check_annotations, not_a_chain
@@ -193,6 +194,7 @@ def _labels(draft: Draft, part: _Part) -> None:
     known = np.array([key in names for key in keys], np.bool_)
     text.refuse(fields, ~known[codes], "label {} is not declared")
     for key, name in names.items():
+        checkpoint(f'reading the label "{name}"')
         draft.labels[name] = draft.mask(
             states[owners[codes == (keys.index(key) if key in keys else -1)]]
         )

@@ -15,7 +15,7 @@ from sparsezv.runtime.types import Floats, Ints
 
 from .explicit import companions
 from .files import bare, replacing, suffix
-from .writing import losses, plain_names, write_rows
+from .writing import batches, losses, plain_names, write_rows
 
 
 def write(chain: Chain, path: Path) -> list[str]:
@@ -83,11 +83,12 @@ def _labels(labels: dict[str, Any], stream: IO[bytes]) -> None:
     names = ["init", *(name for name in labels if name != "init")]
     head = " ".join(f'{i}="{name}"' for i, name in enumerate(names))
     stream.write(f"# Labels\n{head}\n".encode())
-    lines = np.full(labels["init"].size, "", object)
-    for i, name in enumerate(names):
-        lines[labels[name]] += f" {i}"
-    (states,) = np.nonzero(lines)
-    write_rows(stream, "{}:{}", states, lines[states])
+    for batch in batches(labels["init"].size):
+        lines = np.full(labels["init"][batch].size, "", object)
+        for i, name in enumerate(names):
+            lines[labels[name][batch]] += f" {i}"
+        (states,) = np.nonzero(lines)
+        stream.write("".join(map("{}:{}\n".format, states + batch.start, lines[states])).encode())
 
 
 def _variables(variables: dict[str, Any], stream: IO[bytes]) -> None:

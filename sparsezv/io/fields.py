@@ -1,12 +1,13 @@
-"""Text cut into lines of fields by one compiled pass, for all formats that part fields by spaces.
+"""A compiled tokenizer, for all formats whose lines have fields separated by spaces.
 
 Fields are numbered through the text. Readers pick arrays of field numbers and convert them at once.
 """
 
 import io
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from fractions import Fraction
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -17,8 +18,12 @@ from sparsezv.runtime.jit import inline, int64, kernel
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats, Ints, Mask
 
+from .files import interruptible
+
 _LETTER, _SPACE, _ALONE, _COMMENT = range(4)
 _NEWLINE, _QUOTE, _PLUS, _MINUS, _POINT, _SLASH, _ZERO, _E = b'\n"+-./0e'
+#: Between checkpoints. At nanoseconds a byte, either is a fraction of a second.
+_BYTES, _FIELDS = 2**26, 2**21
 
 
 class Fields:
@@ -45,11 +50,17 @@ class Fields:
         for kind, members in (_SPACE, b" \t\f\v\n" + spaces), (_ALONE, alone), (_COMMENT, comments):
             classes[list(members)] = kind
         memory.require(8 * (self._bytes.size - begin), f"reading {name}")
-        checkpoint(f"reading {name}")
-        like = np.empty(0, index_type(len(data) + 1))
-        self._starts, self._ends, bounds = _cut(self._bytes, begin, classes, like)
+        like, pieces, count = np.empty(0, index_type(len(data) + 1)), list[Any](), 0
+        while not pieces or begin < self._bytes.size:
+            checkpoint(f"reading {name}")
+            stop = data.find(b"\n", begin + _BYTES, end) + 1 or self._bytes.size
+            starts, ends, bounds = _cut(self._bytes[:stop], begin, classes, like)
+            pieces.append((starts, ends, bounds[bool(pieces) :] + count))
+            begin, count = stop, count + starts.size
+        self._starts, self._ends, bounds = map(_joined, zip(*pieces, strict=True))
         #: The first field of each line, and the number of fields on it.
-        self.first, self.counts = bounds[:-1], np.diff(bounds)
+        self.first: Ints = bounds[:-1]
+        self.counts = np.diff(bounds)
 
     def __len__(self) -> int:
         return int(self._starts.size)
@@ -83,17 +94,30 @@ class Fields:
         self.refuse(first, (counts < width) | (counts > (most or width)), f"expected {expected}")
         return first
 
+    def _batches(self, fields: Ints) -> Iterator[Ints]:
+        for start in range(0, max(fields.size, 1), _FIELDS):
+            checkpoint(f"reading the numbers of {self.name}")
+            yield fields[start : start + _FIELDS]
+
     def integers(self, fields: Ints, what: str, below: int = 10**18) -> Ints:
-        values = _integers(self._bytes, self._starts[fields], self._ends[fields])
+        parts = self._batches(fields)
+        values: Ints = _joined(
+            [_integers(self._bytes, self._starts[x], self._ends[x]) for x in parts]
+        )
         self.refuse(fields, values < 0, f"expected {what} but found {{}}")
         self.refuse(fields, values >= below, f"{{}} is out of range for {what} (0 to {below - 1})")
         return values
 
     def numbers(self, fields: Ints, *, signed: bool = True) -> Floats:
         """Decimals, correctly rounded, or fractions. All must be finite."""
+        values: Floats = _joined(list(map(self._parsed, self._batches(fields))))
+        self.refuse(fields, ~np.isfinite(values), "expected a finite number but found {}")
+        self.refuse(fields, (values < 0) & (not signed), "{} is negative")
+        return values
+
+    def _parsed(self, fields: Ints) -> Floats:
         from scipy.io import mmread
 
-        checkpoint(f"reading the numbers of {self.name}")
         column, plain = _as_column(self._bytes, self._starts[fields], self._ends[fields])
         values = np.zeros(fields.size)
         if fields.size > 1000:  # SciPy's Matrix Market reader is its fastest exact parser
@@ -103,15 +127,18 @@ class Fields:
             plain[:] = False
         (others,) = np.nonzero(~plain)
         codes, texts = self.words(fields[others])
-        values[others] = np.array([number(text) for text in texts])[codes]
-        self.refuse(fields, ~np.isfinite(values), "expected a finite number but found {}")
-        self.refuse(fields, (values < 0) & (not signed), "{} is negative")
+        values[others] = np.array(
+            [number(text) for text in interruptible(texts, "reading numbers")]
+        )[codes]
         return values
 
     def words(self, fields: Ints) -> tuple[Ints, list[str]]:
         """For each field a code, and for each code its text."""
+        checkpoint(f"reading {self.name}")
         codes, examples = _distinct(self._bytes, self._starts[fields], self._ends[fields])
-        return codes, [self.text(field) for field in fields[examples]]
+        return codes, [
+            self.text(field) for field in interruptible(fields[examples], "reading words")
+        ]
 
     def rest_of_lines(self, lines: Ints, skip: int | Ints) -> tuple[Ints, Ints]:
         """All fields of `lines` after the first `skip`, and for each its place in `lines`."""
@@ -119,6 +146,10 @@ class Fields:
         owners = np.repeat(np.arange(lines.size), counts)
         offsets = self.first[lines] + skip - (np.cumsum(counts) - counts)
         return offsets[owners] + np.arange(owners.size), owners
+
+
+def _joined(arrays: Sequence[Any]) -> Any:
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
 
 
 def number(text: str) -> float:

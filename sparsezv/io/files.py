@@ -8,19 +8,24 @@ import os
 import secrets
 import tarfile
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import IO, TypeAlias, cast
+from typing import IO, Any, TypeAlias, TypeVar, cast
 
-from sparsezv.errors import InputError
+from sparsezv.errors import InputError, OutOfTimeError
+from sparsezv.expressions.syntax import CHECKPOINT_EVERY
 from sparsezv.runtime import memory
 from sparsezv.runtime.progress import checkpoint
 
+T = TypeVar("T")
 PathLike: TypeAlias = str | os.PathLike[str]
 
 COMPRESSED = (".gz", ".xz")
-_FREE_SIZE, _MAX_RATIO = 2**27, 250  # a file may expand to the greater of the two
+#: Against decompression bombs, a file may expand to the greater of the two. The ratio is a
+#: heuristic, set well below the 1,000 that gzip reaches on a constant.
+_FREE_SIZE, _MAX_RATIO = 2**27, 250
+_PIECE = 2**21  # bytes between checkpoints: a fraction of a second even for xz
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -28,6 +33,14 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
 _PLAIN = str.maketrans({"\xa0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": "", "\u200b": ""})
+
+
+def interruptible(items: Iterable[T], message: str) -> Iterator[T]:
+    """The items, with checkpoints between them."""
+    for count, item in enumerate(items, 1):
+        if count % CHECKPOINT_EVERY == 0:
+            checkpoint(message)
+        yield item
 
 
 def bare(path: Path) -> Path:
@@ -57,7 +70,7 @@ def read_bytes(path: Path) -> bytes:
     limit, result = expansion_limit(len(data)), io.BytesIO()
     try:
         with (gzip.open if data[0] == 0x1F else lzma.open)(io.BytesIO(data)) as stream:
-            while piece := stream.read(2**24):
+            while piece := stream.read(_PIECE):
                 result.write(piece)
                 checkpoint(f"decompressing {path.name}")
                 memory.require(result.tell(), f"decompressing {path}")
@@ -66,6 +79,8 @@ def read_bytes(path: Path) -> bytes:
                         f"{path}: expands to over {limit / 1e6:.0f} MB, more than {_MAX_RATIO} "
                         "times its size; decompress it yourself if you trust it"
                     )
+    except OutOfTimeError:  # which is an OSError too
+        raise
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         raise InputError(f"{path}: the compressed data is damaged or cut short ({error})") from None
     return result.getvalue()
@@ -120,6 +135,24 @@ def read_text(path: Path) -> str:
     return as_utf8(read_bytes(path)).decode()
 
 
+class _Interruptible(io.BufferedIOBase):
+    """Passes what is written on to a stream, with a checkpoint after each `_PIECE`."""
+
+    def __init__(self, stream: Any, path: Path) -> None:
+        self._stream, self._path, self._size = stream, path, 0
+
+    def tell(self) -> int:
+        return self._size
+
+    def write(self, data: Any) -> int:
+        for start in range(0, len(data), _PIECE):
+            before = self._size
+            self._size += self._stream.write(data[start : start + _PIECE])
+            if self._size // _PIECE > before // _PIECE:
+                checkpoint(f"writing {self._path.name}")
+        return len(data)
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
     """A stream whose content replaces `path` whole on success, compressed if the suffix asks."""
@@ -129,20 +162,20 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
         if target.exists() and not target.is_file():
             raise InputError(f"cannot write {path}: it is not a regular file")
         with draft.open("xb") as stream:
-            match path.suffix.lower():
-                case ".gz":
-                    with gzip.GzipFile(path.stem, "wb", 4, stream, mtime=0) as packed:
-                        yield cast(IO[bytes], packed)
-                case ".xz":
-                    with lzma.LZMAFile(stream, "wb", preset=1) as squeezed:
-                        yield squeezed
-                case _:
-                    yield stream
+            packing: Any = nullcontext(stream)
+            if path.suffix.lower() == ".gz":
+                packing = gzip.GzipFile(path.stem, "wb", 4, stream, mtime=0)
+            elif path.suffix.lower() == ".xz":
+                packing = lzma.LZMAFile(stream, "wb", preset=1)  # noqa: SIM115
+            with packing as packed:
+                yield cast(IO[bytes], _Interruptible(packed, path))
             stream.flush()
             os.fsync(stream.fileno())
         if target.exists():
             draft.chmod(target.stat().st_mode)
         draft.replace(target)
+    except OutOfTimeError:
+        raise
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
     finally:

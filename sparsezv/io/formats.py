@@ -196,7 +196,7 @@ def _constant(name: str, value: Any) -> float:
     value = value.item() if isinstance(value, np.generic) else value
     if not (isinstance(value, Real) and math.isfinite(value)):
         raise InputError(f"constant {name} must be a finite number, true or false, not {value!r}")
-    return value if isinstance(value, int) else float(value)
+    return value if isinstance(value, int | float) else float(value)
 
 
 def amended(chain: Chain, labels: Mapping[str, States], initial: ArrayLike | str | None) -> Chain:

@@ -12,6 +12,7 @@ from sparsezv.models.trees.tree import FaultTree
 from sparsezv.runtime.progress import checkpoint
 
 from .constants import undefined
+from .files import interruptible
 
 _TOKEN = re.compile(
     r"""(?P<comment>(?://|\#).*|/\*(?s:.*?)\*/)|(?P<quoted>"[^"\n]*"|“[^”\n]*”)|(?P<end>;)
@@ -61,7 +62,7 @@ def read(text: str, constants: Mapping[str, Any]) -> FaultTree:
 def _statements(text: str) -> Iterator[tuple[int, list[_Token]]]:
     """Each with the line that it starts on."""
     tokens, line, start, counted = list[_Token](), 1, 1, 0
-    for match in _TOKEN.finditer(text):
+    for match in interruptible(_TOKEN.finditer(text), "reading the tree"):
         line, counted = line + text.count("\n", counted, match.start()), match.start()
         if (kind := match.lastgroup) == "unclosed":
             raise InputError(
@@ -126,8 +127,8 @@ def _event(name: str, given: dict[str, float]) -> BasicEvent:
     if given.get("repl", 1) != 1:
         raise InputError(f'"{name}" has a repl other than 1; list each copy as an event')
     options: dict[str, Any] = {_FIELDS[word]: x for word, x in given.items() if word in _FIELDS}
-    for law, words in _PAIRS.items():
+    for distribution, words in _PAIRS.items():
         if len(found := [given[word] for word in words if word in given]) == 1:
             raise InputError(f'"{name}" needs both {" and ".join(words)}')
-        options[law] = found or None
+        options[distribution] = found or None
     return BasicEvent(name, **options)

@@ -9,6 +9,7 @@ from sparsezv.errors import InputError, located, unknown
 from sparsezv.expressions.syntax import FUNCTIONS, Expression, Grammar, Token, parse, tokens_of
 from sparsezv.properties import TIME_NAMES, Property, asked_in
 from sparsezv.properties.syntax import Context
+from sparsezv.runtime.progress import checkpoint
 
 from .files import read_text
 from .prism.syntax import TYPES
@@ -62,6 +63,7 @@ def read(path: Path, grammar: Grammar) -> PropertyFile:
         tokens = tokens_of(text := read_text(path), grammar)
     lines = text.split("\n")
     for statement in _statements(tokens):
+        checkpoint(f"reading {path}")
         place, words = f"{path}, line {statement[0].line}", [token.text for token in statement]
         with located(place):
             if words[0] not in ("const", "formula", "label"):

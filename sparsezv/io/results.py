@@ -12,10 +12,9 @@ from sparsezv.chain import Chain
 from sparsezv.errors import InputError
 from sparsezv.exact.solution import Solution
 
-from .files import PathLike, replacing, suffix
+from .files import PathLike, interruptible, replacing, suffix
 from .tables import as_text
-
-_BATCH = 100_000
+from .writing import batches
 
 
 def checked_path(path: PathLike) -> Path:
@@ -32,7 +31,7 @@ def table_path(path: PathLike) -> Path:
 
 def write_table(header: Sequence[str], rows: Iterable[Sequence[Any]], path: PathLike) -> None:
     writer = csv.writer(text := io.StringIO(), lineterminator="\n")
-    writer.writerows([list(map(as_text, header)), *rows])
+    writer.writerows(interruptible([list(map(as_text, header)), *rows], f"writing {path}"))
     with replacing(table_path(path)) as stream:
         stream.write(text.getvalue().encode())
 
@@ -57,10 +56,8 @@ def write(chain: Chain, solutions: Sequence[tuple[str, Solution]], path: Path) -
             columns += [
                 (f"{name}: {part}" if len(solutions) > 1 else part, x) for part, x in parts.items()
             ]
-        for start in range(0, chain.n_states, _BATCH):
+        for batch in batches(chain.n_states):
             writer = csv.writer(text := io.StringIO(), lineterminator="\n")
-            writer.writerows([[as_text(name) for name, _ in columns]] * (start == 0))
-            writer.writerows(
-                zip(*(x[start : start + _BATCH].tolist() for _, x in columns), strict=True)
-            )
+            writer.writerows([[as_text(name) for name, _ in columns]] * (batch.start == 0))
+            writer.writerows(zip(*(x[batch].tolist() for _, x in columns), strict=True))
             stream.write(text.getvalue().encode())

@@ -1,21 +1,23 @@
-"""Names that may be slips for others."""
+"""Detection of typos in names, by the symmetric-delete method."""
 
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
+from .files import interruptible
 
-def near_misses(doubtful: Iterable[str], sure: Iterable[str]) -> Iterator[tuple[str, str]]:
-    """Each doubtful name that one slip of the keys parts from just one sure name, with that name.
 
-    Names that differ in a number or a lone letter, or from several others, are a series: no slips.
+def near_misses(suspect: Iterable[str], known: Iterable[str]) -> Iterator[tuple[str, str]]:
+    """Each suspect name that is one edit away from exactly one known name, with that name.
+
+    Names that differ in a number or a lone letter, or from several others, are a series, not typos.
     """
     by_key, near = defaultdict(list), defaultdict[str, set[str]](set)
-    for name in doubtful:
+    for name in interruptible(suspect, "looking for typos"):
         for key in _keys(name):
             by_key[key].append(name)
     series = {marks for marks, _ in by_key}
-    for other in sure if by_key else ():
+    for other in interruptible(known if by_key else (), "looking for typos"):
         for key in _keys(other) if _marks(other) in series else ():
             for name in by_key.get(key, ()):
                 near[name].add(other)

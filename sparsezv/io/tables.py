@@ -14,11 +14,12 @@ import numpy as np
 from sparsezv.chain import Chain, Kind
 from sparsezv.errors import InputError, SparseZVWarning
 from sparsezv.linalg.matrices import entry_rows
+from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats, Mask
 
 from .draft import Draft
 from .fields import number
-from .files import replacing, suffix
+from .files import interruptible, replacing, suffix
 from .spelling import near_misses
 from .writing import losses, write_rows
 
@@ -30,7 +31,7 @@ _VALUES: dict[str, Kind | None] = {
     **dict.fromkeys(["value", "weight"]),
 }
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")  # a spreadsheet would run a cell that starts so
-_PREAMBLE = 30  # rows that may stand above the header
+_PREAMBLE = 30  # rows to search for the header: room for a title and notes, but a quick refusal
 
 
 class _Row(NamedTuple):
@@ -62,7 +63,7 @@ def _is_square(header: _Row, below: list[_Row]) -> bool:
 
 
 def _folded(name: str) -> str:
-    """The same for names that may be one, typed in two ways."""
+    """The name without differences of case, spacing, Unicode form or a final point."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")
 
 
@@ -78,7 +79,7 @@ class _Table:
         lines = (line[0] for line in re.finditer(r".*\n|.+", self._text))
         reader = csv.reader(lines, delimiter=self._delimiter, skipinitialspace=True)
         try:
-            for cells in reader:
+            for cells in interruptible(reader, f"reading {self._path}"):
                 cells = [cell.strip() for cell in cells]
                 is_comment = cells and re.match(r"#(\s|$)", cells[0]) and not any(cells[1:])
                 if reader.line_num > after and any(cells) and not is_comment:
@@ -136,16 +137,16 @@ class _Table:
     def _check_spellings(
         self, names: list[str], sources: list[str], targets: list[str], lines: list[int]
     ) -> None:
-        """``Aa`` and ``aa`` may be two states. One that is only left or entered may be a slip."""
+        """``Aa`` and ``aa`` may be two states. One that is only left or entered may be a typo."""
         first, on_both_sides = dict[str, str](), set(sources) & set(targets)
-        for name in names:
+        for name in interruptible(names, "comparing the names of states"):
             if (other := first.setdefault(_folded(name), name)) == name:
                 continue
-            if slips := [x for x in (name, other) if x not in on_both_sides]:
+            if typos := [x for x in (name, other) if x not in on_both_sides]:
                 self.fail(
-                    lines[(sources + targets).index(slips[0]) % len(lines)],
+                    lines[(sources + targets).index(typos[0]) % len(lines)],
                     f"{name!r} and {other!r} may be one state; spell them alike, or if they are "
-                    f"two, add a transition of 0 from {slips[0]!r} to itself",
+                    f"two, add a transition of 0 from {typos[0]!r} to itself",
                 )
             message = f"{self._path}: {name!r} and {other!r} are taken as two states"
             warnings.warn(message, SparseZVWarning, stacklevel=2)
@@ -153,7 +154,7 @@ class _Table:
         for name, other in near_misses((x for x in names if x not in left), left):
             warnings.warn(
                 f"{self._path}, line {lines[targets.index(name)]}: {name!r} is never left, and may "
-                f"be a slip for {other!r}; if it is a state of its own, add a transition of 0 from "
+                f"be a typo for {other!r}; if it is a state of its own, add a transition of 0 from "
                 "it to itself",
                 SparseZVWarning,
                 stacklevel=2,
@@ -172,6 +173,7 @@ class _Table:
             if name in seen or any(cells[len(names) :]) or len(cells) < len(names):
                 self.fail(line, f"expected one row for {name!r}, with {len(names)} values")
             seen.add(name)
+            checkpoint(f"reading {self._path}")
             for column, cell in enumerate(cells):
                 if cell not in ("", "-", "0"):
                     lines.append(line)
@@ -205,7 +207,7 @@ class _Table:
                     f"{text!r} may have a decimal mark or a thousands separator; "
                     "write all numbers with a decimal point and no separators",
                 )
-        parsed = {text: _cell_number(text) for text in distinct}
+        parsed = {text: _cell_number(text) for text in interruptible(distinct, "reading numbers")}
         values = np.array([parsed[text] for text in texts], float)
         for bad, fault in (
             (~np.isfinite(values), "is no finite number"),

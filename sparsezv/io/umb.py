@@ -21,11 +21,12 @@ from sparsezv.expressions.folding import Constant, fraction, number, plain
 from sparsezv.expressions.syntax import Expression, parse
 from sparsezv.linalg import matrices
 from sparsezv.runtime.jit import kernel
+from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats, Ints, Mask
 
 from . import valuations
 from .draft import Draft, check_annotations, check_size, not_a_chain
-from .files import replacing, tar_members
+from .files import interruptible, replacing, tar_members
 
 _DOUBLE = {"type": "double", "size": 64}
 _RATES, _INITIAL, _NOTES = "sparsezv/rates.bin", "sparsezv/initial.bin", "sparsezv/notes.json"
@@ -140,6 +141,7 @@ class _Archive:
         return [(key, str(about.get("alias", key)), about) for key, about in group.items()]
 
     def _array(self, name: str, dtype: str, count: int, *, required: bool = True) -> Any:
+        checkpoint(f"reading {name}")
         if name not in self._members:
             if required:
                 raise InputError(f"the archive lacks {name}")
@@ -173,7 +175,7 @@ class _Archive:
                 int.from_bytes(raw[:half], "little", signed=True),
                 int.from_bytes(raw[half:], "little"),
             )
-            for raw in map(bytes, raws)
+            for raw in interruptible(map(bytes, raws), f"reading {name}")
         ]
         return np.array(fractions, float)[codes]
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from sparsezv.errors import InputError
 from sparsezv.runtime.jit import kernel
+from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Ints
 
 from .draft import check_annotations
@@ -32,6 +33,7 @@ def unpack(description: Any, data: memoryview, n: int) -> dict[str, Any]:
         raise InputError(f"the valuations have {len(data)} bytes, not {n} times {position} bits")
     records, variables = np.frombuffer(data, np.uint8), {}
     for name, kind, start, size, offset in places:
+        checkpoint(f"reading the variable {name}")
         if kind == "int" and not (start % 8 or offset) and size in (8, 16, 32, 64):
             variables[name] = np.ndarray(
                 n, f"<i{size // 8}", records, start // 8, [position // 8]
@@ -56,6 +58,7 @@ def pack(variables: Mapping[str, Any], n: int) -> tuple[dict[str, Any], Ints]:
     entries: list[dict[str, Any]] = []
     columns = []
     for name, values in variables.items():
+        checkpoint(f"writing the variable {name}")
         kind = {"b": "bool", "f": "double"}.get(values.dtype.kind, "int")
         values = narrowest(values) if kind == "int" else values
         stored = np.ascontiguousarray(

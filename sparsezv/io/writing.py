@@ -1,21 +1,26 @@
 """What the writers of text formats share."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import IO, Any
 
 import numpy as np
 
 from sparsezv.chain import Chain
+from sparsezv.expressions.syntax import CHECKPOINT_EVERY
 from sparsezv.runtime.progress import checkpoint
 
-_BATCH = 100_000
+
+def batches(count: int) -> Iterator[slice]:
+    """The lines to format between checkpoints."""
+    for start in range(0, count, CHECKPOINT_EVERY):
+        checkpoint(f"writing line {start:,} of {count:,}")
+        yield slice(start, start + CHECKPOINT_EVERY)
 
 
 def write_rows(stream: IO[bytes], template: str, *columns: Any) -> None:
     """One line for each entry of the columns. Doubles keep every digit."""
-    for start in range(0, len(columns[0]), _BATCH):
-        checkpoint(f"writing line {start:,} of {len(columns[0]):,}")
-        pieces = (np.asarray(column[start : start + _BATCH]).tolist() for column in columns)
+    for batch in batches(len(columns[0])):
+        pieces = (np.asarray(column[batch]).tolist() for column in columns)
         stream.write("".join(map(f"{template}\n".format, *pieces)).encode())
 
 

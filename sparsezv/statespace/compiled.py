@@ -1,4 +1,4 @@
-"""A compiled program, as Python sees it."""
+"""The Python interface to a compiled program: the moves and the values of arrays of states."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -16,8 +16,8 @@ from . import compiler, faults, moves
 from .layout import Layout
 from .program import Program
 
-_SLICE = 2**20  # states between checkpoints
-_WORTH_OPTIMISING = 100_000  # states
+_SLICE = 2**20  # states between checkpoints: a fraction of a second at 100 ns each
+_WORTH_OPTIMISING = 100_000  # states; a heuristic for where faster code repays a slower compiler
 
 
 class Compiled:

@@ -23,7 +23,7 @@ from .program import Action, Command, Part, Program
 
 TAG, WEIGHT, REWARDS = range(3)  # places in a record
 FAILURE, CHOICE, FLAG_BITS = 1, 2, 2  # a tag is the number of a command, and these flags
-_DISPATCH_FROM = 12  # commands
+_DISPATCH_FROM = 12  # commands; a heuristic for where one jump beats a test of each guard
 
 
 class Machine(NamedTuple):

@@ -1,4 +1,4 @@
-"""From LLVM's text to machine code, and calling that code.
+"""Just-in-time compilation of LLVM's text, and calls into the machine code.
 
 Every compiled function takes three 64-bit words and returns one. A kernel gets its address as a
 plain integer, so each kernel is compiled and cached once for all models. What such a function
@@ -14,7 +14,7 @@ from sparsezv.runtime.jit import intrinsic
 from sparsezv.runtime.progress import checkpoint
 
 _SIGNATURE = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 4)
-_QUICK_FROM = 1_000_000  # characters; optimising longer code takes longer than it saves
+_QUICK_FROM = 1_000_000  # characters; a heuristic for where optimising costs more than it saves
 
 
 _contexts: list[Any] = []

@@ -59,7 +59,7 @@ def test_a_state_that_is_never_left_may_be_a_slip(known, target, is_slip, tmp_pa
     for rows, warns in (text, is_slip), (f"{text}{target},{target},0\n", False):
         with warnings.catch_warnings(record=True, action="always") as caught:
             assert load(tmp_path, {"m.csv": rows}).n_states == 3
-        said = f"line 4: {target!r} is never left, and may be a slip for {known!r}"
+        said = f"line 4: {target!r} is never left, and may be a typo for {known!r}"
         assert [said in str(x.message) for x in caught] == [True] * warns
 
 

@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 
 import sparsezv as zv
-from sparsezv.io import umb
+from sparsezv.errors import OutOfTimeError
+from sparsezv.io import fields, files, umb, writing
+from sparsezv.runtime.progress import reporting, time_limit
 from tests import references
 from tests.references import DATA, SAMPLES, near
 
@@ -119,3 +121,32 @@ def test_umbi_reads_what_we_write(seed, tmp_path):
 
     zv.save(chain := rich_chain(seed), path := tmp_path / "m.umb")
     assert umbi.ats.read(path).num_states == chain.n_states
+
+
+@pytest.mark.parametrize("suffix", [".umb", ".umb.gz", ".pexp", ".drn", ".mtx", ".csv"])
+@pytest.mark.filterwarnings("ignore::sparsezv.errors.SparseZVWarning")
+def test_files_go_in_slices_that_a_time_limit_can_part(tmp_path, monkeypatch, suffix):
+    for module, name in (
+        (files, "CHECKPOINT_EVERY"),
+        (writing, "CHECKPOINT_EVERY"),
+        (fields, "_FIELDS"),
+    ):
+        monkeypatch.setattr(module, name, 7)
+    monkeypatch.setattr(fields, "_BYTES", 100)
+    monkeypatch.setattr(files, "_PIECE", 1000)
+    rates = np.diag(np.arange(1.0, 40), 1) + np.diag([0.1], -39)
+    chain = zv.Chain.from_rates(rates, labels={"a": [3, 38]}, rewards={"r": np.arange(40.0)})
+    with time_limit(1e-9), pytest.raises(OutOfTimeError):
+        zv.save(chain, path := tmp_path / f"m{suffix}")
+    assert not list(tmp_path.iterdir())
+    with reporting((written := []).append):
+        zv.save(chain, path)
+    with reporting((read := []).append):
+        again = zv.load(path)
+    assert len(written) >= 5 and len(read) >= 5
+    assert (again.matrix.toarray() == rates).all()
+    if suffix not in (".mtx", ".csv"):
+        assert np.flatnonzero(again.labels["a"]).tolist() == [3, 38]
+        assert again.rewards["r"].states.tolist() == list(range(40))
+    with time_limit(1e-9), pytest.raises(OutOfTimeError):
+        zv.load(path)

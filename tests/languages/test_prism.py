@@ -148,7 +148,7 @@ def one(commands, more=""):
             r"x would be 3, outside its range 0..2.*line 4, column 3.*x=2",
         ),
         (one("[] true -> .5:(x'=1) + .4:true;"), "sum to 0.9, not 1.*line 4.*x=0, b=false"),
-        (one("[] true -> 2:(x'=1) + -1:true;"), "line 4, column 25: a chance is negative"),
+        (one("[] true -> 2:(x'=1) + -1:true;"), "line 4, column 25: a probability is negative"),
         (one("[] 1/x > 0 -> true;"), "line 4, column 7: division by zero.*x=0"),
         (one("[] true -> (x'=pow(x+5, 70));"), "x would be|too large"),
         (one("[] true -> (x'=0.5);"), "line 4, column 15: the new x must be a whole number"),

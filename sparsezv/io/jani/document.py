@@ -7,6 +7,8 @@ from typing import Any
 
 from sparsezv.errors import InputError
 
+from ..files import interruptible
+
 _PIECE = re.compile(r'"(?:[^"\\]|\\.)*+"|[{}\n]')
 _WORDS = {str: "text", list: "a list", int: "a whole number", bool: "true or false"}
 _REQUIRED: Any = object()
@@ -76,7 +78,7 @@ def _real(text: str) -> float:
 def _places(text: str) -> Iterator[str]:
     """Where each object starts, in the order in which they end."""
     line, line_start, open_objects = 1, 0, []
-    for piece in _PIECE.finditer(text):
+    for piece in interruptible(_PIECE.finditer(text), "reading the JSON"):
         if piece[0] == "\n":
             line, line_start = line + 1, piece.end()
         elif piece[0] == "{":

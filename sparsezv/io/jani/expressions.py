@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 from sparsezv.errors import unknown
 from sparsezv.expressions import typed
-from sparsezv.expressions.syntax import Expression
+from sparsezv.expressions.syntax import CHECKPOINT_EVERY, Expression
 from sparsezv.expressions.typed import BOOL, INT, REAL, apply
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.statespace.program import MAX_VARIABLES
@@ -61,7 +61,7 @@ class Reader:
 
     def value(self, json: Any, names: Names, at: Node) -> Value:
         self._steps -= 1
-        if self._steps % 20_000 == 0:
+        if self._steps % CHECKPOINT_EVERY == 0:
             checkpoint("reading expressions")
         if self._steps < 0:
             raise at.fail("with its functions written out, the model is too large")

@@ -29,6 +29,8 @@ _KINDS: dict[str, Kind] = {
     "ctmc": "ctmc",
     "ma": "ctmc",
 }
+#: Expressions read, as functions can stand for endless ones. Heuristic: a file without functions
+#: takes under one step for each character.
 _FREE_STEPS, _STEPS_PER_CHARACTER = 300_000, 10
 
 
@@ -103,7 +105,7 @@ class _Lowering:
         )
 
     def _synchronisations(self) -> Iterator[list[list[_Edge]]]:
-        """For each way to move, the edges that each of the automata in it can take."""
+        """For each synchronisation, the edges that each of the automata in it can take."""
         system, known = self._model["system"], self._model.named("actions")
         alone = len(self._edges) == 1 and "syncs" not in system
         for edges in self._edges:
@@ -192,10 +194,10 @@ class _Lowering:
             if "rate" not in node and self._type == "ctmc" and "action" not in node:
                 raise node.fail("an edge of a CTMC needs a rate")
             rate, destinations = self._weight(node, "rate", owner), node.each("destinations")
-            chances = [self._weight(x, "probability", owner) for x in destinations]
-            idle = apply("=", rate, 0)  # the chances may be 0 / 0 then
-            sums.append(apply("?", idle, 1, typed.total(chances)))
-            weights = [apply("?", idle, 0, apply("*", rate, x)) for x in chances]
+            probabilities = [self._weight(x, "probability", owner) for x in destinations]
+            idle = apply("=", rate, 0)  # the probabilities may be 0 / 0 then
+            sums.append(apply("?", idle, 1, typed.total(probabilities)))
+            weights = [apply("?", idle, 0, apply("*", rate, x)) for x in probabilities]
             choices.append(
                 [(y, owner, node, x) for x, y in zip(destinations, weights, strict=True)]
             )

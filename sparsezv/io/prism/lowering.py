@@ -17,7 +17,7 @@ from sparsezv.statespace.program import Action, Branch, Command, Program, Variab
 
 from .. import constants
 from . import syntax
-from .composition import Ways, composed
+from .composition import Alternatives, composed
 
 
 def read(text: str, given: Mapping[str, Any]) -> Model:
@@ -145,11 +145,14 @@ class _Lowering:
         file, values = self._file, self._constants()
         assert file.kind
         self._variables = {x.name.text: self._variable(x, module) for x, module in self._declared}
-        ways = composed({name: self._ways(name) for name in self._modules}, file.systems)
-        rewards, actions = self._rewards(ways), list[Action]()
-        for action in sorted(ways, key=bool):
+        alternatives = composed(
+            {name: self._alternatives(name) for name in self._modules}, file.systems
+        )
+        rewards, actions = self._rewards(alternatives), list[Action]()
+        for action in sorted(alternatives, key=bool):
+            checkpoint("composing the modules")
             earned = {x: y for x, items in rewards.items() if (y := self._earned(items, action))}
-            for first, *rest in ways[action]:
+            for first, *rest in alternatives[action]:
                 actions.append(program.synchronised([[_earning(x, earned) for x in first], *rest]))
         labels = {x: self._lenient.condition(y, f'label "{x}"') for x, y in self._labels.items()}
         lowered = Program(
@@ -203,13 +206,13 @@ class _Lowering:
             return self._lenient.condition(self._file.initial, "the init block")
         return program.at_values(list(self._variables.values()), values)
 
-    def _ways(self, name: str) -> Ways:
-        (module, renaming), ways = self._bodies[name], Ways()
-        checkpoint(f"reading the module {name}")
+    def _alternatives(self, name: str) -> Alternatives:
+        (module, renaming), alternatives = self._bodies[name], Alternatives()
         for command in module.commands:
+            checkpoint(f"reading the module {name}")
             action = renaming.get(command.action, command.action)
-            ways.setdefault(action, [[[]]])[0][0].append(self._command(command, name))
-        return ways
+            alternatives.setdefault(action, [[[]]])[0][0].append(self._command(command, name))
+        return alternatives
 
     def _command(self, command: syntax.Command, module: str) -> Command:
         scope, renaming = self._scopes[module], self._bodies[module][1]
@@ -236,10 +239,10 @@ class _Lowering:
         place = f"the command at {command.at.where}" + f" as copied to {module}" * bool(renaming)
         return Command(scope.condition(command.guard, "a guard"), branches, place, sums)
 
-    def _rewards(self, ways: Ways) -> dict[str, Sequence[syntax.Earning]]:
+    def _rewards(self, alternatives: Alternatives) -> dict[str, Sequence[syntax.Earning]]:
         """The first without a name is "default"; any other is known by its number."""
         named = _by_name("reward", ((name, None) for name, _ in self._file.rewards if name))
-        known = {*ways, "", None}
+        known = {*alternatives, "", None}
         for module, renaming in self._bodies.values():
             known |= {renaming.get(x.action, x.action) for x in module.commands}
         rewards: dict[str, Sequence[syntax.Earning]] = {}
