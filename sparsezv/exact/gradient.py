@@ -21,7 +21,7 @@ from sparsezv.errors import InputError
 from sparsezv.linalg import graph, matrices, recurrence
 from sparsezv.linalg.enclosure import Enclosure
 from sparsezv.linalg.equations import NONE, Equations
-from sparsezv.linalg.regeneration import traps
+from sparsezv.linalg.regeneration import regeneration_states
 from sparsezv.linalg.solver import Log, Solver
 from sparsezv.properties import Question, measure_of
 from sparsezv.runtime.types import Floats, Mask, MatrixLike, Sparse
@@ -124,7 +124,10 @@ def _time_in(W: Sparse, start: Floats, transient: Mask) -> Floats:
 def _relative(problem: Problem, u: Floats, transient: Mask) -> Floats:
     """``u`` less its value at a regeneration state, without subtracting the two."""
     (states,) = np.nonzero(transient)
-    if not states.size or not (hub := traps(problem.equations(), states, transient, False, 1)).size:
+    if (
+        not states.size
+        or not (hub := regeneration_states(problem.equations(), states, transient, False, 1)).size
+    ):
         return u
     inside = transient.copy()
     inside[hub] = False

@@ -14,7 +14,7 @@ from sparsezv.runtime.types import Ints, Mask
 from .block import Block, extract, pointer_type
 from .equations import Equations
 from .methods import diffusive, divergence, fronts, ordering
-from .regeneration import Between, Cut, traps
+from .regeneration import Between, Cut, regeneration_states
 
 T = TypeVar("T")
 
@@ -135,4 +135,4 @@ class Component:
 
     def _traps(self, insist: bool, limit: int) -> Ints:
         inside = self.group == self.group[self.states[0]]
-        return traps(self.eq, self.states, inside, insist, limit)
+        return regeneration_states(self.eq, self.states, inside, insist, limit)

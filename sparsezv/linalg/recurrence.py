@@ -16,7 +16,7 @@ from .component import Component
 from .enclosure import Enclosure
 from .equations import Equations
 from .methods import gth
-from .regeneration import Cut, traps
+from .regeneration import Cut, regeneration_states
 from .solver import Log, Solver
 from .substitution import SMALL
 
@@ -29,7 +29,9 @@ def cut_once(solver: Solver, classes: Ints) -> Cut:
     at = found.states[found.starts[classes]].astype(np.int64)
     for i in np.flatnonzero(found.starts[classes + 1] - found.starts[classes] > SMALL):
         inside = found.of_state == classes[i]
-        (at[i],) = traps(solver.eq, found.members(classes[i]), inside, insist=True, limit=1)
+        (at[i],) = regeneration_states(
+            solver.eq, found.members(classes[i]), inside, insist=True, limit=1
+        )
     return Cut(solver.eq, found.union(classes), at, solver.nested)
 
 

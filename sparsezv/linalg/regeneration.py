@@ -1,12 +1,17 @@
-"""Cut a stiff component at often-visited states, one in each well.
+"""Regeneration states, chosen by pilot walks; and stochastic complementation at those states.
 
-A path may circle 1e20 times before it leaves, and then no residual proves anything. Between
-visits to the cut, however, it is short. So solve the fast-draining equations of the states
-between, form from them the small *censored* chain on the cut, and eliminate that by GTH.
+A path may circle 1e20 times in a metastable set before it leaves, and then no residual proves
+anything. Between visits to the *cut*, a regeneration state in each such set, it is short. So solve
+the well-conditioned equations of the states between, form from them the small censored chain on the
+cut, and eliminate that by GTH.
+
+The choice of a state affects only the work, never a value. `most_visited` makes it for solvers and
+samplers alike, from the visits that pilot walks count: on a matrix here, and elsewhere on a model
+that is not built or on the clocks of a semi-Markov process.
 """
 
-from collections.abc import Callable
-from typing import Protocol
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -20,13 +25,19 @@ from .enclosure import Enclosure
 from .equations import DATA_ERROR, Equations, factor
 from .methods import gth
 
-MAX_CUT = 2000
-_WALKERS, _WALKS_PER_WELL = 48, 20
-_WALKS, _SHORT = 24, 200  # their number; the steps of a short path
-_BATCH = 2_000_000  # entries of the columns that are solved together
-_WORK = 100_000  # edges that one walker may look at
-_OFTEN = 25  # visits that make a state worth cutting at
-_ROAMING = 0.15  # a walk that finds new states at this share of its later steps is in no well
+MAX_CUT = 2000  # states; the censored chain is dense, so GTH takes their cube
+_BATCH = 2_000_000  # entries of the columns that are solved together: bounds their memory
+# Heuristics. Longer or more walks miss fewer metastable sets, and delay every solve.
+_WALKS, _WALKS_PER_SET, _WORK = 48, 20, 100_000  # the last in edges that one walk looks at
+_FIRST_WALKS, _SHORT = 24, 200  # to tell whether paths are short; the steps of a short path
+_RETURNS = 24  # so many estimate the mean length of a cycle to about a fifth
+_DIFFUSIVE = 0.15  # the share of its later steps at which a diffusive walk finds new states
+
+
+class Candidate(NamedTuple):
+    state: int
+    visits: int
+    is_frequent: bool
 
 
 class Between(Protocol):
@@ -35,56 +46,78 @@ class Between(Protocol):
     def solve_all(self, columns: list[Enclosure], tol: float) -> None: ...
 
 
-def traps(eq: Equations, states: Ints, inside: Mask, insist: bool, limit: int) -> Ints:
-    """States at which random walks linger: at most one for each well that the walks find.
+def most_visited(visits: Ints, walks: int, start: int = -1, preference: float = 1.0) -> Candidate:
+    """The best regeneration state, given the `visits` to each state by that many `walks`.
 
-    With `insist`, a walk that does not leave names its favourite state however seldom it came
-    back, if no other walk has found a trap.
+    A state is frequent if walks *returned* to it often, and those states come first. The visits to
+    `start` are all returns, and count `preference` times: cycles from there need no delay term.
     """
-    rng = np.random.default_rng(0)
-    work = min(_WORK, 100 * states.size + 2000)
-    draws, visits = rng.random(work), np.zeros(eq.size, np.int32)
-    open_states, found, fallback = inside.copy(), list[int](), (0, int(states[0]))
-    evenly, walks = np.linspace(0, states.size - 1, _WALKERS).astype(int), 0
-    # The more wells there are, the more walks it takes to come upon the last of them.
-    while len(found) < limit and walks < _WALKERS + _WALKS_PER_WELL * (len(found) - 1) * bool(
-        found
-    ):
-        checkpoint(f"looking for wells in {states.size:,} states: {len(found):,}")
-        start = states[evenly[walks] if walks < _WALKERS else rng.integers(states.size)]
-        offset, walks = int(rng.integers(work)), walks + 1
-        favourite, count, roams = _walk(eq, int(start), open_states, draws, offset, visits)
-        fallback = max(fallback, (count, favourite))
-        if count >= _OFTEN and not roams:
-            found.append(favourite)
-            open_states[favourite] = False
+    is_start = np.arange(visits.size) == start
+    frequent = visits - walks * ~is_start >= _RETURNS
+    scores = visits * np.where(is_start, preference, 1.0) * (frequent | ~frequent.any())
+    best = int(scores.argmax())
+    return Candidate(best, int(visits[best]), bool(frequent[best]))
+
+
+def regeneration_states(
+    eq: Equations, states: Ints, inside: Mask, insist: bool, limit: int
+) -> Ints:
+    """One state in each metastable set that pilot walks find, up to `limit`.
+
+    With `insist` and no such set, the state that any walk visited most.
+    """
+    found, fallback = list[int](), (0, int(states[0]))
+
+    def starts(rng: np.random.Generator) -> Iterator[int]:
+        """The more sets there are, the more walks it takes to come upon the last of them."""
+        evenly, walks = np.linspace(0, states.size - 1, _WALKS).astype(int), 0
+        while len(found) < limit and walks < _WALKS + _WALKS_PER_SET * max(len(found) - 1, 0):
+            checkpoint(f"looking for metastable sets in {states.size:,} states: {len(found):,}")
+            yield int(states[evenly[walks] if walks < _WALKS else rng.integers(states.size)])
+            walks += 1
+
+    for x in _pilot_walks(eq, inside, starts, min(_WORK, 100 * states.size + 2000)):
+        fallback = max(fallback, (x.visits, x.state))
+        found += [x.state] * x.is_frequent
     return np.array(sorted(found or [fallback[1]] * insist), dtype=np.int64)
 
 
 def cut_for_short_paths(eq: Equations, active: Mask) -> list[int] | None:
-    """No state if walks soon stop, or one if they soon stop or come to that."""
+    """No state if pilot walks soon stop, one if they soon stop or come to that; otherwise None."""
     if not (inplace.is_worth_trying(active.size, eq.indices.size) and eq.balanced):
         return None
     if inplace.runs_one_way(eq, active):
         return []
-    spread = np.linspace(0, active.size - 1, 40 * _WALKS).astype(np.int64)
-    starts, cut = spread[active[spread]], list[int]()
-    work = int(_SHORT * (1 + eq.indices.size / eq.size))
-    for x in starts[:: max(starts.size // _WALKS, 1)].tolist():
-        if found := lingering(eq, x, active, work):
-            favourite, is_well = found
-            if cut or not is_well:
-                return None
-            cut, active = [favourite], inplace.without(active, [favourite])
+    spread = np.linspace(0, active.size - 1, 40 * _FIRST_WALKS).astype(np.int64)
+    spread, cut = spread[active[spread]], list[int]()
+    starts = spread[:: max(spread.size // _FIRST_WALKS, 1)].tolist()
+    for x in _pilot_walks(
+        eq, active, lambda _: starts, int(_SHORT * (1 + eq.indices.size / eq.size))
+    ):
+        if cut or not x.is_frequent:
+            return None
+        cut = [x.state]
     return cut
 
 
-def lingering(eq: Equations, start: int, inside: Mask, work: int) -> tuple[int, bool] | None:
-    """None if a walk leaves before it has looked at `work` edges. Otherwise its favourite state,
-    and whether that is in a well."""
-    draws = np.random.default_rng(start).random(work)
-    favourite, count, roams = _walk(eq, start, inside, draws, 0, np.zeros(eq.size, np.int32))
-    return (favourite, count >= _OFTEN and not roams) if count else None
+def _pilot_walks(
+    eq: Equations, inside: Mask, starts: Callable[[np.random.Generator], Iterable[int]], work: int
+) -> Iterator[Candidate]:
+    """The candidate of each walk that is still `inside` when it has looked at `work` edges. Walks
+    end at the frequent candidates of earlier ones, so that each metastable set gives one."""
+    rng = np.random.default_rng(0)
+    draws, seen, visits = rng.random(work), np.empty(work, np.int64), np.zeros(eq.size, np.int32)
+    for start in starts(rng):
+        count, stays, diffuses = _walk(
+            eq, start, inside, draws, int(rng.integers(work)), seen, visits
+        )
+        if stays:
+            best, most, is_frequent = most_visited(visits[seen[:count]], 1)
+            if is_frequent := is_frequent and not diffuses:
+                inside = inside.copy()
+                inside[seen[best]] = False
+            yield Candidate(int(seen[best]), most, is_frequent)
+        visits[seen[:count]] = 0
 
 
 class Cut:
@@ -173,22 +206,16 @@ def next_state(eq: Equations, x: int, draw: float) -> tuple[int, int]:
 
 @kernel
 def _walk(
-    eq: Equations, x: int, inside: Mask, draws: Floats, offset: int, visits: Ints
-) -> tuple[int, int, bool]:
-    """The most visited state of a walk; its visits, which are 0 if the walk leaves; and whether
-    the walk roams, as a diffusive one does however often it comes back."""
-    path = np.empty(draws.size, np.int64)
-    favourite, steps, work = x, 0, 0
+    eq: Equations, x: int, inside: Mask, draws: Floats, offset: int, seen: Ints, visits: Ints
+) -> tuple[int, bool, bool]:
+    """Count the `visits` of a walk, and list its states in `seen`. Return their number, whether it
+    stayed inside, and whether it kept finding new states, as it does outside a metastable set."""
+    count = late_finds = steps = work = 0
     while x >= 0 and inside[x] and work < draws.size:
-        path[steps] = x
+        if visits[x] == 0:
+            seen[count] = x
+            count, late_finds = count + 1, late_finds + (2 * work > draws.size)
         visits[x] += 1
-        if visits[x] > visits[favourite]:
-            favourite = x
         x, looked_at = next_state(eq, x, draws[(offset + steps) % draws.size])
         steps, work = steps + 1, work + looked_at
-    count = visits[favourite] if work >= draws.size else 0
-    late_finds = 0
-    for step in range(steps):
-        late_finds += 2 * step > steps and visits[path[step]] > 0
-        visits[path[step]] = 0
-    return favourite, count, 2 * late_finds > _ROAMING * steps
+    return count, work >= draws.size, 2 * late_finds > _DIFFUSIVE * steps

@@ -16,7 +16,7 @@ from sparsezv.chain import Chain, Rewards, as_distribution
 from sparsezv.errors import InputError, SamplerError, located
 from sparsezv.exact.problem import Problem, problem_of
 from sparsezv.linalg import graph
-from sparsezv.linalg.regeneration import traps
+from sparsezv.linalg.regeneration import regeneration_states
 from sparsezv.runtime.types import Floats, Ints
 
 from .task import LONG_PATH, Task, live_states, mean_steps, task_of
@@ -99,7 +99,7 @@ def home_of(problem: Problem, chosen: int | None) -> int:
     chain, first = problem.chain, recurrent_states(problem)
     if chosen is None:
         inside = np.bincount(first, minlength=chain.n_states) > 0
-        return int(traps(problem.equations(), first, inside, True, 1)[0])
+        return int(regeneration_states(problem.equations(), first, inside, True, 1)[0])
     with located("regenerate_at"):
         as_distribution(chosen, chain.n_states)
     if chosen not in first:

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from sparsezv.errors import SamplerError
+from sparsezv.linalg.regeneration import most_visited
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Sparse
 
@@ -46,8 +47,8 @@ def homes(net: Net, goal: Goal, graph: Sparse, start: int) -> list[int]:
         within = goal._replace(goes_on=inside, renewals=renewals)
         for i in range(_TRIALS):
             walk(net, within, int(near[first]), 0, i, np.empty((4, 1)), 0, _STEPS)
-        counts = renewals[near] * members * np.where(near == start, 2, 1)  # the start saves a leg
-        found += [int(counts.argmax())] * bool(counts.any())
+        best = most_visited(renewals[near] * members, _TRIALS, 0 if near[0] == start else -1, 2)
+        found += [best.state] * (best.visits > 0)
         if len(found) == _MOST_HOMES:
             break
     found.sort(key=lambda h: -csgraph.breadth_first_order(inner, h)[0].size)

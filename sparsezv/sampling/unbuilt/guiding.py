@@ -12,6 +12,7 @@ from sparsezv.expressions.syntax import Expression
 from sparsezv.linalg import graph
 from sparsezv.linalg.enclosure import Enclosure
 from sparsezv.linalg.equations import Equations
+from sparsezv.linalg.regeneration import most_visited
 from sparsezv.linalg.solver import Log, Solver
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats, Ints
@@ -24,7 +25,8 @@ from sparsezv.statespace.truncation import FRONTIER, HIT, RETURN, SINKS, Merged,
 
 from .walk import HOPELESS, NOTHING, RATE, TIME
 
-_SCOUTS, _SCOUT_STEPS = 32, 200
+_WALKS, _STEPS = 32, 200  # of the pilot run: a cycle must be well shorter to be seen
+_PREFERENCE = 10  # for the start, as importance functions measure levels from where cycles begin
 _HARMONIC = 1e-6  # the error that is allowed in a value
 _SMALL, _ENOUGH = 2000, 0.02  # states, and the share of a sum that may be left to the rim
 
@@ -47,22 +49,20 @@ def sums_of(goal: Goal, in_cycles: bool) -> list[Sum]:
 
 
 def home_of(compiled: Compiled, goal: Goal, starts: Ints) -> tuple[Ints, float]:
-    """The state that paths keep coming back to, as a list of one key or of none; and the mean time
-    between visits. It is the start unless another is visited far more often."""
-    rng, keys = np.random.default_rng(0), starts[np.arange(_SCOUTS) % len(starts)]
-    visited, time = [keys[:0]], 0.0
-    for step in range(_SCOUT_STEPS):
+    """The regeneration state, as a list of one key or of none; and the mean length of a cycle."""
+    rng, keys = np.random.default_rng(0), starts[np.arange(_WALKS) % len(starts)]
+    visited, time = [starts[:1]], 0.0
+    for step in range(_STEPS):
         moves = Moves.of(compiled, keys, force=goal.after_step and step == 0)
-        visited.append(keys[moves.totals > 0][: _SCOUTS * (step > 0)])
+        visited.append(keys[moves.totals > 0][: _WALKS * (step > 0)])
         time += (1 / moves.totals[moves.totals > 0]).sum()
         keys = moves.keys[moves.drawn(rng)]
-    states, counts = np.unique(np.concatenate(visited), axis=0, return_counts=True)
-    at_start = counts[(states == starts[0]).all(axis=1)].sum() if len(starts) == 1 else 0
-    if at_start >= max(_SCOUTS, 0.1 * counts.max(initial=0)):
-        return starts, time / at_start
-    if counts.max(initial=0) >= 2 * _SCOUTS or (goal.aim is Aim.LONG_RUN and counts.size):
-        return states[[counts.argmax()]], time / counts.max()
-    return (starts[:1] if goal.aim is Aim.LONG_RUN else starts[:0]), math.inf
+    states, numbers = np.unique(np.concatenate(visited), axis=0, return_inverse=True)
+    start, visits = int(numbers.flat[0]), np.bincount(numbers.flat[1:], minlength=len(states))
+    best = most_visited(visits, _WALKS, start if len(starts) == 1 else -1, _PREFERENCE)
+    if best.is_frequent or goal.aim is Aim.LONG_RUN:
+        return states[[best.state]], time / best.visits if best.visits else math.inf
+    return starts[:0], math.inf
 
 
 def guesses_of(compiled: Compiled, goal: Goal, sums: Sequence[Sum], home: Ints) -> list[Expression]:
