@@ -154,9 +154,9 @@ def simulate(
             )
             design = {"proposal": name, "estimator": name_of(sampler.estimator)}
             results.append(identity(asked, time) | design | _figures(found))
-            for doubt in *found.warnings, *_remark(found, sampler):
+            for reason in *found.warnings, *_remark(found, sampler):
                 notes.append(
-                    f"Warning: {heading(asked, time)}: {doubt}; try more, or another --proposal."
+                    f"Warning: {heading(asked, time)}: {reason}; try more, or another --proposal."
                 )
     header = ["property", "mean", "stderr", "95% interval", "paths", "steps", "proposal"]
     table = Table(header, rows, notes)

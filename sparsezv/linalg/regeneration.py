@@ -133,14 +133,14 @@ class Cut:
         self._between = solver_on(self.rest)
         self._censored: dict[float, tuple[gth.Factors, float]] = {}
 
-    def per_cycle(self, sources: list[Enclosure], tol: float) -> list[Enclosure]:
+    def per_cycle(self, rhs: list[Enclosure], tol: float) -> list[Enclosure]:
         """The sources of the censored chain: for each cut state, its own, and its weights times
-        what a path gathers until it is next at the cut. Overwrites `sources`."""
-        own = [source[self.cut] for source in sources]
-        for source in sources:
-            source[self.cut] = Enclosure.zeros(self.cut.size)
-        self._between.solve_all(sources, tol)
-        return [x + self.eq.apply(u, self.cut) for x, u in zip(own, sources, strict=True)]
+        what a path gathers until it is next at the cut. Overwrites `rhs`."""
+        own = [f[self.cut] for f in rhs]
+        for f in rhs:
+            f[self.cut] = Enclosure.zeros(self.cut.size)
+        self._between.solve_all(rhs, tol)
+        return [x + self.eq.apply(u, self.cut) for x, u in zip(own, rhs, strict=True)]
 
     def moves(self, tol: float) -> Enclosure:
         """The weights of the censored chain, row after row. Its diagonal is never needed."""
@@ -159,10 +159,10 @@ class Cut:
                 return Enclosure.unknown(k * k)
         return Enclosure.joined(arrivals)[np.arange(k * k).reshape(k, k).T.ravel()]
 
-    def solve(self, exit: Floats, sources: list[Extended], tol: float) -> list[Enclosure]:
+    def solve(self, exit: Floats, rhs: list[Extended], tol: float) -> list[Enclosure]:
         """Solve the component, whose states have the given exit mass, for each source."""
         k, share = self.cut.size, tol / (2 * self.cut.size + 2.5)
-        given = [Enclosure(f, np.broadcast_to(0.0, f.size)) for f in sources]
+        given = [Enclosure(f, np.broadcast_to(0.0, f.size)) for f in rhs]
         lose = [] if tol in self._censored else [Enclosure.of(exit, DATA_ERROR)]
         gathered = self.per_cycle([self.spread(f) for f in given + lose], share)
         if max(x.error for x in gathered) == np.inf:
@@ -180,10 +180,10 @@ class Cut:
         self._between.solve_all(columns, share)
         return [column[self.states] for column in columns]
 
-    def spread(self, source: Enclosure) -> Enclosure:
+    def spread(self, f: Enclosure) -> Enclosure:
         """A column for all states, from a source on the component."""
         column = Enclosure.zeros(self.eq.size)
-        column[self.states] = source
+        column[self.states] = f
         return column
 
 

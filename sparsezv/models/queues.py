@@ -27,7 +27,7 @@ from sparsezv.sampling.sampler import Sampler
 from sparsezv.sampling.streams import Word, stream, uniform
 from sparsezv.sampling.tally import Samples
 
-from .laws import draw
+from .distributions import draw
 from .tabulated import Tables, convolved, tabulate, value
 from .tilts import Tilt, Tiltable
 
@@ -193,8 +193,8 @@ def _passages(queue: Queue, start: float, level: float, floor: float) -> Sampler
 
 
 def _costs(queue: Queue, theta: float, start: float) -> Sampler:
-    c0, laws = queue._heavy_traffic(theta), [_Increments(queue, x) for x in (theta, 0.0)]
-    tables = Tables.joined([laws[0].tables, *(x.empties_table() for x in laws)])
+    c0, dists = queue._heavy_traffic(theta), [_Increments(queue, x) for x in (theta, 0.0)]
+    tables = Tables.joined([dists[0].tables, *(x.empties_table() for x in dists)])
     phi = math.exp(queue._log_phi(theta))
     return Sampler._of(_Customers(_Walk(tables, float(theta), start, c0=c0, phi=phi)))
 

@@ -81,8 +81,8 @@ def tabulate(
 
         harms, wrong = np.zeros(lefts.size), errors > tolerance
         if wrong.any():
-            chances = np.abs(cdf(points[wrong, -1]) - cdf(points[wrong, 0]))
-            harms[wrong] = np.minimum(errors[wrong], 1) * chances
+            probs = np.abs(cdf(points[wrong, -1]) - cdf(points[wrong, 0]))
+            harms[wrong] = np.minimum(errors[wrong], 1) * probs
         split = (harms > tolerance / 1000) & (widths > lefts * 2.0**-48) & (count < _MOST_CELLS)
         harm += harms[~split].sum()
         rough = errors > _ROUGH

@@ -17,18 +17,18 @@ import numpy as np
 from sparsezv.errors import positive_number
 from sparsezv.runtime.types import Floats
 
-from .laws import Law, inverted, quantile_tables
+from .distributions import Distribution, inverted, quantile_tables
 from .tabulated import Tables, tabulate
 
 _CELLS = 4096
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 
-class Tiltable(Law):
-    def __init__(self, law: Any, name: str) -> None:
-        super().__init__(law, name)
-        self.mean = float(law.mean()) if self.frozen else positive_number(law, name)
-        self.variance = float(law.var()) if self.frozen else 0.0
+class Tiltable(Distribution):
+    def __init__(self, dist: Any, name: str) -> None:
+        super().__init__(dist, name)
+        self.mean = float(dist.mean()) if self.frozen else positive_number(dist, name)
+        self.variance = float(dist.var()) if self.frozen else 0.0
 
     @cached_property
     def _top(self) -> float:
@@ -100,7 +100,7 @@ class Tilt:
         cells = (self.base.gauss(bool(k), p[:-1], p[1:]) for k, p in enumerate(self.base.edges))
         return [np.append(0.0, self._tilted(*x).sum(axis=1).cumsum()) for x in cells]
 
-    def _chance(self, upper: bool, p: Floats) -> Floats:
+    def _prob(self, upper: bool, p: Floats) -> Floats:
         """``W``."""
         edges = self.base.edges[upper]
         cells = np.searchsorted(edges, p := np.maximum(p, edges[0]), "right") - 1
@@ -110,7 +110,7 @@ class Tilt:
     def _quantile(self, upper: bool, p: Floats) -> Floats:
         times, beyond = np.empty(p.size), p > self._at_edges[upper][-1]
         for side, chosen, levels in (upper, ~beyond, p), (not upper, beyond, 1 - p):
-            own = inverted(partial(self._chance, side), self.base.edges[side], levels[chosen])
+            own = inverted(partial(self._prob, side), self.base.edges[side], levels[chosen])
             times[chosen] = self.base.tables.at(int(side), own)
         return times
 
@@ -128,14 +128,14 @@ class Tilt:
 
     def cdf(self) -> Tables:
         """Of a law that is not constant."""
-        law, median = self.base.frozen, self.base.median
+        dist, median = self.base.frozen, self.base.median
 
         def below(times: Floats) -> Floats:
-            chances, upper = np.empty(times.size), times > median
+            probs, upper = np.empty(times.size), times > median
             with np.errstate(all="ignore"):
-                chances[~upper] = self._chance(False, law.cdf(times[~upper]))
-                chances[upper] = 1 - self._chance(True, law.sf(times[upper]))
-            return chances
+                probs[~upper] = self._prob(False, dist.cdf(times[~upper]))
+                probs[upper] = 1 - self._prob(True, dist.sf(times[upper]))
+            return probs
 
         low, high = (float(self.tables.at(k, np.zeros(1))[0]) for k in (0, 1))
         return tabulate(below, low, high, cdf=lambda times: below(times) + times / high)

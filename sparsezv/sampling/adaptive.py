@@ -32,7 +32,7 @@ from .sampler import Sampler
 from .streams import Seed, generator, key_of, stream, uniform
 from .tables import rows_of, tables_of
 from .task import Task
-from .terms import Leg, Walks
+from .terms import Term, Walks
 from .timed.varying import Varying
 from .weighting import Steering, Walk
 
@@ -83,10 +83,10 @@ def _learn(
     proposal, curve = first, []
     for left in range(whole_number(rounds, "rounds"), -1, -1):
         steering = proposal._steering(task)
-        leg = Leg.of(steering, [steering.task], product=False)
-        estimate = run(Walks([leg]), Budget(max(paths, 1000)), rng).estimate()
+        term = Term.of(steering, [steering.task], product=False)
+        estimate = run(Walks([term]), Budget(max(paths, 1000)), rng).estimate()
         curve.append((estimate.mean, estimate.relative_std if estimate.hits else np.inf))
-        proposal = improve(steering, leg.walk) if left else proposal
+        proposal = improve(steering, term.walk) if left else proposal
     return Learned(proposal, *np.array(curve).T)
 
 
@@ -314,7 +314,7 @@ def cross_entropy(
         return _LearntKernel(matrices.with_data(W, jumps / row_sums(W.indptr, jumps)[rows]))
 
     def improve(steering: Steering, _: Walk) -> Proposal:
-        walk, key = Leg.of(steering, [steering.task], product=True).walk, key_of(random)
+        walk, key = Term.of(steering, [steering.task], product=True).walk, key_of(random)
         tables = tables_of(walk)
         entries = steering.task.entries
         credit = np.zeros(walk.indices.size)
@@ -329,14 +329,14 @@ def cross_entropy(
             raise SamplerError(
                 "no path earned anything, so there is nothing to learn from; choose another start"
             )
-        before = normalised(entries, steering.chance, own)
+        before = normalised(entries, steering.prob, own)
         return kernel_of(
-            before + smoothing * (normalised(entries[steering.chance > 0], credit, before) - before)
+            before + smoothing * (normalised(entries[steering.prob > 0], credit, before) - before)
         )
 
     first = MostProbablePath() if start is None else start
     if task.earns_on_the_way:  # then the whole path's ratio counts, which needs every transition
         steering = first._steering(task)
-        jumps = normalised(steering.task.entries, steering.chance, own)
+        jumps = normalised(steering.task.entries, steering.prob, own)
         first = kernel_of(np.where(jumps > 0, jumps, own * _OPENED))
     return _learn(task, first, improve, rounds, paths, random)

@@ -20,8 +20,8 @@ from .experiment import Experiment
 from .points import SAMPLINGS
 from .proposals import Crude, Proposal, Rates, ZeroVariance
 from .task import Task, task_of
-from .terms import Leg, Walks
-from .timed import course, stages
+from .terms import Term, Walks
+from .timed import schedule, stages
 from .timed.sojourn import Sojourns
 from .timed.unrolled import unrolled
 from .weighting import Steering
@@ -107,10 +107,12 @@ def _with_estimator(
     elif estimator == "product":
         design.require_plain("the product estimator within a time bound", "sampling")
         steering = unrolled(plan_of(model, measure), design.proposal)
-        found = Walks([Leg.of(steering, [steering.task], product=True)], design.sampling)
+        found = Walks([Term.of(steering, [steering.task], product=True)], design.sampling)
     else:
         design.require_plain(f'the estimator "{name_of(estimator)}"')
-        return choice.on_course(course.of(model, measure, design.proposal, estimator), estimator)
+        return choice.on_schedule(
+            schedule.of(model, measure, design.proposal, estimator), estimator
+        )
     found.estimator = estimator
     return found
 
@@ -175,10 +177,10 @@ def _walks(chain: Chain, measure: measures.Measure, design: Design) -> Walks:
     if design.control and product:
         raise InputError("a control needs the filtered estimator")
     rare = 0 if isinstance(measure, measures.LongRun) else len(walks) - 1
-    legs = [
+    terms = [
         design.control.applied(*walk, is_ratio)
         if design.control and i == rare
-        else Leg.of(*walk, product=product)
+        else Term.of(*walk, product=product)
         for i, walk in enumerate(walks)
     ]
-    return Walks(legs, design.sampling, is_ratio=is_ratio)
+    return Walks(terms, design.sampling, is_ratio=is_ratio)

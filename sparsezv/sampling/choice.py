@@ -21,11 +21,11 @@ from sparsezv.mission import Mission
 from .estimators import WITH_STAYS, Estimator, JumpCount, Stratified, Uniformized
 from .experiment import Experiment, NoMomentsError
 from .proposals import Proposal
-from .timed import conversion, course, stages
+from .timed import conversion, schedule, stages
 from .timed.conversion import Converted
-from .timed.course import Course
-from .timed.holding import Held
+from .timed.holding import HoldingTimes
 from .timed.levels import Levels
+from .timed.schedule import Schedule
 
 CHEAP = 5e7  # visits of edges, for the moments of one estimator
 _MOST = 1000  # copies or splits
@@ -35,23 +35,23 @@ _CONVERSIONS = JumpCount(), Stratified(splits="auto"), Uniformized(copies="auto"
 
 def filtered(model: Chain | Mission, measure: measures.Measure, proposal: Proposal) -> Levels:
     plan = stages.bounded(plan_of(model, measure))
-    mean, size = course.exact_values(plan)
+    mean, size = schedule.exact_values(plan)
     return Levels(plan, proposal, mean, float(size))
 
 
-def on_course(route: Course, estimator: Estimator) -> Experiment:
+def on_schedule(phased: Schedule, estimator: Estimator) -> Experiment:
     if estimator in WITH_STAYS:
-        return Held(route, mean_holding=estimator == "mean-holding")
+        return HoldingTimes(phased, mean_holding=estimator == "mean-holding")
     if isinstance(estimator, Uniformized) and estimator.copies == "auto":
-        return _replicated(route, "copies", lambda k: replace(estimator, copies=k))
+        return _replicated(phased, "copies", lambda k: replace(estimator, copies=k))
     if isinstance(estimator, Stratified) and estimator.splits == "auto":
-        return _replicated(route, "splits", lambda k: replace(estimator, splits=k))
-    return Converted(route, estimator)
+        return _replicated(phased, "splits", lambda k: replace(estimator, splits=k))
+    return Converted(phased, estimator)
 
 
-def _replicated(route: Course, option: str, estimator: Callable[[int], Estimator]) -> Experiment:
+def _replicated(phased: Schedule, option: str, estimator: Callable[[int], Estimator]) -> Experiment:
     def of(count: int) -> Converted:
-        return Converted(route, estimator(count))
+        return Converted(phased, estimator(count))
 
     tried, k = (of(1), of(2)), np.arange(1, _MOST + 1)
     try:
@@ -101,14 +101,14 @@ def _others(
             yield filtered(model, measure, proposal)
     for estimator in WITH_STAYS:
         with suppress(InputError, SamplerError):
-            route = course.of(model, measure, proposal, estimator)
-            earns = any(phase.f.any(where=phase.live[:-2]) for phase in route.phases)
+            phased = schedule.of(model, measure, proposal, estimator)
+            earns = any(phase.f.any(where=phase.live[:-2]) for phase in phased.phases)
             is_new = (earns or estimator == "path") and estimator != usual.estimator
-            if is_new and (found := on_course(route, estimator)).effort <= CHEAP:
+            if is_new and (found := on_schedule(phased, estimator)).effort <= CHEAP:
                 yield found
     with suppress(InputError, SamplerError):
-        route = course.of(model, measure, proposal, "jump-chain")
+        phased = schedule.of(model, measure, proposal, "jump-chain")
         for converted in _CONVERSIONS:
-            if conversion.effort_of(route, converted) <= CHEAP:
+            if conversion.effort_of(phased, converted) <= CHEAP:
                 with suppress(NoMomentsError):
-                    yield on_course(route, converted)
+                    yield on_schedule(phased, converted)

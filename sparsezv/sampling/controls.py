@@ -29,13 +29,13 @@ from .experiment import Experiment
 from .running import MAX_STEPS
 from .streams import Seed, key_of
 from .task import Task
-from .terms import Leg, Walks
+from .terms import Term, Walks
 from .weighting import Builder, Steering
 
 __all__ = ["LikelihoodRatio", "Martingale"]
 
 
-class Terms(NamedTuple):
+class Variate(NamedTuple):
     """The martingale of ``weight (paid * reward + v(y) + one)``, and shares of the product
     estimator less the filtered, for each sum over a cycle."""
 
@@ -46,7 +46,7 @@ class Terms(NamedTuple):
 
 
 class _Family(NamedTuple):
-    terms: Callable[[Floats], Terms]
+    terms: Callable[[Floats], Variate]
     start: Floats  # of the parameters
     is_linear: bool = True
 
@@ -61,7 +61,9 @@ class Control(ABC):
     def _family(self, chain: Chain, sums: int) -> _Family:
         """`sums` is the number of sums over a cycle that have a product estimator."""
 
-    def fitted(self, chain: Chain, build: Callable[[Terms], Experiment], sums: int = 0) -> Terms:
+    def fitted(
+        self, chain: Chain, build: Callable[[Variate], Experiment], sums: int = 0
+    ) -> Variate:
         """The terms that leave the least variance in the first output of ``build(terms)``, or in
         its ratio to a second."""
         terms, start, is_linear = self._family(chain, sums)
@@ -83,13 +85,13 @@ class Control(ABC):
         scales[scales <= 1e-12 * np.abs(first).max()] = np.inf  # it is only rounding
         return terms(np.linalg.lstsq(slopes / scales, first, rcond=1e-9)[0] / scales)
 
-    def applied(self, steering: Steering, tasks: Sequence[Task], is_cycle: bool) -> Leg:
+    def applied(self, steering: Steering, tasks: Sequence[Task], is_cycle: bool) -> Term:
         """To the first of the tasks. A second is the denominator, from the same cycles."""
-        Leg.of(steering, tasks, product=False)  # refuses what is biased or endless
+        Term.of(steering, tasks, product=False)  # refuses what is biased or endless
         sums = 0
         if is_cycle and any(task.earns_on_the_way for task in tasks):
             with suppress(SamplerError):
-                Leg.of(steering, tasks, product=True)
+                Term.of(steering, tasks, product=True)
                 sums = len(tasks)
         terms = self.fitted(
             tasks[0].chain, lambda terms: Walks([_controlled(steering, tasks, terms)]), sums
@@ -112,17 +114,17 @@ def _least_squares(residuals: Callable[[Floats], Floats], start: Floats, first: 
         return np.asarray(least_squares(scaled, start, x_scale="jac", gtol=None).x)
 
 
-def _controlled(steering: Steering, tasks: Sequence[Task], terms: Terms) -> Leg:
+def _controlled(steering: Steering, tasks: Sequence[Task], terms: Variate) -> Term:
     builder, task = Builder(replace(steering, sizes=None) if terms.products else steering), tasks[0]
     (reward, weight), v = builder.terms(task), terms.v(np.inf)
     ahead = np.append(v, [0, 0]) * task.live
     if len(tasks) > 1:  # the ratio is linearised, so values count from that of the cycle's start
         ahead[:-2] -= (v @ task.chain.initial) * (task.chain.initial == 0)
     brought = terms.paid * reward + weight * (ahead[builder.indices] + terms.one)
-    reward = reward - brought + np.bincount(builder.rows, builder.chance * brought)[builder.rows]
+    reward = reward - brought + np.bincount(builder.rows, builder.prob * brought)[builder.rows]
     if not terms.products:
         outputs = builder.output(reward, weight), *map(builder.filtered, tasks[1:])
-        return Leg(builder.walk(*outputs), tuple(tasks))
+        return Term(builder.walk(*outputs), tuple(tasks))
     link = np.zeros(reward.size)
     for share, each in zip(terms.products, tasks, strict=True):
         product = builder.product(each)
@@ -130,7 +132,7 @@ def _controlled(steering: Steering, tasks: Sequence[Task], terms: Terms) -> Leg:
         link = link - share * product.link
     others = (builder.output(*builder.terms(each), 0 * link) for each in tasks[1:])
     own = builder.output(reward, weight, link)
-    return Leg(builder.walk(builder.likelihood_ratio(), own, *others), tuple(tasks))
+    return Term(builder.walk(builder.likelihood_ratio(), own, *others), tuple(tasks))
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,11 +164,11 @@ class Martingale(Control):
             start = np.atleast_1d(real_array(self.parameters, "parameters"))
             if not (callable(v) and start.ndim == 1 and start.size and np.isfinite(start).all()):
                 raise InputError("parameters must be a list of numbers, and v a function of them")
-            return _Family(lambda x: Terms(1.0, _in_time(chain, v(x))), start, False)
+            return _Family(lambda x: Variate(1.0, _in_time(chain, v(x))), start, False)
         if callable(v) or isinstance(v, str) or (basis := real_array(v, "v")).ndim != 2:
-            return _Family(lambda _: Terms(1.0, _in_time(chain, v)), np.empty(0))
+            return _Family(lambda _: Variate(1.0, _in_time(chain, v)), np.empty(0))
         return _Family(
-            lambda x: Terms(x[0], _in_time(chain, basis @ x[1:])), np.zeros(1 + basis.shape[1])
+            lambda x: Variate(x[0], _in_time(chain, basis @ x[1:])), np.zeros(1 + basis.shape[1])
         )
 
 
@@ -194,4 +196,4 @@ class LikelihoodRatio(Control):
 
     def _family(self, chain: Chain, sums: int) -> _Family:
         nothing = _in_time(chain, 0.0)
-        return _Family(lambda x: Terms(0.0, nothing, x[0], x[1:].tolist()), np.zeros(1 + sums))
+        return _Family(lambda x: Variate(0.0, nothing, x[0], x[1:].tolist()), np.zeros(1 + sums))

@@ -42,9 +42,9 @@ class Cycle(NamedTuple):
 
 def _from_the_start(problem: Problem) -> tuple[Problem, Floats | None]:
     """The problem that stops on return to the initial state, and what that state earns."""
-    (f, g), home = problem.rewards, problem.chain.initial > 0
-    rewards = Rewards(None if f is None else f * ~home, g)
-    return replace(problem, active=problem.active & ~home, rewards=rewards, after_step=True), f
+    (f, g), regen = problem.rewards, problem.chain.initial > 0
+    rewards = Rewards(None if f is None else f * ~regen, g)
+    return replace(problem, active=problem.active & ~regen, rewards=rewards, after_step=True), f
 
 
 def cycle_of(
@@ -55,9 +55,9 @@ def cycle_of(
         if regenerative is False:
             raise InputError("a long-run mean can be simulated only in cycles")
         problem = problem_of(chain, measure)
-        home = home_of(problem, measure.regenerate_at)
+        regen = regen_of(problem, measure.regenerate_at)
         problem = replace(
-            problem, chain=replace(chain, initial=as_distribution(home, chain.n_states))
+            problem, chain=replace(chain, initial=as_distribution(regen, chain.n_states))
         )
         return Cycle(problem, replace(problem, rewards=Rewards(np.ones(chain.n_states))), True)
     can = isinstance(measure, measures.MeanTime | measures.RewardUntil)
@@ -95,7 +95,7 @@ def recurrent_states(problem: Problem) -> Ints:
     return first
 
 
-def home_of(problem: Problem, chosen: int | None) -> int:
+def regen_of(problem: Problem, chosen: int | None) -> int:
     chain, first = problem.chain, recurrent_states(problem)
     if chosen is None:
         inside = np.bincount(first, minlength=chain.n_states) > 0

@@ -107,7 +107,7 @@ class Experiment(ABC):
         """The estimated size of any error that more samples would not remove."""
         return 0.0
 
-    def doubts(self, tally: Tally) -> list[str]:
+    def diagnostics(self, tally: Tally) -> list[str]:
         """Reasons of its own not to trust a run."""
         return []
 

@@ -153,7 +153,7 @@ def _one_chain(model: Chain | Mission, what: str) -> Chain:
 def _with_memory(
     chain: Chain, measure: measures.Measure, design: Design
 ) -> tuple[Chain, measures.Measure, Design]:
-    kernel, stops, depth, home = design.proposal, np.zeros(chain.n_states, np.bool_), math.inf, -1
+    kernel, stops, depth, regen = design.proposal, np.zeros(chain.n_states, np.bool_), math.inf, -1
     assert isinstance(kernel, Kernel)
     if measures.is_timed(measure):
         steps = getattr(measure, "horizon", math.inf) + getattr(measure, "after_step", 0)
@@ -162,9 +162,9 @@ def _with_memory(
         stops = ~problem_of(chain, measure).active
         if cycle := cycle_of(chain, measure, design.regenerative):  # each starts with no history
             chain = replace(chain, initial=cycle.above.chain.initial)
-            home = int(chain.initial.argmax())
+            regen = int(chain.initial.argmax())
         design = replace(design, regenerative=cycle is not None)
-    pairs, W, moves = _explored(chain, kernel, stops, depth, home)
+    pairs, W, moves = _explored(chain, kernel, stops, depth, regen)
     states = np.array([x for x, _ in pairs])
     initial = np.zeros(states.size)
     initial[: np.count_nonzero(chain.initial)] = chain.initial[chain.initial > 0]
@@ -185,7 +185,7 @@ def _with_memory(
 
 
 def _explored(
-    chain: Chain, kernel: Kernel, stops: Mask, depth: float, home: int
+    chain: Chain, kernel: Kernel, stops: Mask, depth: float, regen: int
 ) -> tuple[list[tuple[int, Hashable]], Sparse, Mask]:
     """The pairs of a state and a memory that paths reach, breadth first; their matrix; and those
     that a path can leave, which it cannot at the `stops` or after `depth` steps."""
@@ -208,7 +208,7 @@ def _explored(
         if steps[i] >= depth or (stops[x] and steps[i]):
             continue
         for e, y in enumerate(W.indices[W.indptr[x] : W.indptr[x + 1]].tolist(), W.indptr[x]):
-            pair = y, kernel.start if y == home else update(memory, x, y)
+            pair = y, kernel.start if y == regen else update(memory, x, y)
             if (j := number(pair, len(pairs))) == len(pairs):
                 pairs.append(pair)
                 steps.append(steps[i] + 1)

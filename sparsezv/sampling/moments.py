@@ -82,7 +82,7 @@ class Recursion:
     ) -> tuple[Floats, Ints]:
         walk = self._walk
         terms, bits = row_terms(walk.indptr, walk.indices, reward, products)
-        in_halves(partial(_centre, walk.indptr, walk.chance, terms), bits.size, terms.size)
+        in_halves(partial(_centre, walk.indptr, walk.prob, terms), bits.size, terms.size)
         return terms, bits
 
     def _moment(self, i: int, j: int) -> Scaled:
@@ -95,10 +95,10 @@ class Recursion:
                 )
                 if p + q <= i and (p, q, t) != (0, 0, j) and (i - p) + t != 1
             )
-            source = sum(terms, next(terms))
+            rhs = sum(terms, next(terms))
             factors = _product([self._output.weight] * i + self._driver_weights(j))
             tol = _VARIANCE_TOL if i + j == 2 else _HIGHER_TOL
-            self._known[i, j] = self._series.sum(factors, source, tol)
+            self._known[i, j] = self._series.sum(factors, rhs, tol)
         return self._known[i, j]
 
     def _driver_weights(self, times: int) -> list[Floats]:
@@ -108,7 +108,7 @@ class Recursion:
         """The term ``D**p (link E')**q (weight E)**r D'**(j - t) (weight' E')**t``."""
         walk, r = self._walk, i - p - q
         (D, bits), (driven, driver_bits) = self._deviation, self._driver_deviation
-        factors = [walk.chance, *[D] * p, *[self._output.link] * q, *[self._output.weight] * r]
+        factors = [walk.prob, *[D] * p, *[self._output.link] * q, *[self._output.weight] * r]
         factors += [driven] * (j - t) + self._driver_weights(t)
         coefficients = _product(factors, math.comb(i, p) * math.comb(i - p, q) * math.comb(j, t))
         own: Ints | int = 0
@@ -138,7 +138,7 @@ def _product(factors: list[Floats], number: float = 1.0) -> Floats:
 
 def second_moment_radius(walk: Walk) -> float:
     """Of ``chance * weight**2``, on the nodes that the start reaches. Units do not change it."""
-    H = walk.chance * np.max([output.weight for output in walk.outputs], axis=0) ** 2
+    H = walk.prob * np.max([output.weight for output in walk.outputs], axis=0) ** 2
     eq = Equations(walk.indptr, walk.indices, H, H, True, walk.indptr[:1], NONE)
     states = graph.components(eq, walk.live, np.arange(walk.live.size) == walk.start).states
     matrix = sp.csr_array((H, walk.indices, walk.indptr), shape=(walk.live.size,) * 2)
@@ -158,15 +158,15 @@ def path_length(walk: Walk, *, thorough: bool) -> Spread:
 
 
 @kernel
-def _centre(indptr: Ints, chance: Floats, terms: Floats, low: int, high: int) -> None:
+def _centre(indptr: Ints, prob: Floats, terms: Floats, low: int, high: int) -> None:
     """Subtract each row's mean. Measuring from the likeliest edge keeps equal terms equal."""
     for x in range(low, high):
         first, end = np.uint64(indptr[x]), np.uint64(indptr[x + 1])
         greatest, base, mean = -1.0, 0.0, 0.0
         for e in range(first, end):
-            if chance[e] > greatest:
-                greatest, base = chance[e], terms[e]
+            if prob[e] > greatest:
+                greatest, base = prob[e], terms[e]
         for e in range(first, end):
-            mean += chance[e] * (terms[e] - base)
+            mean += prob[e] * (terms[e] - base)
         for e in range(first, end):
             terms[e] = terms[e] - base - mean

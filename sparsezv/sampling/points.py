@@ -44,8 +44,8 @@ def means_of(values: Floats, sampling: str, key: int, first: int) -> Floats:
     means, k = np.asarray(grouped.mean(axis=2)), np.arange(grouped.shape[1])
     if size > 2:
         reach = grouped[:, k, grouped[0].argmax(axis=1)] - grouped[:, k, grouped[0].argmin(axis=1)]
-        blur = np.array([subkey(key, 1, first + i) for i in k.tolist()]) * 2.0**-61 - 1
-        means += blur * reach / size
+        jitter = np.array([subkey(key, 1, first + i) for i in k.tolist()]) * 2.0**-61 - 1
+        means += jitter * reach / size
     return means
 
 

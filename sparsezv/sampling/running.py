@@ -32,8 +32,8 @@ T = TypeVar("T")
 MAX_STEPS = 10**8
 DEFAULT_PATHS = 100_000
 _LEAST_HITS, _LEAST_STEPS = 100, 100_000  # before an estimated error is trusted
-_MOST_IN_DOUBT = 10**6  # paths spent only on looking for an outcome that has not shown
-_HOPELESS = 2 * 10**9  # steps without those hits
+_MOST_EXPLORING = 10**6  # paths spent only on looking for an outcome that has not shown
+_MOST_STEPS_WITHOUT_HITS = 2 * 10**9  # steps without those hits
 _PATIENCE = 30  # times the paths that seemed enough, while there are doubts and no other limit
 _NOTHING = Known()
 
@@ -75,7 +75,7 @@ class Run:
         found = _estimate(self.experiment, self.tallies[-1], statistic, self.seconds, history)
         if statistic:
             return found
-        return replace(found, warnings=_doubts(self.experiment, self.tallies[-1], self.known))
+        return replace(found, warnings=_diagnostics(self.experiment, self.tallies[-1], self.known))
 
 
 def run(experiment: Experiment, budget: Budget, rng: Seed, known: Known = _NOTHING) -> Run:
@@ -94,7 +94,7 @@ def run(experiment: Experiment, budget: Budget, rng: Seed, known: Known = _NOTHI
                 break
             if budget.rel_error and _is_accurate(experiment, total, budget.rel_error, budget):
                 claimed, endless = min(claimed, total.count), budget.n is budget.seconds is None
-                if not _doubts(experiment, total, known) or (
+                if not _diagnostics(experiment, total, known) or (
                     endless and total.count >= _PATIENCE * claimed
                 ):
                     break
@@ -106,7 +106,7 @@ def run(experiment: Experiment, budget: Budget, rng: Seed, known: Known = _NOTHI
     return Run(experiment, tallies, time.monotonic() - start, known)
 
 
-def _doubts(experiment: Experiment, tally: Tally, known: Known) -> tuple[str, ...]:
+def _diagnostics(experiment: Experiment, tally: Tally, known: Known) -> tuple[str, ...]:
     if experiment.is_void:
         return ()
     found, slopes = _estimate(experiment, tally), experiment.statistic(tally.means())[1]
@@ -114,7 +114,7 @@ def _doubts(experiment: Experiment, tally: Tally, known: Known) -> tuple[str, ..
         return (f"only {tally.hits.min()} paths earned anything",)
     own = weight_diagnostics.of_terms(tally, slopes, experiment.may_be_zero)
     return (
-        *experiment.doubts(tally),
+        *experiment.diagnostics(tally),
         *own,
         *weight_diagnostics.of_known(known, found, tally.count),
     )
@@ -126,7 +126,11 @@ def _is_accurate(experiment: Experiment, total: Tally, target: float, budget: Bu
         enough = total.count >= 32
     else:
         enough = hits >= min(_LEAST_HITS, 4 * experiment.blocks[0])
-    if not enough and budget.n is budget.seconds is None and total.steps + total.count > _HOPELESS:
+    if (
+        not enough
+        and budget.n is budget.seconds is None
+        and total.steps + total.count > _MOST_STEPS_WITHOUT_HITS
+    ):
         raise SamplerError(
             f"only {hits} of {total.count:,} paths have earned anything, too few to "
             "estimate an error; choose a better proposal, or give a number of paths"
@@ -134,7 +138,7 @@ def _is_accurate(experiment: Experiment, total: Tally, target: float, budget: Bu
     # Under a good proposal nearly all paths earn the same, and rare branches carry the variance.
     # One that has not shown in n paths may still have a chance of 3 / n.
     paths = total.count * experiment.group
-    explored = total.steps + paths >= _LEAST_STEPS and paths >= min(3 / target, _MOST_IN_DOUBT)
+    explored = total.steps + paths >= _LEAST_STEPS and paths >= min(3 / target, _MOST_EXPLORING)
     return experiment.is_void or (
         enough and explored and _is_within(_estimate(experiment, total), target)
     )

@@ -31,7 +31,9 @@ from .weight_diagnostics import Known
 _SMALL, _PATIENCE = 100_000, 60  # transitions, and seconds
 
 
-def _in_passing(model: Chain | Mission, measure: measures.Measure, experiment: Experiment) -> Known:
+def _known_cheaply(
+    model: Chain | Mission, measure: measures.Measure, experiment: Experiment
+) -> Known:
     """What is cheap to work out for a small chain."""
     if first_chain(model).n_transitions > _SMALL:
         return Known()
@@ -129,7 +131,7 @@ class Sampler:
         else:
             model, plain, design = markovian(model, asked, design)
             experiment = experiment_of(model, plain, design)
-            self._adopt(experiment, proposal, partial(_in_passing, model, plain, experiment))
+            self._adopt(experiment, proposal, partial(_known_cheaply, model, plain, experiment))
 
     def _adopt(
         self, experiment: Experiment, proposal: object = "", prove: Callable[[], Known] = Known
@@ -192,8 +194,8 @@ class Sampler:
         """
         budget = Budget(n, rel_error, seconds, threads, client, max_steps)
         found = running.run(self._experiment, budget, rng, self._proved).estimate()
-        for doubt in found.warnings:
-            message = f"{doubt}, so the interval may be wrong; try more paths, or another proposal"
+        for reason in found.warnings:
+            message = f"{reason}, so the interval may be wrong; try more paths, or another proposal"
             warnings.warn(message, SparseZVWarning, stacklevel=2)
         if rel_error and found.bias > rel_error * abs(found.mean):
             message = f"the bias of the time step keeps the error above {rel_error:g}; shorten it"

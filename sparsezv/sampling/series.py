@@ -22,15 +22,15 @@ class Series:
         self.walk = walk
         self._solver: Solver | None = None
 
-    def sum(self, factors: Floats, source: Scaled, tol: float) -> Scaled:
+    def sum(self, factors: Floats, rhs: Scaled, tol: float) -> Scaled:
         """The minimal ``m = source + (chance factors) m``; ``inf`` where the series diverges."""
         walk = self.walk
-        eq = Equations(walk.indptr, walk.indices, walk.chance, factors, True, walk.indptr[:1], NONE)
-        if (found := _packed(eq, walk.live, source, tol)) is not None:
+        eq = Equations(walk.indptr, walk.indices, walk.prob, factors, True, walk.indptr[:1], NONE)
+        if (found := _packed(eq, walk.live, rhs, tol)) is not None:
             return found
         solver = self._solver_of(eq._replace(factors=_for_the_solver(walk, factors)))
-        mantissas = np.where(np.isfinite(source.mantissas), source.mantissas, math.inf)
-        solver.solve_all(parts := Scaled(mantissas, source.bits).parts(), tol)
+        mantissas = np.where(np.isfinite(rhs.mantissas), rhs.mantissas, math.inf)
+        solver.solve_all(parts := Scaled(mantissas, rhs.bits).parts(), tol)
         if max(part.errors[walk.start] for part in parts) > _WORST:
             raise solver.log.failure(_WORST)
         total = Scaled.of_parts(parts)
@@ -42,12 +42,12 @@ class Series:
         return self._solver
 
 
-def _packed(eq: Equations, live: Mask, source: Scaled, tol: float) -> Scaled | None:
+def _packed(eq: Equations, live: Mask, rhs: Scaled, tol: float) -> Scaled | None:
     if not packed.suits(eq, live):
         return None
-    f, sums = source.floats(), []
-    for sign in (1, -1) if (source.mantissas < 0).any() else (1,):
-        part, is_zero = np.maximum(sign * f, 0), sign * source.mantissas <= 0
+    f, sums = rhs.floats(), []
+    for sign in (1, -1) if (rhs.mantissas < 0).any() else (1,):
+        part, is_zero = np.maximum(sign * f, 0), sign * rhs.mantissas <= 0
         if not (found := packed.solve(eq, live, part, is_zero, tol)):
             return None
         sums.append(found[0])
@@ -57,4 +57,4 @@ def _packed(eq: Equations, live: Mask, source: Scaled, tol: float) -> Scaled | N
 def _for_the_solver(walk: Walk, factors: Floats) -> Floats:
     if not factors.size or (factors == 1)[walk.live[walk.indices]].all():
         return NONE  # a plain chain, for which it has more methods
-    return np.where(factors > 0, np.clip(factors, 1e-280 / walk.chance, 1e290), 0.0)
+    return np.where(factors > 0, np.clip(factors, 1e-280 / walk.prob, 1e290), 0.0)

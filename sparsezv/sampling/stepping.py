@@ -12,10 +12,11 @@ from sparsezv.runtime.interpreting import Unsuited, spend
 from sparsezv.runtime.jit import inline, int64, kernel, kernel_like, multiply_high, prefetch
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats, Ints
+from sparsezv.statespace.numbering import scramble
 
 from .experiment import SLICE, too_long
 from .points import NO_POINTS
-from .streams import GAMMA, Word, scramble, scrambled, stream, streams
+from .streams import GAMMA, Word, scrambled, stream, streams
 from .tables import EDGES, HALF, LOW, SIDE, SIDES, SLOT, Tables
 
 _LANES = 32
@@ -72,7 +73,7 @@ def walk(
     return values, int(counters[_STEPS])
 
 
-def _abreast(
+def _vectorized(
     tables: Tables, paths: Paths, lanes: _Lanes, values: Floats, trace: Ints, limit: int
 ) -> Any:
     """All of a walk in NumPy, with a step of each path at a time."""
@@ -115,14 +116,14 @@ def _abreast(
     raise Unsuited("a path is near the limit")
 
 
-@kernel_like(_abreast)
+@kernel_like(_vectorized)
 def _advance_plain(
     tables: Tables, paths: Paths, lanes: _Lanes, values: Floats, trace: Ints, limit: int
 ) -> None:
     _advance(tables, paths, lanes, values, trace, limit, True)
 
 
-@kernel_like(_abreast)
+@kernel_like(_vectorized)
 def _advance_any(
     tables: Tables, paths: Paths, lanes: _Lanes, values: Floats, trace: Ints, limit: int
 ) -> None:

@@ -69,19 +69,19 @@ def exponential(state: Word) -> tuple[Word, float]:
 
 
 @inline
-def pick(state: Word, chances: Floats, first: int, end: int) -> tuple[Word, int]:
+def pick(state: Word, probs: Floats, first: int, end: int) -> tuple[Word, int]:
     """The next state, and an index from `first` to before `end` whose chance is not zero."""
     state, u = uniform(state)
-    return state, invert(u, chances, first, end)
+    return state, invert(u, probs, first, end)
 
 
 @inline
-def invert(left: float, chances: Floats, first: int, end: int) -> int:
+def invert(left: float, probs: Floats, first: int, end: int) -> int:
     """The index that a uniform number stands for."""
     chosen = int64(first)
     for k in range(first, end):
-        if chances[k] > 0.0:
-            chosen, left = k, left - chances[k]
+        if probs[k] > 0.0:
+            chosen, left = k, left - probs[k]
             if left < 0.0:
                 break
     return chosen

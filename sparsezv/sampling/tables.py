@@ -48,7 +48,7 @@ def tables_of(walk: Walk, *, inverted: bool = False) -> Tables:
     _fill(
         walk.indptr,
         walk.indices,
-        walk.chance,
+        walk.prob,
         goes_on,
         outputs[0].weight,
         outputs[0].reward,
@@ -74,7 +74,7 @@ def _threshold(fraction: float) -> Word:
 def _fill(
     indptr: Ints,
     indices: Ints,
-    chance: Floats,
+    prob: Floats,
     goes_on: Mask,
     weight: Floats,
     reward: Floats,
@@ -86,8 +86,8 @@ def _fill(
         first, degree = int64(indptr[x]), int64(indptr[x + 1] - indptr[x])
         total = 0.0
         for i in range(degree):
-            total += chance[first + i]
-            share[i], alias[i] = total if tables.inverted else chance[first + i] * degree, i
+            total += prob[first + i]
+            share[i], alias[i] = total if tables.inverted else prob[first + i] * degree, i
         for i in range(degree):
             share[i] /= total
         if not tables.inverted:

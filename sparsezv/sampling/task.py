@@ -39,7 +39,7 @@ class Task:
     indptr: Ints
     indices: Ints
     entries: Ints  # of the chain's matrix, for each edge; -1 for an edge that is no transition
-    chance: Floats
+    prob: Floats
     mass: Floats
     reward: Floats
     earned: Floats
@@ -150,7 +150,7 @@ class Task:
         )
 
     def with_exits(
-        self, chance: Floats | float, mass: Floats | float, reward: Floats | float
+        self, prob: Floats | float, mass: Floats | float, reward: Floats | float
     ) -> "Task":
         """The task with one more edge, last in its row, from each live node to the sink."""
         ends = self.indptr[1:][self.live]
@@ -164,7 +164,7 @@ class Task:
             + np.concatenate([[0], np.cumsum(self.live)]).astype(self.indptr.dtype),
             indices=inserted(self.indices, self.start + 1),
             entries=inserted(self.entries, -1),
-            chance=inserted(self.chance, chance),
+            prob=inserted(self.prob, prob),
             mass=inserted(self.mass, mass),
             reward=inserted(self.reward, reward),
         )
@@ -181,24 +181,24 @@ class Task:
     def ended_by_discount(self) -> "Task":
         """The same means, with the mass that a row loses as the chance that the path ends."""
         kept = row_sums(self.indptr, self.mass)
-        loses = kept < row_sums(self.indptr, self.chance) * (1 - 1e-15)
-        killed = replace(self, chance=np.where(loses[self.rows], self.mass, self.chance))
+        loses = kept < row_sums(self.indptr, self.prob) * (1 - 1e-15)
+        killed = replace(self, prob=np.where(loses[self.rows], self.mass, self.prob))
         return killed.with_exits(np.where(loses, 1 - kept, 0.0), 0.0, 0.0)
 
-    def _equations(self, chance: Floats) -> Equations:
+    def _equations(self, prob: Floats) -> Equations:
         """Edges without a chance are no edges."""
-        W = sp.csr_array((chance, self.indices, self.indptr), shape=(self.live.size,) * 2)
-        return Equations.of(W if chance.all() else matrices.canonical(W.copy()))
+        W = sp.csr_array((prob, self.indices, self.indptr), shape=(self.live.size,) * 2)
+        return Equations.of(W if prob.all() else matrices.canonical(W.copy()))
 
-    def mean_steps(self, chance: Floats) -> float:
+    def mean_steps(self, prob: Floats) -> float:
         """Roughly, under the given chances."""
         steps, root = Enclosure.of(self.live), np.arange(self.live.size) == self.start
-        Solver(self._equations(chance), self.live, Log(), root).solve(steps, 1e-2)
+        Solver(self._equations(prob), self.live, Log(), root).solve(steps, 1e-2)
         return float(steps.floats()[self.start])
 
-    def endless_node(self, chance: Floats) -> int | None:
+    def endless_node(self, prob: Floats) -> int | None:
         """A node from which no path ends, under the given chances."""
-        eq = self._equations(chance)
+        eq = self._equations(prob)
         found = graph.components(eq, self.live, np.arange(self.live.size) == self.start)
         stuck = (found.of_state >= 0) & ~graph.reaching(eq, found, ~self.live)
         return int(stuck.argmax()) if stuck.any() else None
@@ -222,9 +222,9 @@ def task_of(
         first = np.flatnonzero(np.repeat(chain.initial > 0, degrees)).astype(entries.dtype)
         entries = np.append(entries, first)
         sums = np.append(sums, np.repeat(q[starts], degrees[starts]))
-    chance, indices = W.data[entries] / sums, W.indices[entries]
+    prob, indices = W.data[entries] / sums, W.indices[entries]
     mass = (
-        chance
+        prob
         if problem.beta is None and not problem.discount
         else W.data[entries] / (sums + problem.discount)
     )
@@ -232,9 +232,9 @@ def task_of(
         mass = mass * problem.beta[entries]
     reward = np.zeros(entries.size) if g is None else g[entries]
     if moving:
-        chance[own:] *= np.repeat(chain.initial[starts], degrees[starts])
+        prob[own:] *= np.repeat(chain.initial[starts], degrees[starts])
     staying = starts[degrees[starts] == 0] if problem.after_step else starts
-    chance, mass = (np.append(x, chain.initial[staying]) for x in (chance, mass))
+    prob, mass = (np.append(x, chain.initial[staying]) for x in (prob, mass))
     entries = np.append(entries, np.full(staying.size, -1, entries.dtype))
     indices = np.append(indices, staying.astype(indices.dtype))
     reward = np.append(reward, np.zeros(staying.size)) + np.where(problem.active, 0.0, f)[indices]
@@ -250,7 +250,7 @@ def task_of(
         indptr,
         indices,
         entries,
-        chance,
+        prob,
         mass,
         reward,
         earned,

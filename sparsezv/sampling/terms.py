@@ -25,14 +25,14 @@ from .task import Task
 from .weighting import Builder, Output, Steering, Walk
 
 
-class Leg(NamedTuple):
+class Term(NamedTuple):
     """A walk, whose last outputs estimate the given tasks, one each."""
 
     walk: Walk
     tasks: tuple[Task, ...]
 
     @classmethod
-    def of(cls, steering: Steering, tasks: Sequence[Task], *, product: bool) -> "Leg":
+    def of(cls, steering: Steering, tasks: Sequence[Task], *, product: bool) -> "Term":
         """The tasks have the edges of the steering's own."""
         for task in tasks:
             steering.require_unbiased(task.matters())
@@ -41,11 +41,11 @@ class Leg(NamedTuple):
             builder = Builder(steering)
             return cls(builder.walk(*map(builder.filtered, tasks)), tuple(tasks))
         own = steering.task
-        if ((own.chance == 0) & (own.mass > 0)).any() or own.endless_node(own.chance) is not None:
+        if ((own.prob == 0) & (own.mass > 0)).any() or own.endless_node(own.prob) is not None:
             raise SamplerError(
                 'the product estimator needs the paths of the chain itself; use "filtered"'
             )
-        steering.require_unbiased(own.chance > 0)
+        steering.require_unbiased(own.prob > 0)
         builder = Builder(replace(steering, sizes=None))
         return cls(
             builder.walk(builder.likelihood_ratio(), *map(builder.product, tasks)), tuple(tasks)
@@ -79,13 +79,13 @@ class Walks(Experiment):
     """Each sample is one path of each walk, independently, or a mean over a group of them."""
 
     def __init__(
-        self, legs: Sequence[Leg], sampling: str = "independent", *, is_ratio: bool = False
+        self, terms: Sequence[Term], sampling: str = "independent", *, is_ratio: bool = False
     ) -> None:
-        self.legs, self._sampling = list(legs), sampling
-        self._walks = [(leg.walk, len(leg.tasks)) for leg in legs]
+        self.terms, self._sampling = list(terms), sampling
+        self._walks = [(term.walk, len(term.tasks)) for term in terms]
         self._tables: list[Tables] = []
         self._lock = threading.Lock()
-        first = legs[0].walk.outputs[-len(legs[0].tasks)]
+        first = terms[0].walk.outputs[-len(terms[0].tasks)]
         self.is_void = not (first.reward.any() or first.link.any())
         self.has_moments, self.effort = sampling == "independent", 0.0
         if is_ratio:
@@ -127,14 +127,14 @@ class Walks(Experiment):
 
     def _means(self) -> Scaled:
         return Scaled.joined(
-            [task.solution()[0][task.start] for leg in self.legs for task in leg.tasks]
+            [task.solution()[0][task.start] for term in self.terms for task in term.tasks]
         )
 
     def exact_mean(self) -> Scaled:
         return self.statistic(self._means())[0]
 
     def spectral_radius(self) -> float:
-        return max(second_moment_radius(leg.walk) for leg in self.legs)
+        return max(second_moment_radius(term.walk) for term in self.terms)
 
     def exact(self, *, thorough: bool) -> Exact:
         if self.group > 1:
@@ -145,21 +145,21 @@ class Walks(Experiment):
             if not math.isfinite(mean.mantissas[0]):
                 raise SamplerError("the value is infinite: no cycle reaches the target")
             total, done = Spread.of(0.0), 0
-            for leg in self.legs:
+            for term in self.terms:
                 total = total.plus(
-                    leg.spread(slopes[done : done + len(leg.tasks)], thorough=thorough)
+                    term.spread(slopes[done : done + len(term.tasks)], thorough=thorough)
                 )
-                done += len(leg.tasks)
+                done += len(term.tasks)
             return total._replace(mean=mean)
 
         def length() -> Spread:
-            first, *others = (path_length(leg.walk, thorough=thorough) for leg in self.legs)
+            first, *others = (path_length(term.walk, thorough=thorough) for term in self.terms)
             return first.plus(others[0]) if others else first
 
         with worker_threads(1) as submit:  # either may end early, so each keeps all the cores
             later = submit(length)
             spread, steps = value(), later.result()
-        error = max(task.solution()[2] for leg in self.legs for task in leg.tasks)
+        error = max(task.solution()[2] for term in self.terms for task in term.tasks)
         return Exact(
             self._means(), spread, steps, 4 * (error + 1e-15) * math.sqrt(float(steps.mean) + 1)
         )

@@ -27,7 +27,7 @@ from .checking import moments_of
 from .experiment import Experiment
 from .results import Moments
 from .series import Series
-from .terms import Leg, Walks
+from .terms import Term, Walks
 
 Family: TypeAlias = Callable[[Floats], Experiment]
 
@@ -68,39 +68,39 @@ def _change(here: Experiment, below: Experiment, above: Experiment) -> float:
         isinstance(here, Walks)
         and isinstance(below, Walks)
         and isinstance(above, Walks)
-        and all(map(_are_alike, here.legs, below.legs, above.legs))
+        and all(map(_are_alike, here.terms, below.terms, above.terms))
     ):
         return log_work(above) - log_work(below)
     exact = here.remembered(thorough=False)
     slopes = here.statistic(exact.means)[1]
     total, done = 0.0, 0
-    for leg, low, high in zip(here.legs, below.legs, above.legs, strict=True):
-        s = (high.walk.chance - low.walk.chance) / leg.walk.chance
-        variance, steps = _derivatives(leg, slopes[done : done + len(leg.tasks)], s)
+    for term, low, high in zip(here.terms, below.terms, above.terms, strict=True):
+        s = (high.walk.prob - low.walk.prob) / term.walk.prob
+        variance, steps = _derivatives(term, slopes[done : done + len(term.tasks)], s)
         total += float(variance / exact.variance) + steps / _steps(here)
-        done += len(leg.tasks)
+        done += len(term.tasks)
     return total
 
 
-def _are_alike(*legs: Leg) -> bool:
+def _are_alike(*terms: Term) -> bool:
     """Filtered walks on the same edges."""
-    first = legs[0].walk
+    first = terms[0].walk
     return not any(x.link.size for x in first.outputs) and all(
-        np.array_equal(first.indices, leg.walk.indices) for leg in legs
+        np.array_equal(first.indices, term.walk.indices) for term in terms
     )
 
 
-def _derivatives(leg: Leg, coefficients: Scaled, s: Floats) -> tuple[Scaled, float]:
+def _derivatives(term: Term, coefficients: Scaled, s: Floats) -> tuple[Scaled, float]:
     """Of the variance of a combination of the outputs, and of the steps."""
-    (reward, w, *_), u, scale = leg.combined(coefficients)
-    walk, x, y = leg.walk, leg.walk.rows, leg.walk.indices
+    (reward, w, *_), u, scale = term.combined(coefficients)
+    walk, x, y = term.walk, term.walk.rows, term.walk.indices
     shares = (coefficients / scale).floats()
-    earned = Scaled.of(shares @ np.array([task.earned for task in leg.tasks]), -walk.bits)
+    earned = Scaled.of(shares @ np.array([task.earned for task in term.tasks]), -walk.bits)
     D = Scaled.of(reward) + u[y] * w - u[x]
     series, squares, unit = Series(walk), w * w, scale.shifted(walk.bits[walk.start])
     v = series.sum(squares, walk.averaged(D * D), _TOL)
-    source = walk.averaged((D * (D + (u - earned)[x] * 2) + v[y] * squares) * -s)
-    of_variance = series.sum(squares, source, _TOL)[walk.start] * unit * unit
+    rhs = walk.averaged((D * (D + (u - earned)[x] * 2) + v[y] * squares) * -s)
+    of_variance = series.sum(squares, rhs, _TOL)[walk.start] * unit * unit
     n = series.sum(NONE, Scaled.of(walk.live), _TOL)
     return of_variance, float(series.sum(NONE, walk.averaged(n[y] * s), _TOL)[walk.start])
 

@@ -37,7 +37,7 @@ class Known(NamedTuple):
 
 def of_terms(tally: Tally, slopes: Scaled, may_be_zero: Sequence[int]) -> list[str]:
     """`slopes` are those of the estimate in the mean of each output."""
-    doubts, whole = [], tally.variance(slopes)
+    diagnostics, whole = [], tally.variance(slopes)
     for i in np.flatnonzero(slopes.mantissas).tolist():
         own = tally.variance(slopes * (np.arange(len(slopes)) == i))
         matters = float(own / whole) > _MATTERS
@@ -45,7 +45,7 @@ def of_terms(tally: Tally, slopes: Scaled, may_be_zero: Sequence[int]) -> list[s
         effective = (tally.count * tally.size[i]) ** 2 / squares if squares else 0.0
         if effective < min(_FEW, tally.count / 4) and (matters or i not in may_be_zero):
             few = tally.hits[i] < _FEW
-            doubts.append(
+            diagnostics.append(
                 f"only {tally.hits[i]} paths earned anything" if few
                 else f"about {effective:.0f} of the paths carry the estimate"
             )  # fmt: skip
@@ -58,8 +58,8 @@ def of_terms(tally: Tally, slopes: Scaled, may_be_zero: Sequence[int]) -> list[s
                 shown = (
                     f"Pareto k = {k:.2g}" if k < math.inf else "a few stand far above all others"
                 )
-                doubts.append(f"the weights have a heavy tail ({shown})")
-    return doubts[:1]
+                diagnostics.append(f"the weights have a heavy tail ({shown})")
+    return diagnostics[:1]
 
 
 def tail_index(top: Floats) -> float:
@@ -76,16 +76,16 @@ def tail_index(top: Floats) -> float:
 
 def of_known(known: Known, found: Estimate, count: int) -> list[str]:
     """`count` is that of the independent samples."""
-    doubts = []
+    diagnostics = []
     if known.relative_std > _UNDERSTATED * found.relative_std + _ROUNDING and found.hits:
         ratio = (known.relative_std / found.relative_std) ** 2 if found.relative_std else math.inf
         size = "infinite" if known.relative_std == math.inf else f"{ratio:.2g} times that seen"
-        doubts.append(f"the weights have a heavy tail (the exact variance is {size})")
+        diagnostics.append(f"the weights have a heavy tail (the exact variance is {size})")
     if not (1e-300 < abs(found.mean) < math.inf or found.log_mean == -math.inf):
-        return doubts
+        return diagnostics
     margin = _FAR * (1 + 10 / count) * found.stderr + _ROUNDING * abs(found.mean)
     if found.mean + margin < known.lower:
-        doubts.append(f"the estimate is below the proved lower bound {known.lower:.6g}")
+        diagnostics.append(f"the estimate is below the proved lower bound {known.lower:.6g}")
     if found.mean - margin > known.upper:
-        doubts.append(f"the estimate is above the proved upper bound {known.upper:.6g}")
-    return doubts
+        diagnostics.append(f"the estimate is above the proved upper bound {known.upper:.6g}")
+    return diagnostics

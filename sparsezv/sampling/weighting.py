@@ -21,7 +21,7 @@ from sparsezv.runtime.types import Floats, Ints, Mask
 
 from .task import Task
 
-_LEAST_CHANCE = 1e-200
+_LEAST_PROB = 1e-200
 
 
 class Output(NamedTuple):
@@ -37,7 +37,7 @@ class Walk:
 
     indptr: Ints
     indices: Ints
-    chance: Floats
+    prob: Floats
     live: Mask
     outputs: tuple[Output, ...]
     bits: Ints
@@ -54,7 +54,7 @@ class Walk:
     def averaged(self, values: Scaled) -> Scaled:
         """For each node, the mean of the values of its edges."""
         edges = np.arange(self.indices.size, dtype=self.indices.dtype)
-        terms, bits = row_terms(self.indptr, edges, NONE, [(self.chance, values)])
+        terms, bits = row_terms(self.indptr, edges, NONE, [(self.prob, values)])
         with np.errstate(invalid="ignore"):
             return Scaled.of(row_sums(self.indptr, terms), bits)
 
@@ -64,7 +64,7 @@ class Steering:
     """What a proposal makes of a task: a chance for each edge, and the rough size of the means."""
 
     task: Task
-    chance: Floats
+    prob: Floats
     sizes: Scaled | None = None
 
     @classmethod
@@ -72,21 +72,21 @@ class Steering:
         """A row whose shares are all zero keeps its own chances."""
         sums = row_sums(task.indptr, shares)[task.rows]
         with np.errstate(invalid="ignore"):
-            chance = np.where(
-                shares > 0, np.maximum(shares / sums, _LEAST_CHANCE), task.chance * (sums == 0)
+            prob = np.where(
+                shares > 0, np.maximum(shares / sums, _LEAST_PROB), task.prob * (sums == 0)
             )
-        return cls(task, chance, sizes)
+        return cls(task, prob, sizes)
 
     @classmethod
     def towards(cls, task: Task, u: Scaled) -> "Steering":
         """``mass (reward + u(y))``, normalised: it has no variance if `u` is the mean."""
         terms, _, sizes = task.look_ahead(u, absolute=True)
         positive = (task.mass > 0) & ((task.reward != 0) | (u.mantissas[task.indices] > 0))
-        return cls.in_proportion(task, np.maximum(terms, _LEAST_CHANCE * positive), sizes)
+        return cls.in_proportion(task, np.maximum(terms, _LEAST_PROB * positive), sizes)
 
     def require_unbiased(self, needed: Mask) -> None:
         task = self.task
-        if (missing := needed & (self.chance == 0)).any():
+        if (missing := needed & (self.prob == 0)).any():
             e = int(missing.argmax())
             raise SamplerError(
                 f"the proposal is biased: it never goes from {task.describe(task.rows[e])} to "
@@ -94,7 +94,7 @@ class Steering:
             )
 
     def require_an_end(self) -> None:
-        if (node := self.task.endless_node(self.chance)) is not None:
+        if (node := self.task.endless_node(self.prob)) is not None:
             raise SamplerError(
                 "under this proposal a path may never end: "
                 f"none ends from {self.task.describe(node)}"
@@ -107,9 +107,9 @@ class Builder:
     def __init__(self, steering: Steering) -> None:
         self.steering, task = steering, steering.task
         self.taken: Ints | slice = (
-            slice(None) if steering.chance.all() else np.flatnonzero(steering.chance)
+            slice(None) if steering.prob.all() else np.flatnonzero(steering.prob)
         )
-        self.chance = steering.chance[self.taken]
+        self.prob = steering.prob[self.taken]
         self.rows, self.indices = task.rows[self.taken], task.indices[self.taken]
         self.goes_on = task.live[self.indices]
         self.bits = np.zeros(task.live.size, np.int64)
@@ -136,7 +136,7 @@ class Builder:
 
     def terms(self, task: Task) -> tuple[Floats, Floats]:
         """The reward and the weight of the filtered estimator, in plain units."""
-        weight = task.mass[self.taken] / self.chance
+        weight = task.mass[self.taken] / self.prob
         return task.earned[self.rows] + weight * task.reward[self.taken], weight
 
     def filtered(self, task: Task) -> Output:
@@ -144,14 +144,14 @@ class Builder:
         return self.output(*self.terms(task))
 
     def likelihood_ratio(self) -> Output:
-        ratio = self.steering.task.chance[self.taken] / self.chance
+        ratio = self.steering.task.prob[self.taken] / self.prob
         return self.output(ratio * ~self.goes_on, ratio)
 
     def product(self, task: Task) -> Output:
         """All rewards are weighted by the ratio of the whole path, which must be output 0."""
-        weight = task.mass[self.taken] / self.chance
+        weight = task.mass[self.taken] / self.prob
         paid = (
-            task.chance[self.taken] / self.chance * task.earned[self.rows]
+            task.prob[self.taken] / self.prob * task.earned[self.rows]
             + weight * task.reward[self.taken]
         )
         return self.output(paid * ~self.goes_on, weight, paid)
@@ -161,6 +161,4 @@ class Builder:
         indptr = task.indptr
         if not isinstance(self.taken, slice):
             indptr = np.searchsorted(self.taken, indptr).astype(indptr.dtype)
-        return Walk(
-            indptr, self.indices, self.chance, task.live, outputs, self.bits, task.idle_steps
-        )
+        return Walk(indptr, self.indices, self.prob, task.live, outputs, self.bits, task.idle_steps)

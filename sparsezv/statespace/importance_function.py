@@ -27,7 +27,7 @@ from sparsezv.runtime.types import Floats, Ints
 from .compiled import Compiled
 from .pilot_runs import LEAST, PilotRuns
 
-_MAX_WAYS, _MAX_SWAPS, _TABULATED = 120, 12, 8
+_MAX_PATHS, _MAX_SWAPS, _TABULATED = 120, 12, 8
 _MAX_TRIALS = 3e6  # made-up states times sides
 
 
@@ -41,51 +41,51 @@ class Step(NamedTuple):
     release: float = 0.0
 
 
-Way: TypeAlias = frozenset[Step]
+DominantPath: TypeAlias = frozenset[Step]
 
 
 class ImportanceFunction:
     def __init__(
-        self, compiled: Compiled, home: Ints, killing: float, wanted: Sequence[Expression]
+        self, compiled: Compiled, regen: Ints, killing: float, wanted: Sequence[Expression]
     ) -> None:
-        self._scouts = PilotRuns(compiled, home, killing, wanted)
-        self._logs, self._remaining = cache(self._log_chances), cache(self._chance_of_the_rest)
-        self._hold_ups, self._level = cache(self._scouts.hold_ups), cache(self._level_of)
+        self._pilots = PilotRuns(compiled, regen, killing, wanted)
+        self._logs, self._remaining = cache(self._log_probs), cache(self._remaining_prob)
+        self._blockers, self._level = cache(self._pilots.blockers), cache(self._level_of)
 
     def duration(self) -> Expression:
         """The time until the levels have fallen."""
-        scouts, terms = self._scouts, [typed.number(1e-3 / self._scouts.pace)]
-        for side in scouts.sides.tolist():
+        pilots, terms = self._pilots, [typed.number(1e-3 / self._pilots.pace)]
+        for side in pilots.sides.tolist():
             if (
-                falling := self._fall(Step((side,), 1)) - scouts.killing
-                or self._fall(Step((side,), 2)) - scouts.killing
+                falling := self._fall(Step((side,), 1)) - pilots.killing
+                or self._fall(Step((side,), 2)) - pilots.killing
             ):
-                terms.append(apply("*", self._level(side), 1 / (falling + scouts.killing)))
+                terms.append(apply("*", self._level(side), 1 / (falling + pilots.killing)))
         return typed.total(terms)
 
-    def chance(self, condition: Expression) -> Expression:
+    def probability(self, condition: Expression) -> Expression:
         """Of meeting the condition before home. It is 1 where no way is known."""
-        if not (ways := self._ways(condition)):
+        if not (paths := self._paths(condition)):
             return typed.number(1.0)
-        again = apply("*", self.duration(), sum(math.exp(self._log_flow(way)) for way in ways))
-        return apply("min", typed.total([typed.number(LEAST), *map(self._term, ways), again]), 1.0)
+        again = apply("*", self.duration(), sum(math.exp(self._log_flow(path)) for path in paths))
+        return apply("min", typed.total([typed.number(LEAST), *map(self._term, paths), again]), 1.0)
 
     def reward(self, rate: Expression, usual: float, condition: Expression) -> Expression:
         """What is earned before home, at the `usual` rate, and at a high one where the condition
         holds."""
         terms, steady = [], usual
-        for way, levels in self._ways(condition).items():
-            high = abs(float(evaluate(rate, self._scouts.state(levels))))
-            each_time = (high if high < math.inf else 1.0) / self._fall(*way)
-            terms.append(apply("*", self._term(way), each_time))
-            steady += math.exp(self._log_flow(way)) * each_time
+        for path, levels in self._paths(condition).items():
+            high = abs(float(evaluate(rate, self._pilots.state(levels))))
+            each_time = (high if high < math.inf else 1.0) / self._fall(*path)
+            terms.append(apply("*", self._term(path), each_time))
+            steady += math.exp(self._log_flow(path)) * each_time
         return typed.total(
             [typed.number(LEAST), *terms, apply("*", self.duration(), steady or 1.0)]
         )
 
-    def _term(self, way: Way) -> Expression:
+    def _term(self, path: DominantPath) -> Expression:
         """From the fastest step to the slowest: it succeeds now, or in a later attempt."""
-        steps = sorted(way, key=lambda step: (-self._fall(step), step))
+        steps = sorted(path, key=lambda step: (-self._fall(step), step))
         term = typed.number(1.0)
         for i, step in enumerate(steps):
             attempts = self._fall(*steps[:i]) / self._fall(*steps[i:]) if i else 0.0
@@ -97,32 +97,32 @@ class ImportanceFunction:
         """The rate at which steps that are complete cease to be."""
         rates = (
             step.release
-            + step.left * np.mean([self._scouts.rates(x, step.level)[1] for x in step.sides])
+            + step.left * np.mean([self._pilots.rates(x, step.level)[1] for x in step.sides])
             for step in steps
         )
-        return float(sum(rates) + self._scouts.killing) or float(self._scouts.pace)
+        return float(sum(rates) + self._pilots.killing) or float(self._pilots.pace)
 
-    def _log_flow(self, way: Way) -> float:
+    def _log_flow(self, path: DominantPath) -> float:
         """The rate at which a way is completed, in the long run."""
-        return float(sum(self._logs(step).sum() for step in way)) + math.log(self._fall(*way))
+        return float(sum(self._logs(step).sum() for step in path)) + math.log(self._fall(*path))
 
-    def _log_chances(self, step: Step) -> Floats:
+    def _log_probs(self, step: Step) -> Floats:
         """Of rising from each level. At level 0, that is the share of the time spent above it."""
-        scouts, levels = self._scouts, np.arange(step.level) * (len(step.sides) == 1)
-        chances = np.zeros(step.level)
+        pilots, levels = self._pilots, np.arange(step.level) * (len(step.sides) == 1)
+        probs = np.zeros(step.level)
         for side in step.sides:
-            rising, falling = scouts.rates(side, levels)[0], scouts.rates(side, levels.clip(1))[1]
-            falling = step.left * falling + step.release + scouts.killing
+            rising, falling = pilots.rates(side, levels)[0], pilots.rates(side, levels.clip(1))[1]
+            falling = step.left * falling + step.release + pilots.killing
             rising = np.where(rising > 0, rising, 0.01 * falling + LEAST)
-            chances += rising / (rising + falling)
-        return np.asarray(np.log(np.minimum(chances, 1.0)))
+            probs += rising / (rising + falling)
+        return np.asarray(np.log(np.minimum(probs, 1.0)))
 
     def _level_of(self, side: int) -> Expression:
-        variable, origin = self._scouts.variables[side // 2], int(self._scouts.origin[side // 2])
+        variable, origin = self._pilots.variables[side // 2], int(self._pilots.origin[side // 2])
         away = apply("-", variable.read, origin, strict=False)
         return apply("max", apply("neg", away) if side % 2 else away, 0)
 
-    def _chance_of_the_rest(self, step: Step) -> Expression:
+    def _remaining_prob(self, step: Step) -> Expression:
         level, logs = typed.total(map(self._level, step.sides)), self._logs(step)
         if step.level > _TABULATED:
             missing = apply("max", apply("-", step.level, level), 0)
@@ -130,41 +130,45 @@ class ImportanceFunction:
         rest = np.exp(np.cumsum(logs[::-1])[::-1]).tolist()
         return apply("?", *(x for k, y in enumerate(rest) for x in (apply("<=", level, k), y)), 1.0)
 
-    def _ways(self, condition: Expression) -> dict[Way, Ints]:
+    def _paths(self, condition: Expression) -> dict[DominantPath, Ints]:
         """The likeliest, each with the levels of a state at its end."""
-        ways, new, known = dict[Way, Ints](), self._scouts.hits(condition), set[Way]()
+        paths, new, known = (
+            dict[DominantPath, Ints](),
+            self._pilots.hits(condition),
+            set[DominantPath](),
+        )
         for _ in range(_MAX_SWAPS):
-            checkpoint(f"listing the ways to the target: {len(ways):,}")
-            ways |= {_plain(x): x for x in self._lowered(condition, new)}
-            ways = self._likeliest(ways)
-            fresh = [ways[way] for way in ways if way not in known]
-            known |= ways.keys()
+            checkpoint(f"listing dominant paths: {len(paths):,}")
+            paths |= {_plain(x): x for x in self._minimal(condition, new)}
+            paths = self._likeliest(paths)
+            fresh = [paths[path] for path in paths if path not in known]
+            known |= paths.keys()
             if not fresh or not len(new := self._swapped(condition, fresh)):
                 break
-        if len(ways) == _MAX_WAYS:  # there may be far more
-            ways |= {self._pooled(condition, x): x for x in list(ways.values())}
-        ways = {self._crowded(way, levels): levels for way, levels in ways.items()}
-        held = {x: levels for way, levels in ways.items() for x in self._held_up(way)}
-        return ways | self._likeliest(held)
+        if len(paths) == _MAX_PATHS:  # there may be far more
+            paths |= {self._pooled(condition, x): x for x in list(paths.values())}
+        paths = {self._contended(path, levels): levels for path, levels in paths.items()}
+        held = {x: levels for path, levels in paths.items() for x in self._blocked(path)}
+        return paths | self._likeliest(held)
 
-    def _likeliest(self, ways: dict[Way, Ints]) -> dict[Way, Ints]:
-        flows = {way: self._log_flow(way) for way in ways}
-        return {way: ways[way] for way in sorted(ways, key=lambda x: -flows[x])[:_MAX_WAYS]}
+    def _likeliest(self, paths: dict[DominantPath, Ints]) -> dict[DominantPath, Ints]:
+        flows = {path: self._log_flow(path) for path in paths}
+        return {path: paths[path] for path in sorted(paths, key=lambda x: -flows[x])[:_MAX_PATHS]}
 
-    def _lowered(self, condition: Expression, levels: Ints) -> Ints:
+    def _minimal(self, condition: Expression, levels: Ints) -> Ints:
         """Each side by bisection, in turn."""
         for side in np.flatnonzero(levels.any(axis=0)):
             fails = np.full(len(levels), -1)
             while (rows := np.flatnonzero(levels[:, side] - fails > 1)).size:
                 trial = levels[rows]
                 trial[:, side] = np.where(fails[rows] < 0, 0, (trial[:, side] + fails[rows]) // 2)
-                holds = self._scouts.holds(condition, trial)
+                holds = self._pilots.holds(condition, trial)
                 levels[rows[holds]], fails[rows[~holds]] = trial[holds], trial[~holds, side]
         return np.unique(levels, axis=0)
 
     def _swaps(self, levels: Ints, side: int) -> Ints:
         """With one level of `side` given to each side in turn."""
-        others = self._scouts.sides
+        others = self._pilots.sides
         trials = np.tile(levels, (others.size, 1))
         trials[:, side] -= 1
         trials[np.arange(others.size), others] += others != side ^ 1
@@ -172,46 +176,46 @@ class ImportanceFunction:
 
     def _swapped(self, condition: Expression, ends: Sequence[Ints]) -> Ints:
         pairs = [(x, side) for x in ends for side in np.flatnonzero(x).tolist()]
-        pairs = pairs[: int(_MAX_TRIALS / ends[0].size / max(self._scouts.sides.size, 1)) + 1]
+        pairs = pairs[: int(_MAX_TRIALS / ends[0].size / max(self._pilots.sides.size, 1)) + 1]
         trials = np.concatenate([ends[0][None], *(self._swaps(*pair) for pair in pairs)])
-        return np.unique(trials[self._scouts.holds(condition, trials)], axis=0)
+        return np.unique(trials[self._pilots.holds(condition, trials)], axis=0)
 
-    def _pooled(self, condition: Expression, levels: Ints) -> Way:
+    def _pooled(self, condition: Expression, levels: Ints) -> DominantPath:
         """Sides that can stand in for one another count together, as in "any five have failed"."""
         groups = list[set[int]]()
         for side in np.flatnonzero(levels).tolist():
-            standing_in = self._scouts.sides[
-                self._scouts.holds(condition, self._swaps(levels, side))
+            standing_in = self._pilots.sides[
+                self._pilots.holds(condition, self._swaps(levels, side))
             ]
             group = {side, *standing_in.tolist()}
             group = group.union(*(x for x in groups if x & group))
             groups = [*(x for x in groups if not x & group), group]
         return frozenset(Step(tuple(sorted(x)), int(levels[list(x)].sum())) for x in groups)
 
-    def _crowded(self, way: Way, levels: Ints) -> Way:
+    def _contended(self, path: DominantPath, levels: Ints) -> DominantPath:
         """The steps of a way may slow each other's fall, as failures do that share a crew."""
-        if len(way) == 1 or any(len(step.sides) > 1 for step in way):
-            return way
-        shares = {step: self._scouts.share_left(levels, step.sides[0]) for step in way}
+        if len(path) == 1 or any(len(step.sides) > 1 for step in path):
+            return path
+        shares = {step: self._pilots.share_left(levels, step.sides[0]) for step in path}
         return frozenset(x._replace(left=y) if 0 < y < 0.9 else x for x, y in shares.items())
 
-    def _held_up(self, way: Way) -> Iterator[Way]:
-        steps = {step.sides[0]: step for step in way if len(step.sides) == 1}
-        for levels in sorted({x for own in steps for x in self._hold_ups(own)}):
+    def _blocked(self, path: DominantPath) -> Iterator[DominantPath]:
+        steps = {step.sides[0]: step for step in path if len(step.sides) == 1}
+        for levels in sorted({x for own in steps for x in self._blockers(own)}):
             blockers = {
                 x: Step((x,), max(y, steps[x].level if x in steps else 0)) for x, y in levels
             }
-            release = self._fall(*(Step((x,), y) for x, y in levels)) - self._scouts.killing
+            release = self._fall(*(Step((x,), y) for x, y in levels)) - self._pilots.killing
             held = {
                 x: step._replace(left=min(left, step.left), release=release)
                 for x, step in steps.items()
-                if (left := self._hold_ups(x).get(levels)) is not None
+                if (left := self._blockers(x).get(levels)) is not None
                 and release < self._fall(Step((x,), 1)) / 2
             }
             if held:
-                rest = {step for step in way if len(step.sides) > 1}
+                rest = {step for step in path if len(step.sides) > 1}
                 yield frozenset({*(steps | held | blockers).values(), *rest})
 
 
-def _plain(levels: Ints) -> Way:
+def _plain(levels: Ints) -> DominantPath:
     return frozenset(Step((side,), int(levels[side])) for side in np.flatnonzero(levels).tolist())

@@ -20,7 +20,7 @@ from sparsezv.runtime.types import Floats, Ints, Mask
 from .compiled import Columns, Compiled, Moves
 
 LEAST = 1e-280  # of any guess
-_DIVERS, _DIVE_STEPS, _IDLE_STEPS = 400, 3000, 20
+_WALKERS, _SEARCH_STEPS, _IDLE_STEPS = 400, 3000, 20
 _WORK = 3e7  # moves times variables
 _RELAXING_STEPS, _MEASURED_LEVELS = 24, 12
 _SLOWER = 0.6  # a fall that slows to this share of its rate counts as held up
@@ -36,25 +36,25 @@ def _rows(which: Any, *arrays: Any) -> list[Any]:
 
 class PilotRuns:
     def __init__(
-        self, compiled: Compiled, home: Ints, killing: float, wanted: Sequence[Expression]
+        self, compiled: Compiled, regen: Ints, killing: float, wanted: Sequence[Expression]
     ) -> None:
         """Paths end at the rate `killing`. Walkers stop once they have met all that is `wanted`."""
-        self._compiled, self._layout, self._home = compiled, compiled.layout, home
+        self._compiled, self._layout, self._regen = compiled, compiled.layout, regen
         self.killing, self._rng = killing, np.random.default_rng(0)
         every = compiled.program.variables
         self.variables = [x for x in every if x.type != typed.REAL and x.size > 1]
-        self.origin = self._layout.values(home[None], self.variables)[0]
+        self.origin = self._layout.values(regen[None], self.variables)[0]
         self._nearest: dict[tuple[int, int], dict[int, Ints]] = {}  # by side, level and total
-        self._freest: dict[int, Ints] = {}  # by side: states at its first levels, least hindered
+        self._unblocked: dict[int, Ints] = {}  # by side: states at its first levels, least hindered
         self._tests = {id(x): Columns(self._layout, {"the property": (x, bool)}) for x in wanted}
-        self._hits = self._dive() if self.variables else {}
+        self._hits = self._search() if self.variables else {}
         self._rates = self._measure()
         self.sides = np.array(sorted(self._rates), np.int64)  # those that were seen to rise
-        (self.pace,) = Moves.of(compiled, home[None], force=True).totals + killing + LEAST
+        (self.pace,) = Moves.of(compiled, regen[None], force=True).totals + killing + LEAST
 
     def hits(self, condition: Expression) -> Ints:
         """The levels of the states at which walkers first met a wanted condition."""
-        return self._levels(self._hits.get(id(condition), self._home[None][:0]))
+        return self._levels(self._hits.get(id(condition), self._regen[None][:0]))
 
     def holds(self, condition: Expression, levels: Ints) -> Mask:
         """States that are made up may be outside the ranges, or have faults."""
@@ -82,14 +82,14 @@ class PilotRuns:
         falls = self._level_of(moves.keys, np.full(moves.source.size, side)) < levels[side]
         return float(moves.weights @ falls / (self.rates(side, levels[side])[1] or math.inf))
 
-    def hold_ups(self, side: int) -> dict[Levels, float]:
+    def blockers(self, side: int) -> dict[Levels, float]:
         """The levels of other sides that keep this one from falling, each with the share of its
         rate that is left. Single sides are tried, and pairs of the slowest."""
         # A fall may wait for a second level, as deferred repair does.
-        found = (self._hold_ups_at(side, key) for key in self._freest[side])
+        found = (self._blockers_at(side, key) for key in self._unblocked[side])
         return next((x for x in found if x is not None), {})
 
-    def _hold_ups_at(self, side: int, key: Ints) -> dict[Levels, float] | None:
+    def _blockers_at(self, side: int, key: Ints) -> dict[Levels, float] | None:
         """None if the side cannot fall in this state."""
         base, others = (
             self._levels(key[None]),
@@ -129,33 +129,35 @@ class PilotRuns:
         values = self.origin + levels[:, ::2] - levels[:, 1::2]
         clipped = values.clip(*np.array([(x.low, x.high) for x in self.variables]).T)
         state = {x.name: y for x, y in zip(self.variables, clipped.T, strict=True)}
-        keys = self._layout.packed(self._layout.unpacked(self._home) | state, len(levels))
+        keys = self._layout.packed(self._layout.unpacked(self._regen) | state, len(levels))
         return keys, (clipped == values).all(axis=1)
 
-    def _dive(self) -> dict[int, Ints]:
+    def _search(self) -> dict[int, Ints]:
         """Each walker raises the levels that it has a taste for. Every side has a walker of its
         own, and the others favour a few sides, or none."""
         rng, sides = self._rng, 2 * len(self.variables)
-        tastes = np.exp(rng.choice([0.3, 3, 10], (_DIVERS, 1)) * rng.normal(size=(_DIVERS, sides)))
-        single = 1.0 * (np.arange(sides) == rng.permutation(sides)[: 2 * _DIVERS, None])
-        tastes = np.vstack([single, tastes / tastes.max(axis=1, keepdims=True)])
-        keys, (best, idle) = np.tile(self._home, (len(tastes), 1)), np.zeros((2, len(tastes)))
-        met, work = np.zeros((len(tastes), len(self._tests)), np.bool_), 0.0
+        weights = np.exp(
+            rng.choice([0.3, 3, 10], (_WALKERS, 1)) * rng.normal(size=(_WALKERS, sides))
+        )
+        single = 1.0 * (np.arange(sides) == rng.permutation(sides)[: 2 * _WALKERS, None])
+        weights = np.vstack([single, weights / weights.max(axis=1, keepdims=True)])
+        keys, (best, idle) = np.tile(self._regen, (len(weights), 1)), np.zeros((2, len(weights)))
+        met, work = np.zeros((len(weights), len(self._tests)), np.bool_), 0.0
         hits = [[keys[:0]] for _ in self._tests]
-        for step in range(_DIVE_STEPS):
+        for step in range(_SEARCH_STEPS):
             checkpoint(f"looking for ways to the target: step {step:,}")
             moves = Moves.of(self._compiled, keys, force=True)
             if not moves.source.size or (work := work + moves.source.size * sides / 2) > _WORK:
                 break
             levels = self._levels(moves.keys)
-            gains = np.einsum("ij,ij->i", levels, tastes[moves.source])
+            gains = np.einsum("ij,ij->i", levels, weights[moves.source])
             # Of moves that gain alike, one that disturbs least is taken; where none gains, any.
             noise = rng.random(gains.size) - 2 * levels.sum(1) * (gains > best[moves.source])
-            gentle = (tastes > 0).sum(axis=1) == 1  # any gain will do
+            gentle = (weights > 0).sum(axis=1) == 1  # any gain will do
             scores = np.where(gentle[moves.source], gains > best[moves.source], gains)
             chosen = moves.greatest(np.maximum(scores, (best * ~gentle)[moves.source]), noise)
             keys, walkers = moves.keys[chosen], moves.source[chosen]
-            tastes, best, idle, met = _rows(walkers, tastes, best, idle, met)
+            weights, best, idle, met = _rows(walkers, weights, best, idle, met)
             idle, best = (
                 np.where(gains[chosen] > best, 0, idle + 1),
                 np.maximum(best, gains[chosen]),
@@ -165,9 +167,9 @@ class PilotRuns:
                 hits[i].append(keys[(holds := test(keys)[0]) & ~met[:, i]])
                 met[:, i] |= holds
             goes_on = (idle < _IDLE_STEPS) & ~(met.all(axis=1) & (met.size > 0 or step > 8))
-            if work > _WORK / 4 and goes_on.sum() > _DIVERS / 8:  # fewer go deeper
+            if work > _WORK / 4 and goes_on.sum() > _WALKERS / 8:  # fewer go deeper
                 goes_on &= rng.random(goes_on.size) < 0.9
-            keys, tastes, best, idle, met = _rows(goes_on, keys, tastes, best, idle, met)
+            keys, weights, best, idle, met = _rows(goes_on, keys, weights, best, idle, met)
         found = (np.unique(np.concatenate(x), axis=0) for x in hits)
         return dict(zip(self._tests, found, strict=True))
 
@@ -195,7 +197,7 @@ class PilotRuns:
                     {own[round(i) - 1] for i in np.geomspace(1, len(own), _MEASURED_LEVELS)}
                 )
             for level in 0, *own:
-                states = self._nearest.get((side, level), {0: self._home})
+                states = self._nearest.get((side, level), {0: self._regen})
                 places += [(side, level)] * len(states)
                 keys += [states[total] for total in sorted(states)]
         if not places:
@@ -209,7 +211,7 @@ class PilotRuns:
                 for x in np.unique(levels[sides == side])
             ]
             best = np.array([x[(falling[x] >= 0.5 * falling[x].max()).argmax()] for x in groups])
-            rates[side], self._freest[side] = (
+            rates[side], self._unblocked[side] = (
                 (levels[best], rising[best], falling[best]),
                 np.array([keys[x] for x in best[1:3]]),
             )

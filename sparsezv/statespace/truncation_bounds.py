@@ -74,7 +74,7 @@ def narrowing(
     compiled = Compiled(program, goal.stop, goal.earned)
     in_cycles = goal.aim in (Aim.UNTIL, Aim.LONG_RUN) and len(starts) == 1
     killing, rare = 1 / max(goal.horizon, 1e-290), _rare(goal)
-    more = {"guess": ImportanceFunction(compiled, starts[0], killing, [rare]).chance(rare)}
+    more = {"guess": ImportanceFunction(compiled, starts[0], killing, [rare]).probability(rare)}
     more |= {"time": beyond.time} if beyond.time else {}
     part = Truncation(
         compiled, goal, starts, np.full(len(starts), 1 / len(starts)), more, in_cycles - 1

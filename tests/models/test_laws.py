@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 from sparsezv.gsmp import Event, Process
 
-from sparsezv.models.laws import Law
+from sparsezv.models.distributions import Distribution
 from sparsezv.models.tabulated import tabulate
 from sparsezv.models.tilts import Tilt, Tiltable
 from tests.references import assert_covers, near
@@ -41,7 +41,7 @@ LAWS = [
 
 @pytest.mark.parametrize("law", LAWS, ids=lambda law: law.dist.name)
 def test_quantiles(law):
-    tables = Law(law, "law").tables
+    tables = Distribution(law, "law").tables
     for k, tail in enumerate([law.cdf, law.sf]):
         times, sign = tables.at(k, CHANCES), 1 - 2 * k
         less, more = (tail(times * (1 + side * sign * 1e-8)) for side in (-1, 1))
@@ -49,7 +49,7 @@ def test_quantiles(law):
 
 
 def test_far_tails_keep_their_digits():
-    tables = Law(stats.weibull_min(2), "law").tables
+    tables = Distribution(stats.weibull_min(2), "law").tables
     assert tables.at(0, CHANCES) == near(np.sqrt(-np.log1p(-CHANCES)), 1e-12)
     assert tables.at(1, CHANCES) == near(np.sqrt(-np.log(CHANCES)), 1e-12)
 

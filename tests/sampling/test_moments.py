@@ -51,7 +51,7 @@ def test_variances_match_the_second_moment_in_fractions(seed, kind, way):
     if (
         max(abs(np.linalg.eigvals(H.astype(float)))) > 0.99
         or steps > 1e3
-        or (way != "kernel" and sampler._experiment.legs[0].tasks[0].pays_at_the_end)
+        or (way != "kernel" and sampler._experiment.terms[0].tasks[0].pays_at_the_end)
     ):
         return
     variance = (

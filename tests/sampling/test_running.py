@@ -54,7 +54,7 @@ def test_a_corrupted_sampler_disagrees(fault):
             walk, outputs=(walk.outputs[0]._replace(weight=walk.outputs[0].weight * 1.005),)
         )
     else:
-        walk = replace(walk, chance=walk.chance**1.1)
+        walk = replace(walk, prob=walk.prob**1.1)
     sampler._experiment._walks = [(walk, shown)]
     assert sampler.check(10**5, rng=1).verdict == "disagrees"
 

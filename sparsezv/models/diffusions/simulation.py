@@ -26,7 +26,7 @@ from sparsezv.sampling.experiment import Experiment, too_long
 from sparsezv.sampling.sampler import Sampler
 from sparsezv.sampling.tally import Samples, Tally
 
-from ..laws import quantile_tables
+from ..distributions import quantile_tables
 from ..tabulated import Tables
 from . import walk
 from .coefficients import SIGMA, Coefficients, U
@@ -81,7 +81,7 @@ def _first_stride(diffusion: Diffusion, sigma: Floats, gap: float, gradient: Flo
         return float(np.fmin.reduce(gaps**2 / (noises**2).sum(axis=1), initial=math.inf)) / 9
 
 
-def _beyond_chance(mean: float, noise: float) -> float:
+def _denoised(mean: float, noise: float) -> float:
     """Its size without what noise alone would give, so that an exact scheme mostly has none."""
     return abs(mean) * math.sqrt(1 - (noise / mean) ** 2) if abs(mean) > noise else 0.0
 
@@ -206,13 +206,13 @@ class _Extrapolated(Experiment):
         shrinks = (
             max(1 + second / first, _SLOWEST) if is_clear and second * first < 0 else 2.0
         )  # r - 1
-        seen = _beyond_chance(second, second_noise) / shrinks
-        hidden = min(_HIDDEN * _beyond_chance(first, first_noise), second_noise / _SLOWEST)
+        seen = _denoised(second, second_noise) / shrinks
+        hidden = min(_HIDDEN * _denoised(first, first_noise), second_noise / _SLOWEST)
         # A correction that is a large share of the value leaves about the square of that share.
         share = abs(first) / max(abs(value), abs(value + first)) if is_clear else 0.0
         return math.hypot(seen, hidden, share * first)
 
-    def doubts(self, tally: Tally) -> list[str]:
+    def diagnostics(self, tally: Tally) -> list[str]:
         if self._has_ended or not self._diffusion.stop:
             return []
         if tally.hits[_UNSEEN]:

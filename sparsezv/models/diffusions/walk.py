@@ -20,7 +20,7 @@ from sparsezv.sampling.experiment import SLICE
 from sparsezv.sampling.streams import stream, uniform
 from sparsezv.statespace.native import address, call
 
-from ..laws import draw
+from ..distributions import draw
 from ..tabulated import Tables
 from .coefficients import DISCOUNT, DRIFT, GRADIENT, RUNNING, SIGMA, STOP, U
 from .guides import Gridded, interpolate
@@ -332,13 +332,13 @@ def _cross(scheme: Scheme, block: Block, lane: int, x: Vector, aim: Vector, dt: 
         for side in range(2):
             face, inward = (scheme.high[i], -1.0) if side else (scheme.low[i], 1.0)
             a, b = inward * (x[i] - face), inward * (y[i] - face)
-            chance = _bridge(a, b, variance) if scheme.absorbing[i, side] else 0.0
-            if chance and inward * normal[i] > 0.9:  # to touch the one is to touch the other
-                chance = (chance - touch) / (1 - touch) if chance > touch else 0.0
-            if chance and block.lanes[lane].weight:
+            prob = _bridge(a, b, variance) if scheme.absorbing[i, side] else 0.0
+            if prob and inward * normal[i] > 0.9:  # to touch the one is to touch the other
+                prob = (prob - touch) / (1 - touch) if prob > touch else 0.0
+            if prob and block.lanes[lane].weight:
                 spread = _covariance(scheme, block, lane, replaced((0.0, 0.0, 0.0), i, 1.0))
                 at, when = _touched(x, y, a, b, inward * spread[i], spread)
-                share = _absorb(scheme, block, lane, chance, when, dt)
+                share = _absorb(scheme, block, lane, prob, when, dt)
                 _pay(scheme, block, lane, share, replaced(_clipped(scheme, at), i, face), False)
     return y
 
@@ -358,12 +358,12 @@ def _touch_region(
     if y != aim and survey(region, _in_cells(scheme, _clipped(scheme, aim)))[0] < 1e-6:
         y, b = _clipped(scheme, aim), 0.0  # it was reflected from inside the region
     spread = _covariance(scheme, block, lane, gradient)
-    chance = _bridge(a, b, dot(gradient, spread) * dt)
-    if chance:
+    prob = _bridge(a, b, dot(gradient, spread) * dt)
+    if prob:
         at, when = _touched(x, y, a, b, dot(gradient, spread), spread)
-        share = _absorb(scheme, block, lane, chance, when, dt)
+        share = _absorb(scheme, block, lane, prob, when, dt)
         _pay(scheme, block, lane, share, _clipped(scheme, at), True)
-    return chance, normal
+    return prob, normal
 
 
 @inline
@@ -385,18 +385,16 @@ def _touched(
 
 
 @inline
-def _absorb(
-    scheme: Scheme, block: Block, lane: int, chance: float, when: float, dt: float
-) -> float:
+def _absorb(scheme: Scheme, block: Block, lane: int, prob: float, when: float, dt: float) -> float:
     """Take a share from the weight, which was reckoned up to the middle of the step."""
     own, late = block.lanes[lane], (when - 0.5) * dt
-    share = own.weight * chance
-    own.weight *= 1 - chance
+    share = own.weight * prob
+    own.weight *= 1 - prob
     own.total += share * _rate(scheme, block, lane) * late
-    if chance < _SLIGHT and math.isnan(scheme.terminal):
+    if prob < _SLIGHT and math.isnan(scheme.terminal):
         sample = block.samples[lane // LANES]
         # From a stream of its own, so that the paths do not depend on the terminal reward.
         coin = uniform(stream(sample.state, sample.rounds))[1]
-        share *= _SLIGHT / chance * (coin * _SLIGHT < chance)
+        share *= _SLIGHT / prob * (coin * _SLIGHT < prob)
     discount = block.rows[lane, DISCOUNT]
     return float(share * math.exp(-discount * late) if discount else share)

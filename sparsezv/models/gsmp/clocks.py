@@ -24,46 +24,48 @@ import scipy.sparse as sp
 from sparsezv.linalg import matrices
 from sparsezv.runtime.types import Floats, Ints, Mask, Records, Sparse
 
-from ..laws import LEAST, Law
+from ..distributions import LEAST, Distribution
 from ..tabulated import Tables, tabulate
-from .walk import IMPOSSIBLE, SLOT, UNWEIGHED, Net
+from .walk import IMPOSSIBLE, SLOT, UNWEIGHED, Events
 
-_WILD = 4.0  # the second moment of one ratio
+_HEAVY = 4.0  # the second moment of one ratio
 _QUIET = 10.0  # the ratio of the survivals to the median stay
 _IN_A_RACE, _IF_QUIET = 0.2, 0.8  # the chance that all clocks drawn in a state are true
 _JUMPS = 0.8, 0.1  # the shares of the proposed and of an even choice of event
-_FACTS = np.dtype([("is_wild", bool), ("median", float), ("rate", float), ("proposed_rate", float)])
+_FACTS = np.dtype(
+    [("is_heavy", bool), ("median", float), ("rate", float), ("proposed_rate", float)]
+)
 _NEVER = -21.0  # log(g / f), below which g is as good as zero
 _EDGES = np.append(2.0 ** -np.arange(54, 8, -0.25), np.linspace(2.0**-8, 0.5, 256))  # of a tail
 
 
 class Clock(NamedTuple):
-    law: Law
-    proposed_law: Law
+    dist: Distribution
+    proposed_dist: Distribution
     routing: Sparse
     proposed_routing: Sparse
     speed: Floats
 
     @property
     def is_changed(self) -> bool:
-        return self.law.frozen is not self.proposed_law.frozen
+        return self.dist.frozen is not self.proposed_dist.frozen
 
     def unchanged(self) -> "Clock":
-        return self._replace(proposed_law=self.law, proposed_routing=self.routing)
+        return self._replace(proposed_dist=self.dist, proposed_routing=self.routing)
 
 
-def _log_ratios(own: Law, proposed: Law) -> tuple[Tables, bool]:
+def _log_ratios(own: Distribution, proposed: Distribution) -> tuple[Tables, bool]:
     """``log(g / f)`` for the survival and the density; and whether `proposed` is wild."""
-    laws, middles = (own, proposed), (_EDGES[1:] + _EDGES[:-1]) / 2
+    dists, middles = (own, proposed), (_EDGES[1:] + _EDGES[:-1]) / 2
     low, high = (
-        extreme(float(law.tables.at(k, np.array([LEAST]))[0]) for law in laws)
+        extreme(float(dist.tables.at(k, np.array([LEAST]))[0]) for dist in dists)
         for k, extreme in enumerate([min, max])
     )
     times = np.array([own.tables.at(k, middles) for k in (0, 1)])
 
     def log_ratio(method: str, t: Floats) -> Floats:
         with np.errstate(all="ignore"):
-            f, g = (getattr(law.frozen, method)(t) for law in laws)
+            f, g = (getattr(dist.frozen, method)(t) for dist in dists)
             return np.asarray(np.clip(np.nan_to_num(g - f), _NEVER, IMPOSSIBLE))
 
     def cdf(t: Floats) -> Floats:
@@ -77,18 +79,18 @@ def _log_ratios(own: Law, proposed: Law) -> tuple[Tables, bool]:
             for method in ("logsf", "logpdf")
         ]
     )
-    return tables, bool((np.exp(-tables.at(1, times)) @ np.diff(_EDGES)).sum() > _WILD)
+    return tables, bool((np.exp(-tables.at(1, times)) @ np.diff(_EDGES)).sum() > _HEAVY)
 
 
-class Nets:
+class Mixtures:
     """The events in the form for kernels, with the wild laws diluted to any degree."""
 
     def __init__(self, clocks: Sequence[Clock], horizon: float) -> None:
         self._clocks, self._horizon = clocks, horizon
         self._tables, self._slots, self._facts = _by_event(clocks)
-        self.is_wild = bool(self._facts["is_wild"].any())
+        self.is_heavy = bool(self._facts["is_heavy"].any())
 
-    def diluted(self, dilution: float = 1.0) -> Net:
+    def diluted(self, dilution: float = 1.0) -> Events:
         clocks, n = self._clocks, self._clocks[0].speed.size
         own, proposed = (sp.vstack([clock[i] for clock in clocks], format="csr") for i in (2, 3))
         rows = np.flatnonzero(np.diff(own.indptr))
@@ -97,7 +99,7 @@ class Nets:
         slots, facts, factors = self._slots[events], self._facts[events], np.ones(own.shape[0])
         slots["route"], slots["routes"] = proposed.indptr[rows], np.diff(proposed.indptr)[rows]
         slots["speed"] = np.concatenate([clock.speed for clock in clocks])[rows]
-        if facts["is_wild"].any():
+        if facts["is_heavy"].any():
             _mix(slots, facts, x, self._tables, self._horizon, dilution)
             if self._horizon == np.inf:
                 factors[rows] = _choose_jumps(slots, facts, x, dilution)
@@ -108,7 +110,7 @@ class Nets:
         indptr = np.append(0, np.bincount(x, minlength=n).cumsum())
         targets = proposed.indices.astype(np.uint64)
         is_weighed = bool((slots["share"] != UNWEIGHED).any())
-        return Net(
+        return Events(
             self._tables, len(clocks), is_weighed, indptr, slots, targets, proposed.data, ratios
         )
 
@@ -122,18 +124,18 @@ def _by_event(clocks: Sequence[Clock]) -> tuple[Tables, Records, Records]:
         return pairs.setdefault(id(pair), (2 * len(pairs), pair))[0]
 
     for e, clock in enumerate(clocks):
-        slot, (law, proposed), is_wild = slots[e], clock[:2], False
-        slot["event"], slot["own"], slot["proposed"] = e, place(law.tables), place(proposed.tables)
-        slot["share"], slot["is_constant"], slot["forgets"] = (
+        slot, (dist, proposed), is_heavy = slots[e], clock[:2], False
+        slot["event"], slot["own"], slot["proposed"] = e, place(dist.tables), place(proposed.tables)
+        slot["share"], slot["is_constant"], slot["is_memoryless"] = (
             UNWEIGHED,
-            not law.frozen,
-            law.rate > 0,
+            not dist.frozen,
+            dist.rate > 0,
         )
         if clock.is_changed:
-            ratios, is_wild = log_ratios(law, proposed)
+            ratios, is_heavy = log_ratios(dist, proposed)
             slot["ratios"], slot["share"] = place(ratios), 0.0
-            slot["restarts"] = law.rate > 0 and (is_wild or proposed.rate > 0)
-        facts[e] = is_wild, law.median, law.rate, proposed.rate
+            slot["restarts"] = dist.rate > 0 and (is_heavy or proposed.rate > 0)
+        facts[e] = is_heavy, dist.median, dist.rate, proposed.rate
     return Tables.joined([pair for _, pair in pairs.values()]), slots, facts
 
 
@@ -146,14 +148,14 @@ def _mix(
     slots: Records, facts: Records, x: Ints, tables: Tables, horizon: float, dilution: float
 ) -> None:
     """Set the share of true draws for each wild slot."""
-    wild, speed, runs = facts["is_wild"], slots["speed"], slots["speed"] > 0
+    heavy, speed, runs = facts["is_heavy"], slots["speed"], slots["speed"] > 0
     stay, outlasts = np.full(x.max() + 1, horizon), np.zeros(x.size)
     np.minimum.at(stay, x[runs], facts["median"][runs] / speed[runs])
-    for k in np.unique(slots["ratios"][wild]):
-        chosen = wild & runs & (slots["ratios"] == k)
+    for k in np.unique(slots["ratios"][heavy]):
+        chosen = heavy & runs & (slots["ratios"] == k)
         outlasts[chosen] = -tables.at(int(k), stay[x[chosen]] * speed[chosen])
     all_true = np.where(_over_state(x, outlasts) > np.log(_QUIET), _IF_QUIET, _IN_A_RACE)
-    slots["share"][wild] = all_true[wild] ** (1 / (dilution * _over_state(x, wild)[wild]))
+    slots["share"][heavy] = all_true[heavy] ** (1 / (dilution * _over_state(x, heavy)[heavy]))
 
 
 def _choose_jumps(slots: Records, facts: Records, x: Ints, dilution: float) -> Floats:
@@ -161,13 +163,13 @@ def _choose_jumps(slots: Records, facts: Records, x: Ints, dilution: float) -> F
     likelihood ratio of each slot's firing."""
     runs, ratios = slots["speed"] > 0, np.ones(x.size)
     ages = runs & ((facts["rate"] == 0) | (facts["proposed_rate"] == 0))
-    chosen = runs & (_over_state(x, ages) == 0) & (_over_state(x, runs & facts["is_wild"]) > 0)
+    chosen = runs & (_over_state(x, ages) == 0) & (_over_state(x, runs & facts["is_heavy"]) > 0)
     x, facts, speed = x[chosen], facts[chosen], slots["speed"][chosen]
     true = facts["rate"] * speed
     kernels = facts["proposed_rate"] * speed, np.ones(x.size), true
     shares = np.divide(_JUMPS, dilution)
-    chances = np.dot([*shares, 1 - shares.sum()], [k / _over_state(x, k) for k in kernels])
-    rates = chances * _over_state(x, true)
+    probs = np.dot([*shares, 1 - shares.sum()], [k / _over_state(x, k) for k in kernels])
+    rates = probs * _over_state(x, true)
     slots["speed"][chosen], slots["share"][chosen] = rates / facts["proposed_rate"], UNWEIGHED
     ratios[chosen] = true / rates
     return ratios

@@ -23,19 +23,19 @@ from sparsezv.exact.problem import problem_of
 from sparsezv.linalg.scaled import Scaled
 from sparsezv.runtime.types import Floats, Ints
 from sparsezv.sampling.controls import LikelihoodRatio
-from sparsezv.sampling.cycles import home_of
+from sparsezv.sampling.cycles import regen_of
 from sparsezv.sampling.experiment import Experiment, in_slices, ratio_of
 from sparsezv.sampling.running import MAX_STEPS
 from sparsezv.sampling.streams import key_of, subkey
 from sparsezv.sampling.tally import Samples, Tally
 from sparsezv.sampling.task import LONG_PATH, task_of
 
-from . import trials
-from .clocks import Clock, Nets
-from .walk import HOME, LENGTH, RATIO, REWARD, Goal, walk
+from . import pilot_runs
+from .clocks import Clock, Mixtures
+from .walk import LENGTH, RATIO, REGEN, REWARD, Goal, walk
 
 _LONG_IF_WEIGHTED = 100  # steps
-_FAR, _TELLING = 5.0, 1000  # standard errors, and samples
+_FAR, _CONCLUSIVE = 5.0, 1000  # standard errors, and samples
 _KINDS = (
     measures.Reach
     | measures.MeanTime
@@ -95,38 +95,38 @@ class Paths(Experiment):
             if regenerative is False:
                 raise InputError("a long-run mean can be simulated only in cycles")
             chosen = start if measure.regenerate_at is None else measure.regenerate_at
-            start = home_of(problem_of(graph, measure), chosen)
-            trials.require_renewal(clocks, start)
-            self._homes, self.statistic = [start], ratio_of(0, 1)
+            start = regen_of(problem_of(graph, measure), chosen)
+            pilot_runs.require_renewal(clocks, start)
+            self._regens, self.statistic = [start], ratio_of(0, 1)
         else:
-            self._homes = self._homes_for(clocks, graph, start, regenerative)
-            if self._homes:
-                self.statistic = partial(_through_homes, len({start, *self._homes}))
-        self._starts = [start] * (start not in self._homes) + self._homes
-        goal.homes[self._homes] = np.arange(len(self._starts))[start not in self._homes :]
-        self._net = trials.covering(Nets(clocks, goal.horizon), goal, self._starts)
+            self._regens = self._regens_for(clocks, graph, start, regenerative)
+            if self._regens:
+                self.statistic = partial(_through_regens, len({start, *self._regens}))
+        self._starts = [start] * (start not in self._regens) + self._regens
+        goal.regens[self._regens] = np.arange(len(self._starts))[start not in self._regens :]
+        self._net = pilot_runs.covering(Mixtures(clocks, goal.horizon), goal, self._starts)
         self.is_void = not (goal.goes_on[start] or goal.after_step or goal.final[start])
 
-        legs = len(self._starts)
-        self._firsts = _firsts(legs) if self._homes or self._adds_time else np.array([0, 1])
-        if legs > 1:
+        segments = len(self._starts)
+        self._firsts = _firsts(segments) if self._regens or self._adds_time else np.array([0, 1])
+        if segments > 1:
             needed = [*(self._firsts[:-1] + 1), *(self._firsts[:-1] + 2), self._firsts[-2]]
             self.may_be_zero = tuple(np.setdiff1d(np.arange(self._firsts[-1]), needed).tolist())
         self._shares: list[Floats] = []
         if control is not None:
-            self._shares = [self._fitted(leg, control) for leg in range(legs)]
+            self._shares = [self._fitted(segment, control) for segment in range(segments)]
 
-    def _homes_for(
+    def _regens_for(
         self, clocks: Sequence[Clock], graph: Chain, start: int, regenerative: bool | None
     ) -> list[int]:
         """None, if paths are simply walked to their end."""
         goal, found = self._goal, list[int]()
         if regenerative is not False and goal.horizon == math.inf:
-            true = Nets([clock.unchanged() for clock in clocks], math.inf).diluted()
+            true = Mixtures([clock.unchanged() for clock in clocks], math.inf).diluted()
             weighted = any(c.is_changed or (c.routing != c.proposed_routing).nnz for c in clocks)
             long = _LONG_IF_WEIGHTED * (not self._adds_time) if weighted else int(LONG_PATH)
-            if regenerative or trials.outlasts(true, goal, start, long):
-                found = trials.homes(true, goal, graph.matrix, start)
+            if regenerative or pilot_runs.outlasts(true, goal, start, long):
+                found = pilot_runs.regens(true, goal, graph.matrix, start)
         if regenerative and not found:
             raise InputError(
                 "cycles need a measure without a time bound, and a state before its target that "
@@ -135,36 +135,36 @@ class Paths(Experiment):
         return found
 
     def _outputs(
-        self, leg: int, key: int, first: int, count: int, max_steps: int
+        self, segment: int, key: int, first: int, count: int, max_steps: int
     ) -> tuple[Floats, Floats, int]:
         """Those of a leg, its likelihood ratios, and its steps."""
-        out, key = np.empty((4, count)), subkey(key, leg) if leg else key
-        advance = partial(walk, self._net, self._goal, self._starts[leg], key, first, out)
+        out, key = np.empty((4, count)), subkey(key, segment) if segment else key
+        advance = partial(walk, self._net, self._goal, self._starts[segment], key, first, out)
         steps, ratios = in_slices(advance, count, max_steps), out[RATIO]
-        if self._homes and not self._is_long_run:
-            out[LENGTH] = ratios * (out[HOME] != leg)
-        if later := [ratios * (out[HOME] == k) for k in range(leg + 1, len(self._starts))]:
-            return np.vstack([out[:HOME], *later]), ratios, steps
-        return out[REWARD : self._firsts[leg + 1] - self._firsts[leg]], ratios, steps
+        if self._regens and not self._is_long_run:
+            out[LENGTH] = ratios * (out[REGEN] != segment)
+        if later := [ratios * (out[REGEN] == k) for k in range(segment + 1, len(self._starts))]:
+            return np.vstack([out[:REGEN], *later]), ratios, steps
+        return out[REWARD : self._firsts[segment + 1] - self._firsts[segment]], ratios, steps
 
-    def _fitted(self, leg: int, control: LikelihoodRatio) -> Floats:
+    def _fitted(self, segment: int, control: LikelihoodRatio) -> Floats:
         """The share of the likelihood ratio that is taken from each other output."""
         key, count = subkey(key_of(control.rng), 1, 0), whole_number(control.paths, "paths", 2)
-        values, ratios, _ = self._outputs(leg, key, 0, count, MAX_STEPS)
+        values, ratios, _ = self._outputs(segment, key, 0, count, MAX_STEPS)
         shares = np.cov(values, ratios)[:-1, -1] / max(ratios.var(ddof=1), 1e-300)
         return np.where(np.arange(shares.size) == RATIO, 0.0, shares)
 
     def draw(self, key: int, first: int, count: int, max_steps: int) -> Samples:
         parts, total = [], 0
-        for leg in range(len(self._starts)):
-            values, ratios, steps = self._outputs(leg, key, first, count, max_steps)
+        for segment in range(len(self._starts)):
+            values, ratios, steps = self._outputs(segment, key, first, count, max_steps)
             parts.append(
-                values - np.outer(self._shares[leg], ratios - 1) if self._shares else values
+                values - np.outer(self._shares[segment], ratios - 1) if self._shares else values
             )
             total += steps
         return Samples(np.vstack(parts) if len(parts) > 1 else parts[0], 0, total)
 
-    def doubts(self, tally: Tally) -> list[str]:
+    def diagnostics(self, tally: Tally) -> list[str]:
         """Sums of time rest on the typical paths, and so do cycles."""
         if self._firsts[-1] == 1:
             return []
@@ -173,7 +173,7 @@ class Paths(Experiment):
             mean, variance = float(means[row]), tally.variance(Scaled.of(outputs == row))
             is_low = mean + _FAR * math.sqrt(float(variance) / tally.count) < 1 - 1e-6
             found = f"the likelihood ratios have the mean {mean:.3g}, not 1"
-            if mean < 0.5 and tally.count >= _TELLING:
+            if mean < 0.5 and tally.count >= _CONCLUSIVE:
                 raise SamplerError(
                     f"{found}, so the proposal misses most of what the process does; "
                     "choose one that is nearer to the true laws"
@@ -183,22 +183,22 @@ class Paths(Experiment):
         return [] if float(self.statistic(means)[0]) else ["no path earned anything"]
 
 
-def _firsts(legs: int) -> Ints:
+def _firsts(segments: int) -> Ints:
     """Where the outputs of each leg start, and where the last end."""
-    return np.append(0, np.cumsum(HOME + np.arange(legs)[::-1]))
+    return np.append(0, np.cumsum(REGEN + np.arange(segments)[::-1]))
 
 
-def _through_homes(legs: int, outputs: Scaled) -> tuple[Scaled, Scaled]:
+def _through_regens(segments: int, outputs: Scaled) -> tuple[Scaled, Scaled]:
     """``u`` at the start, by substitution; and its slopes, from the visits to each home."""
-    means = np.split(outputs.floats(), _firsts(legs)[1:-1])
-    u, arrivals, slopes = np.zeros(legs), np.eye(legs)[0], []
+    means = np.split(outputs.floats(), _firsts(segments)[1:-1])
+    u, arrivals, slopes = np.zeros(segments), np.eye(segments)[0], []
     with np.errstate(all="ignore"):
         for h, mean in reversed(list(enumerate(means))):
-            earned = mean[REWARD] + mean[HOME:] @ np.where(mean[HOME:], u[h + 1 :], 0)
+            earned = mean[REWARD] + mean[REGEN:] @ np.where(mean[REGEN:], u[h + 1 :], 0)
             u[h] = earned and earned / mean[LENGTH]
         for h, mean in enumerate(means):
             visits = arrivals[h] / mean[LENGTH] if arrivals[h] else 0.0
-            arrivals[h + 1 :] += visits * mean[HOME:]
-            own = np.array([1, -u[h], 0, *np.where(mean[HOME:], u[h + 1 :], 0)])
+            arrivals[h + 1 :] += visits * mean[REGEN:]
+            own = np.array([1, -u[h], 0, *np.where(mean[REGEN:], u[h + 1 :], 0)])
             slopes.append(visits * own if visits else np.zeros(own.size))
     return Scaled.of(u[0]), Scaled.of(np.concatenate(slopes))

@@ -21,7 +21,7 @@ from sparsezv.runtime.types import MatrixLike, Sparse
 from sparsezv.sampling.controls import LikelihoodRatio
 from sparsezv.sampling.sampler import Sampler
 
-from ..laws import Law
+from ..distributions import Distribution
 from .clocks import Clock
 from .paths import Paths
 
@@ -64,14 +64,16 @@ def _routing(given: Mapping[int, int] | MatrixLike, n: int) -> Sparse:
     return matrices.with_data(R, R.data / sums[matrices.entry_rows(R)])
 
 
-def _laws(*known: Law) -> Callable[[Any], Law]:
+def _shared_distributions(*known: Distribution) -> Callable[[Any], Distribution]:
     """Events that are given the same law share its tables."""
     made = {law.frozen: law for law in known if law.frozen}
-    return lambda given: made.setdefault((law := Law(given, "the law")).frozen or law.low, law)
+    return lambda given: made.setdefault(
+        (law := Distribution(given, "the law")).frozen or law.low, law
+    )
 
 
 def _require_support(name: str, clock: Clock) -> None:
-    own, new = clock.law, clock.proposed_law
+    own, new = clock.dist, clock.proposed_dist
     problem = f'the proposal misses the support of event "{name}"'
     if own.frozen is None and new.frozen is not None:
         raise SamplerError(f"{problem}: its clock is the constant {own.low:g}")
@@ -103,10 +105,10 @@ class Process:
         n, self._clocks = whole_number(states, "states"), {}
         if not events:
             raise InputError("a process needs at least one event")
-        law_of = _laws()
+        dist_of = _shared_distributions()
         for name, event in events.items():
             with located(f'event "{name}"'):
-                law, R = law_of(event.law), _routing(event.routing, n)
+                law, R = dist_of(event.law), _routing(event.routing, n)
                 self._clocks[name] = Clock(
                     law, law, R, R, matrices.as_vector(event.speed, n, "speed")
                 )
@@ -146,14 +148,14 @@ class Process:
         if not isinstance(control, LikelihoodRatio | None):
             raise InputError("the control of a process must be controls.LikelihoodRatio()")
         laws, routing, clocks = laws or {}, routing or {}, dict(self._clocks)
-        law_of = _laws(*(clock.law for clock in clocks.values()))
+        dist_of = _shared_distributions(*(clock.dist for clock in clocks.values()))
         for name in [*laws, *routing]:
             if name not in clocks:
                 raise unknown("event", name, clocks)
             with located(f'event "{name}"'):
                 R = routing.get(name, clocks[name].routing)
                 clocks[name] = clocks[name]._replace(
-                    proposed_law=law_of(laws[name]) if name in laws else clocks[name].law,
+                    proposed_dist=dist_of(laws[name]) if name in laws else clocks[name].dist,
                     proposed_routing=_routing(R, self._graph.n_states),
                 )
             _require_support(name, clocks[name])

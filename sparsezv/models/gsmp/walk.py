@@ -17,7 +17,7 @@ from sparsezv.runtime.types import Floats, Ints, Mask, Records
 from sparsezv.sampling.experiment import SLICE
 from sparsezv.sampling.streams import Word, pick, stream, uniform
 
-from ..laws import draw
+from ..distributions import draw
 from ..tabulated import Tables, value
 
 IMPOSSIBLE = 650.0  # the logarithm of an inverse ratio that stands for infinity
@@ -36,7 +36,7 @@ SLOT = np.dtype(
         ("route", np.int64),  # the first
         ("routes", np.int64),  # how many
         ("is_constant", bool),
-        ("forgets", bool),  # whether the true law is exponential
+        ("is_memoryless", bool),  # whether the true law is exponential
         ("restarts", bool),  # whether it is drawn again in every state
     ],
     align=True,
@@ -55,7 +55,7 @@ _CLOCK = np.dtype(
 )
 
 
-class Net(NamedTuple):
+class Events(NamedTuple):
     """The events, under a proposal."""
 
     tables: Tables
@@ -65,7 +65,7 @@ class Net(NamedTuple):
     slots: Records
     # By route:
     targets: Ints
-    chances: Floats
+    probs: Floats
     ratios: Floats
 
 
@@ -78,16 +78,23 @@ class Goal(NamedTuple):
     horizon: float
     after_step: bool
     product: bool  # whether all rewards are weighted by the last ratio
-    homes: Ints  # by state: its number, if a renewal there ends a path; otherwise -1
+    regens: Ints  # by state: its number, if a renewal there ends a path; otherwise -1
     renewals: Ints  # by state: a count that is kept, unless it is empty
 
 
-REWARD, LENGTH, RATIO, HOME = range(4)  # what a path gives
+REWARD, LENGTH, RATIO, REGEN = range(4)  # what a path gives
 
 
 @kernel
 def walk(
-    net: Net, goal: Goal, start: int, key: int, first: int, out: Floats, done: int, max_steps: int
+    net: Events,
+    goal: Goal,
+    start: int,
+    key: int,
+    first: int,
+    out: Floats,
+    done: int,
+    max_steps: int,
 ) -> tuple[int, int]:
     """Paths that start with new clocks, one for each column of `out`; see `in_slices`."""
     clocks = np.zeros(net.events, _CLOCK)
@@ -105,7 +112,7 @@ def walk(
 
 @inline
 def _path(
-    net: Net,
+    net: Events,
     goal: Goal,
     start: int,
     state: Word,
@@ -115,7 +122,7 @@ def _path(
     max_steps: int,
 ) -> int:
     """No clock may be old in the given `step`, or later."""
-    reward, length, ratio, home, steps = 0.0, 0.0, 1.0, -1, 0
+    reward, length, ratio, regen, steps = 0.0, 0.0, 1.0, -1, 0
     x, left, wait = np.uint64(start), goal.horizon, 0.0
     goes_on = goal.goes_on[x] or goal.after_step
     while goes_on and steps <= max_steps:
@@ -134,27 +141,24 @@ def _path(
         slot = slots[np.uint64(fired)]
         route, clocks[slot.event].step = slot.route, 0
         if slot.routes > 1:
-            state, route = pick(state, net.chances, route, route + slot.routes)
-        x, ratio, steps = (
-            net.targets[np.uint64(route)],
-            ratio * net.ratios[np.uint64(route)],
-            steps + 1,
-        )
+            state, route = pick(state, net.probs, route, route + slot.routes)
+        x = net.targets[np.uint64(route)]
+        ratio, steps = ratio * net.ratios[np.uint64(route)], steps + 1
         goes_on = goal.goes_on[x] and ratio > 0
-        if (goal.homes[x] >= 0 or goal.renewals.size) and _renews(net, x, clocks, step + steps):
-            home = goal.homes[x]
-            goes_on = goes_on and home < 0
+        if (goal.regens[x] >= 0 or goal.renewals.size) and _renews(net, x, clocks, step + steps):
+            regen = goal.regens[x]
+            goes_on = goes_on and regen < 0
             if goal.renewals.size:
                 goal.renewals[x] += 1
     scale = ratio if goal.product else 1.0
     out[REWARD], out[LENGTH] = reward * scale + goal.final[x] * ratio, length * scale
-    out[RATIO], out[HOME] = ratio, home
+    out[RATIO], out[REGEN] = ratio, regen
     return steps
 
 
 @inline
 def _race(
-    net: Net, slots: Records, state: Word, clocks: Records, step: int, passed: float
+    net: Events, slots: Records, state: Word, clocks: Records, step: int, passed: float
 ) -> tuple[Word, int, float]:
     """Age the old clocks by the time that has `passed`, and draw the new ones. Return the slot that
     runs out first, or -1; and when."""
@@ -162,7 +166,7 @@ def _race(
     for s in range(slots.size):
         slot, clock = slots[s], clocks[slots[s].event]
         if clock.step != step or slot.restarts:
-            state = _wind(net, slot, clock, state)
+            state = _set_clock(net, slot, clock, state)
         else:
             clock.age = _aged(clock, passed)
         clock.step, clock.speed = step + 1, slot.speed
@@ -179,7 +183,7 @@ def _aged(clock: Any, wait: float) -> float:
 
 
 @inline
-def _wind(net: Net, slot: Any, clock: Any, state: Word) -> Word:
+def _set_clock(net: Events, slot: Any, clock: Any, state: Word) -> Word:
     """A proposed time is drawn one use ahead, so that the race need not wait for it. One that
     is left over has not been looked at, and serves the next path."""
     clock.age, clock.share, clock.log, clock.mixed = 0.0, slot.share, 0.0, 1.0
@@ -209,7 +213,7 @@ def _break_tie(slots: Records, clocks: Records, fired: int, wait: float) -> int:
 
 
 @inline
-def _weigh(net: Net, slots: Records, clocks: Records, fired: int, wait: float) -> float:
+def _weigh(net: Events, slots: Records, clocks: Records, fired: int, wait: float) -> float:
     """The likelihood ratio of what the `wait` shows of the clocks."""
     factor, rise = 1.0, 0.0
     for s in range(slots.size):
@@ -227,8 +231,8 @@ def _weigh(net: Net, slots: Records, clocks: Records, fired: int, wait: float) -
 
 
 @inline
-def _renews(net: Net, x: Word, clocks: Records, step: int) -> bool:
+def _renews(net: Events, x: Word, clocks: Records, step: int) -> bool:
     for s in range(net.indptr[x], net.indptr[x + np.uint64(1)]):
-        if clocks[net.slots[s].event].step == step and not net.slots[s].forgets:
+        if clocks[net.slots[s].event].step == step and not net.slots[s].is_memoryless:
             return False
     return True

@@ -20,7 +20,7 @@ from sparsezv.linalg.scaled import Scaled, row_sums
 from sparsezv.properties import Question, measure_of
 from sparsezv.runtime.display import Shown, Table
 from sparsezv.runtime.types import Floats, MatrixLike, Sparse
-from sparsezv.sampling.terms import Leg, Walks
+from sparsezv.sampling.terms import Term, Walks
 
 from ..assembly import Design, steered
 from ..experiment import Statistic, output_of, ratio_of
@@ -61,7 +61,7 @@ def _walks(
             raise InputError(
                 f"for this measure, paths under {proposal!r} cannot be reweighted; use a Kernel"
             )
-        Leg.of(steering, tasks, product=False)  # refuses what is biased or endless
+        Term.of(steering, tasks, product=False)  # refuses what is biased or endless
     return walks
 
 
@@ -115,7 +115,7 @@ def likelihood_gradient(
     `direction` is the derivative of the chain's matrix, as for ``gradient(...).along``.
     """
     change = _entries(chain, matrices.as_square(direction, "the direction"), "the direction")
-    legs = []
+    terms = []
     for steering, tasks in _walks(chain, measure, proposal):
         builder, outputs = Builder(steering), list[Output]()
         for task in tasks:
@@ -123,11 +123,11 @@ def likelihood_gradient(
             slope = replace(task, mass=task.mass * (own - row), earned=-task.earned * stays)
             (reward, link), weight = builder.terms(slope), builder.terms(task)[1]
             outputs += [builder.filtered(task), builder.output(reward, weight, link, len(outputs))]
-        legs.append(Leg(builder.walk(*outputs), tuple(task for task in tasks for _ in range(2))))
-    if not all(_has_variance(leg.walk, leg.walk.outputs[0]) for leg in legs):
+        terms.append(Term(builder.walk(*outputs), tuple(task for task in tasks for _ in range(2))))
+    if not all(_has_variance(term.walk, term.walk.outputs[0]) for term in terms):
         _warn("")
-    statistic = _slope_of_ratio if sum(len(leg.tasks) for leg in legs) == 4 else output_of(1)
-    return run(Walks(legs), Budget(n), rng).estimate(statistic)
+    statistic = _slope_of_ratio if sum(len(term.tasks) for term in terms) == 4 else output_of(1)
+    return run(Walks(terms), Budget(n), rng).estimate(statistic)
 
 
 def _slope_of_ratio(means: Scaled) -> tuple[Scaled, Scaled]:
@@ -157,7 +157,7 @@ def response_surface(
     if values.ndim != 1 or not values.size:
         raise InputError("parameters must be a list of at least one number")
     entries = [_entries(chain, chain_at(float(x)).matrix, f"the chain at {x:g}") for x in values]
-    legs, finite = [], np.ones(values.size, np.bool_)
+    terms, finite = [], np.ones(values.size, np.bool_)
     for steering, tasks in _walks(chain, measure, proposal):
         builder, others = Builder(steering), []
         for task in tasks:
@@ -173,14 +173,14 @@ def response_surface(
                     replace(task, mass=mass, earned=task.earned / np.where(stays > 0, stays, 1.0))
                 )
         walk = builder.walk(*map(builder.filtered, others))
-        legs.append(Leg(walk, tuple(others)))
+        terms.append(Term(walk, tuple(others)))
         finite &= np.reshape([_has_variance(walk, x) for x in walk.outputs], (-1, values.size)).all(
             axis=0
         )
     if not finite.all():
         _warn(f" at {', '.join(f'{x:g}' for x in values[~finite])}")
-    done = run(Walks(legs), Budget(n), rng)
-    is_ratio = sum(len(leg.tasks) for leg in legs) > values.size
+    done = run(Walks(terms), Budget(n), rng)
+    is_ratio = sum(len(term.tasks) for term in terms) > values.size
     statistics: list[Statistic] = [
         ratio_of(j, j + values.size) if is_ratio else output_of(j) for j in range(values.size)
     ]

@@ -181,9 +181,9 @@ def _require_mixing(P: Sparse) -> None:
 
 
 def _time_average_variance(R: Chain, pi: Floats, centred: Floats) -> float:
-    home = np.arange(pi.size) == pi.argmax()
-    until_home = measures.Reward(centred * ~home, stop=home)
-    relative = solve(R, until_home, 1e-10, "auto", True).values
+    regen = np.arange(pi.size) == pi.argmax()
+    until_regen = measures.Reward(centred * ~regen, stop=regen)
+    relative = solve(R, until_regen, 1e-10, "auto", True).values
     return float(pi @ (centred * (2 * np.asarray(relative) - centred)))
 
 

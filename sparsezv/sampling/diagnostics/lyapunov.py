@@ -90,7 +90,7 @@ class _Step:
 
     def mean(self, per_edge: Floats) -> tuple[Floats, float]:
         """Under the kernel, from the live states and from the start."""
-        sums = np.bincount(self._edges.rows, self._edges.chance * per_edge, self._task.live.size)
+        sums = np.bincount(self._edges.rows, self._edges.prob * per_edge, self._task.live.size)
         return sums[self.states].astype(float), float(sums[self._task.start])
 
     def holds(self, per_edge: Floats, v: Floats) -> Inequality:
@@ -145,8 +145,8 @@ def lyapunov_constants(
     step, u = _Step(chain, measure, proposal or Approximate(u)), as_vector(u, chain.n_states, "u")
     here, ahead = step.given(u, "u")
 
-    def least(source: Floats, carried: Floats, v: Floats) -> float:
-        need, room = step.mean(source)[0], v - step.mean(carried)[0]
+    def least(rhs: Floats, carried: Floats, v: Floats) -> float:
+        need, room = step.mean(rhs)[0], v - step.mean(carried)[0]
         return float(
             np.divide(need, room, out=np.zeros(v.size), where=room > _ROUNDING * v).max(initial=0)
         )

@@ -15,7 +15,7 @@ from sparsezv.linalg.solver import Log
 from sparsezv.runtime.jit import kernel, prefetch
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Extended, Floats, Ints
-from sparsezv.sampling.terms import Leg, Walks
+from sparsezv.sampling.terms import Term, Walks
 
 from ..running import Budget, run
 from ..streams import Seed
@@ -63,17 +63,17 @@ def _swept_in_cycles(task: Task) -> Scaled:
     """Within a time bound a path may be back at the start many times, which a few sweeps cannot
     follow. So they find what is earned before the next return, and the chance of ending before it.
     """
-    stop, home, nodes = 1 / (1 + task.steps), int(task.chain.initial.argmax()), task.live.size
-    mass, returns = (1 - stop) * task.mass, (task.indices == home) & (task.rows != home)
+    stop, regen, nodes = 1 / (1 + task.steps), int(task.chain.initial.argmax()), task.live.size
+    mass, returns = (1 - stop) * task.mass, (task.indices == regen) & (task.rows != regen)
     cut = replace(task, mass=mass * ~returns, reward=0 * mass, horizon=np.inf, _solved={})
     terminal = stop * np.pad(np.abs(task.terminal), (0, nodes - task.terminal.size))
     earned = np.abs(task.earned) + row_sums(task.indptr, mass * np.abs(task.reward)) + terminal
     ending = stop + row_sums(task.indptr, mass * ~task.live[task.indices])
     before, ends = (_swept(replace(cut, earned=x * task.live), [1, 1, 1]) for x in (earned, ending))
-    comes_back = np.clip(1 - ends.floats(), 0, 1) * (task.live & (np.arange(nodes) != home))
-    at_home = before[home] / ends[home]
-    is_home: Floats = 1.0 * (np.arange(nodes) == home)
-    return before * (1 - is_home) + at_home * np.asarray(comes_back + is_home)
+    comes_back = np.clip(1 - ends.floats(), 0, 1) * (task.live & (np.arange(nodes) != regen))
+    at_regen = before[regen] / ends[regen]
+    is_regen: Floats = 1.0 * (np.arange(nodes) == regen)
+    return before * (1 - is_regen) + at_regen * np.asarray(comes_back + is_regen)
 
 
 @kernel
@@ -149,7 +149,7 @@ class PowerCorrected(_FromPaths):
             raise InputError(f"{self.guess!r} has no guess of the values to correct")
         u = self.guess._guess(task)
         steering = self.guess._steering(task)
-        pilot = Walks([Leg.of(steering, [steering.task], product=False)])
+        pilot = Walks([Term.of(steering, [steering.task], product=False)])
         estimate = run(pilot, Budget(self.paths), self.rng).estimate()
         guessed = float(task.look_ahead(u, absolute=True)[2][task.start].log()[0])
         if not (estimate.hits and -np.inf < guessed < 0 and estimate.log_mean < 0):

@@ -19,7 +19,7 @@ from sparsezv.runtime.types import Floats, Mask, MatrixLike, Sparse
 from ..task import LONG_PATH, Task
 from ..weighting import Steering
 
-_LINGERING = 1e6  # expected steps; longer paths are as bad as endless ones
+_TOO_LONG = 1e6  # expected steps; longer paths are as bad as endless ones
 
 
 class Proposal(ABC):
@@ -38,7 +38,7 @@ class Proposal(ABC):
         """Without a time bound. Discounted paths that would linger are ended by the discount."""
         steering, problem = self._steer(task), task.problem
         discounted = problem.discount or problem.beta is not None
-        if discounted and steering.task.mean_steps(steering.chance) > _LINGERING:
+        if discounted and steering.task.mean_steps(steering.prob) > _TOO_LONG:
             return self._steer(task.ended_by_discount())
         return steering
 
@@ -58,7 +58,7 @@ class Crude(Proposal):
     _serves_both = True
 
     def _steer(self, task: Task) -> Steering:
-        return Steering(task, task.chance)
+        return Steering(task, task.prob)
 
 
 class Guided(Proposal):
@@ -78,12 +78,12 @@ def guided(task: Task, u: Scaled) -> Steering:
     steering = Steering.towards(task, u)
     if task.horizon < np.inf:
         return steering
-    if task.endless_node(steering.chance) is not None:
+    if task.endless_node(steering.prob) is not None:
         return Steering.towards(task.paid_at_the_end(), u)
-    if not task.earns_on_the_way or (steps := task.mean_steps(steering.chance)) < _LINGERING:
+    if not task.earns_on_the_way or (steps := task.mean_steps(steering.prob)) < _TOO_LONG:
         return steering
     other = Steering.towards(task.paid_at_the_end(), u)
-    return other if 10 * other.task.mean_steps(other.chance) < steps else steering
+    return other if 10 * other.task.mean_steps(other.prob) < steps else steering
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -220,14 +220,14 @@ def redirected(task: Task, jumps: Floats, moving: Mask) -> Steering:
     """The `moving` edges of each state share the chance that they have now, as `jumps` say."""
     origins = task.per_edge(matrices.entry_rows(task.chain.matrix)).astype(np.int64)
     groups = np.where(task.rows == task.start, origins + task.start, task.rows)  # starts stay apart
-    share = np.bincount(groups, task.chance * moving)[groups]
-    chance = np.where(moving, share * jumps, task.chance)
-    astray = 1 - row_sums(task.indptr, chance)
+    share = np.bincount(groups, task.prob * moving)[groups]
+    prob = np.where(moving, share * jumps, task.prob)
+    astray = 1 - row_sums(task.indptr, prob)
     if not (astray := np.where(task.live & (astray > 1e-14), astray, 0.0)).any():
-        return Steering(task, chance)
+        return Steering(task, prob)
     return Steering(
         task.with_exits(0.0, 0.0, 0.0),
-        np.insert(chance, task.indptr[1:][task.live], astray[task.live]),
+        np.insert(prob, task.indptr[1:][task.live], astray[task.live]),
     )
 
 
@@ -262,18 +262,16 @@ class Started(Proposal):
 
     def _steer(self, task: Task) -> Steering:
         steering = self.proposal._steer(task)
-        task, chance = steering.task, steering.chance.copy()
+        task, prob = steering.task, steering.prob.copy()
         nu = as_distribution(self.initial, task.start, "the proposal's initial distribution")
         if (stray := (nu > 0) & (task.chain.initial == 0)).any():
             raise InputError(
                 f"the chain never starts in state {task.chain.describe(int(stray.argmax()))}"
             )
-        (edges,) = np.nonzero((task.rows == task.start) & (task.chance > 0))
+        (edges,) = np.nonzero((task.rows == task.start) & (task.prob > 0))
         moved = matrices.entry_rows(task.chain.matrix)[task.entries[edges]]
         origins = np.where(task.entries[edges] >= 0, moved, task.indices[edges])
-        given = np.where(task.entries[edges] >= 0, chance[edges], 1.0)
-        chance[task.rows == task.start] = 0.0
-        chance[edges] = (
-            nu[origins] * given / np.maximum(np.bincount(origins, given)[origins], 1e-300)
-        )
-        return Steering.in_proportion(task, chance, steering.sizes)
+        given = np.where(task.entries[edges] >= 0, prob[edges], 1.0)
+        prob[task.rows == task.start] = 0.0
+        prob[edges] = nu[origins] * given / np.maximum(np.bincount(origins, given)[origins], 1e-300)
+        return Steering.in_proportion(task, prob, steering.sizes)

@@ -22,8 +22,8 @@ from ..experiment import SLICE, Exact, Experiment, Spread, in_slices
 from ..running import MAX_STEPS
 from ..streams import Word, exponential
 from ..tally import Samples
-from . import counted, course, endless, spreads
-from .course import Course, Paths, Stretch, jump
+from . import central, counted, infinite_horizon, schedule
+from .schedule import Paths, PhaseGraph, Schedule, jump
 from .strata import Rule, Strata
 from .weights import CELLS, Row
 
@@ -33,7 +33,7 @@ COPY, _TERM = 0.5, 1 / 15
 _PILOT = 5e5  # steps
 
 
-def _rate(phase: Stretch, estimator: Estimator) -> float:
+def _rate(phase: PhaseGraph, estimator: Estimator) -> float:
     asked = None if isinstance(estimator, str) else estimator.rate
     least = float(phase.q.max(where=phase.live[:-2], initial=0))
     if asked is not None and asked < least * (1 - 1e-12):
@@ -41,16 +41,16 @@ def _rate(phase: Stretch, estimator: Estimator) -> float:
     return max(asked or 0, least) or 1.0
 
 
-def effort_of(route: Course, estimator: Estimator) -> float:
+def effort_of(phased: Schedule, estimator: Estimator) -> float:
     """Roughly, the visits of edges that the weights and the exact moments take."""
     total = 0.0
-    for phase in route.phases if route.task is None else ():
-        own = estimator if phase is route.phases[-1] else JumpCount()
+    for phase in phased.phases if phased.task is None else ():
+        own = estimator if phase is phased.phases[-1] else JumpCount()
         until = isinstance(own, JumpCount) and own.until
         mean = _rate(phase, estimator) * (until or phase.duration)
         size, edges = mean + 10 * math.sqrt(mean) + 30, phase.indices.size + phase.q.size
         counts = (18 if isinstance(own, JumpCount) else 5) * math.sqrt(mean) + 20
-        total += size * (3 * counts * edges + 40 * math.sqrt(size) + CELLS * (route.G.size > 0))
+        total += size * (3 * counts * edges + 40 * math.sqrt(size) + CELLS * (phased.G.size > 0))
         if own == "jump-chain" or (isinstance(own, Uniformized) and own.copies != 1):
             total += size * size * (edges + 100) / 5
     return total
@@ -60,25 +60,25 @@ class Converted(Experiment):
     blocks = 2048, 32_768
     has_moments = True
 
-    def __init__(self, route: Course, estimator: Estimator) -> None:
-        self._route, self._convolved = route, estimator == "jump-chain"
-        self._phases: list[tuple[Stretch, Rule, Strata | None]] = []
-        for phase in route.phases:
-            own = estimator if phase is route.phases[-1] else JumpCount()
+    def __init__(self, phased: Schedule, estimator: Estimator) -> None:
+        self._phased, self._convolved = phased, estimator == "jump-chain"
+        self._phases: list[tuple[PhaseGraph, Rule, Strata | None]] = []
+        for phase in phased.phases:
+            own = estimator if phase is phased.phases[-1] else JumpCount()
             self._phases.append(self._phase(phase, _rate(phase, estimator), own))
         _, rule, strata = self._phases[-1]
-        self.estimator, self.effort = estimator, effort_of(route, estimator)
+        self.estimator, self.effort = estimator, effort_of(phased, estimator)
         self._size = strata.summed.running.size if strata else 0
         self._copies = math.inf if self._convolved else rule.copies
         self.step_cost = 1 + (_TERM * self._size if self._convolved else COPY * (rule.copies - 1))
         self.stays = rule.splits + (rule.split_at > 0)
 
     def _phase(
-        self, phase: Stretch, rate: float, estimator: Estimator
-    ) -> tuple[Stretch, Rule, Strata | None]:
+        self, phase: PhaseGraph, rate: float, estimator: Estimator
+    ) -> tuple[PhaseGraph, Rule, Strata | None]:
         mean, until = rate * phase.duration, phase.duration
         likely = mean + 10 * math.sqrt(mean) + 20  # all but 1e-20
-        terminal = self._route.terminal * (phase is self._route.phases[-1])
+        terminal = self._phased.terminal * (phase is self._phased.phases[-1])
         rule = Rule(
             rate, terminal, int(estimator.copies) if isinstance(estimator, Uniformized) else 1, 1, 0
         )
@@ -93,16 +93,16 @@ class Converted(Experiment):
         elif isinstance(estimator, Stratified):
             likely, before = (mean + side * _LIKELY * math.sqrt(mean) for side in (1, -1))
             rule = rule._replace(splits=int(estimator.splits), split_at=int(max(before, 0)))
-        return phase, rule, Strata.of(phase, self._route.G, rate, until or 1e-300, likely)
+        return phase, rule, Strata.of(phase, self._phased.G, rate, until or 1e-300, likely)
 
     def draw(self, key: int, first: int, count: int, max_steps: int) -> Samples:
-        paths, steps = course.started(self._route.phases[0], key, first, count), 0
+        paths, steps = schedule.started(self._phased.phases[0], key, first, count), 0
 
         for phase, rule, strata in self._phases:
-            course.enter(phase, paths)
+            schedule.enter(phase, paths)
             everyone = Row(NONE, NONE, NONE), np.arange(count)
-            for row, chosen in strata.dealt(paths) if strata else [everyone]:
-                if self._convolved and phase is self._route.phases[-1]:
+            for row, chosen in strata.allocated(paths) if strata else [everyone]:
+                if self._convolved and phase is self._phased.phases[-1]:
                     advance = partial(_convolve, phase, rule, row)
                 else:
                     advance = partial(
@@ -116,50 +116,52 @@ class Converted(Experiment):
         return Samples(paths.total[None], 0, steps)
 
     def exact_mean(self) -> Scaled:
-        return self._route.mean
+        return self._phased.mean
 
     def exact(self, *, thorough: bool) -> Exact:
         """By Jensen's inequality, the fourth moment of one copy bounds that of their mean."""
-        spreads.require_affordable(self.effort)
+        central.require_affordable(self.effort)
         value = self._value(self._copies, thorough and self._copies == 1)
         if is_bound := thorough and self._copies > 1:
             value = value._replace(fourth=self._value(1, True).fourth)
-        return Exact(value.mean, value, self._steps(thorough), spreads.RESOLUTION, is_bound)
+        return Exact(value.mean, value, self._steps(thorough), central.RESOLUTION, is_bound)
 
     def _value(self, copies: float, thorough: bool) -> Spread:
-        route, (last, rule, _) = self._route, self._phases[-1]
-        if route.task is not None:
-            one = endless.uniformized(last, route.task, rule.rate, thorough)
-            shared = endless.jump_chain(last, route.task).second if copies > 1 else one.second
+        phased, (last, rule, _) = self._phased, self._phases[-1]
+        if phased.task is not None:
+            one = infinite_horizon.uniformized(last, phased.task, rule.rate, thorough)
+            shared = (
+                infinite_horizon.jump_chain(last, phased.task).second if copies > 1 else one.second
+            )
             return one._replace(second=one.second * (1 / copies) + shared * (1 - 1 / copies))
 
         def moments(unit: float) -> Floats:
-            def through(i: int, phase: Stretch, after: Floats) -> Floats:
+            def through(i: int, phase: PhaseGraph, after: Floats) -> Floats:
                 own, rule, strata = self._phases[i]
                 assert strata is not None
                 rule = rule._replace(terminal=unit * rule.terminal)
                 return counted.through(phase, rule, strata, copies if own is last else 1, after)
 
-            return spreads.from_start(route.phases, 0 * route.terminal, through, unit, thorough)
+            return central.from_start(phased.phases, 0 * phased.terminal, through, unit, thorough)
 
-        return spreads.in_range(moments, route.mean, route.size)
+        return central.in_range(moments, phased.mean, phased.size)
 
     def _steps(self, thorough: bool) -> Spread:
-        route = self._route
-        if route.task is not None:
-            return endless.steps(route.phases[0], 0.0, thorough)
+        phased = self._phased
+        if phased.task is not None:
+            return infinite_horizon.steps(phased.phases[0], 0.0, thorough)
         if self._copies > 1:  # the walk goes on until the last copy ends, which has no recursion
             paths = int(np.clip(_PILOT / (self._size * self.step_cost), 32, 16_384))
             return Spread.of(self.draw(0, 0, paths, MAX_STEPS).steps / paths, math.inf, math.inf)
 
-        def through(i: int, phase: Stretch, after: Floats) -> Floats:
+        def through(i: int, phase: PhaseGraph, after: Floats) -> Floats:
             _, rule, strata = self._phases[i]
             assert strata is not None
             return counted.steps_through(phase, rule, strata, after)
 
-        phases = list(map(spreads.counting, route.phases))
-        return spreads.as_spread(
-            spreads.from_start(phases, 0 * route.terminal, through, 1.0, thorough)
+        phases = list(map(central.counting, phased.phases))
+        return central.as_spread(
+            central.from_start(phases, 0 * phased.terminal, through, 1.0, thorough)
         )
 
 
@@ -168,7 +170,7 @@ def _tails(weights: Floats) -> Floats:
 
 
 @inline
-def _gain(phase: Stretch, rule: Rule, row: Row, x: int, a: float, b: float) -> float:
+def _gain(phase: PhaseGraph, rule: Rule, row: Row, x: int, a: float, b: float) -> float:
     """What the steps from `a` to before `b` earn in state `x`."""
     if row.jumping.size:
         running = row.running[int(a)] - row.running[int(b)]
@@ -184,7 +186,7 @@ def _gain(phase: Stretch, rule: Rule, row: Row, x: int, a: float, b: float) -> f
 
 @inline
 def _run(
-    phase: Stretch,
+    phase: PhaseGraph,
     rule: Rule,
     row: Row,
     state: Word,
@@ -220,7 +222,7 @@ def _run(
 
 @kernel
 def _telescope(
-    phase: Stretch, rule: Rule, row: Row, paths: Paths, chosen: Ints, k: int, limit: int
+    phase: PhaseGraph, rule: Rule, row: Row, paths: Paths, chosen: Ints, k: int, limit: int
 ) -> tuple[int, int]:
     """`row` holds the sums from each step on, but for its jumps."""
     steps, at = 0, np.empty(rule.copies)
@@ -246,7 +248,7 @@ def _telescope(
 
 @kernel
 def _convolve(
-    phase: Stretch, rule: Rule, row: Row, paths: Paths, chosen: Ints, k: int, limit: int
+    phase: PhaseGraph, rule: Rule, row: Row, paths: Paths, chosen: Ints, k: int, limit: int
 ) -> tuple[int, int]:
     """Given the jump chain, carry the law of the step at which each stay begins."""
     size, steps = row.running.size, 0

@@ -23,47 +23,47 @@ from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats
 
 from ..experiment import SLICE
-from .course import Stretch
 from .level_kernels import mix
+from .schedule import PhaseGraph
 from .strata import Rule, Strata
 from .weights import Row
 
 
-def through(phase: Stretch, rule: Rule, strata: Strata, copies: float, after: Floats) -> Floats:
+def through(phase: PhaseGraph, rule: Rule, strata: Strata, copies: float, after: Floats) -> Floats:
     """The table of moments at the start of a phase, for the mean over that many `copies`; all of
     them for the jump chain. With more than one, only the variance is right."""
     after = after * math.exp(-phase.discount * phase.duration) ** np.arange(1, after.shape[1] + 1)
     mixed, seen, single = np.zeros_like(after), 0.0, np.full(after.shape[0], np.nan)
-    for chance, row in strata.rows():
+    for prob, row in strata.rows():
         table, means = _given(phase, rule, row, after, 1 / rule.splits, copies > 1)
         if copies > 1:
             # Counts that are too unlikely to change the variance do not change the covariance.
             if not np.allclose(table[:, 1], single, rtol=1e-14, atol=0):
                 single, shared = table[:, 1].copy(), _covariances(phase, rule.rate, row, means)
             table[:, 1] = shared + (single - shared) / copies
-        seen += chance
-        mixed = _merged(mixed, table, (seen - chance) / seen, chance / seen)
+        seen += prob
+        mixed = _merged(mixed, table, (seen - prob) / seen, prob / seen)
     return mixed
 
 
-def steps_through(phase: Stretch, rule: Rule, strata: Strata, after: Floats) -> Floats:
+def steps_through(phase: PhaseGraph, rule: Rule, strata: Strata, after: Floats) -> Floats:
     """The same for the number of jumps of one copy, from a phase that is `counting`."""
     mixed, seen, rule = np.zeros_like(after), 0.0, rule._replace(terminal=phase.f)
-    for chance, row in strata.rows():
+    for prob, row in strata.rows():
         table, _ = _given(phase, rule, Row(*np.ones((3, row.running.size))), after, 1.0, False)
-        seen += chance
-        mixed = _merged(mixed, table, (seen - chance) / seen, chance / seen)
+        seen += prob
+        mixed = _merged(mixed, table, (seen - prob) / seen, prob / seen)
     return mixed
 
 
 @kernel
 def _given(
-    phase: Stretch, rule: Rule, row: Row, after: Floats, share: float, keep: bool
+    phase: PhaseGraph, rule: Rule, row: Row, after: Floats, share: float, keep: bool
 ) -> tuple[Floats, Floats]:
     """The table at step 0, if each branch of a split counts for `share`; and if they are to be
     kept, the means from each node at each step."""
     size, cases = row.running.size, 1 + np.max(phase.indptr[1:] - phase.indptr[:-1])
-    chance, reward, weight = np.empty(cases), np.zeros(cases), np.ones(cases)
+    prob, reward, weight = np.empty(cases), np.zeros(cases), np.ones(cases)
     later, means = np.empty((cases, after.shape[1])), np.zeros((len(after), size * keep))
     here, ahead = after.copy(), np.zeros_like(after)
     for j in range(size - 1, -1, -1):
@@ -72,16 +72,16 @@ def _given(
                 continue
             if j < size - 1:
                 leaving, count = min(phase.q[x] / rule.rate, 1.0), 1
-                chance[0] = 1 - leaving
+                prob[0] = 1 - leaving
                 for k in range(after.shape[1]):
                     later[0, k], here[x, k] = ahead[x, k], 0.0
                 for e in range(phase.indptr[x], phase.indptr[x + 1]):
-                    chance[count], weight[count] = leaving * phase.chance[e], phase.ratio[e]
+                    prob[count], weight[count] = leaving * phase.prob[e], phase.ratio[e]
                     reward[count] = phase.ratio[e] * phase.reward[e] * row.jumping[j + 1]
                     for k in range(after.shape[1]):
                         later[count, k] = ahead[phase.indices[e], k]
                     count += 1
-                mix(chance, reward, weight, later, count, here[x])
+                mix(prob, reward, weight, later, count, here[x])
             here[x, 0] += phase.f[x] * row.running[j] + rule.terminal[x] * row.final[j]
             if j == rule.split_at and rule.splits > 1:
                 if after.shape[1] > 2:
@@ -100,15 +100,15 @@ def _given(
 def _merged(first: Floats, second: Floats, p: float, q: float) -> Floats:
     """The mixture of two tables."""
     result, later = np.zeros_like(first), np.empty((2, first.shape[1]))
-    chance, reward, weight = np.array([p, q]), np.zeros(2), np.ones(2)
+    prob, reward, weight = np.array([p, q]), np.zeros(2), np.ones(2)
     for x in range(len(first)):
         for k in range(first.shape[1]):
             later[0, k], later[1, k] = first[x, k], second[x, k]
-        mix(chance, reward, weight, later, 2, result[x])
+        mix(prob, reward, weight, later, 2, result[x])
     return result
 
 
-def _covariances(phase: Stretch, rate: float, row: Row, means: Floats) -> Floats:
+def _covariances(phase: PhaseGraph, rate: float, row: Row, means: Floats) -> Floats:
     """``c(x, 0, 0)`` for each node."""
     size, edges = row.running.size, slice(phase.indptr[phase.q.size])
     memory.require(32.0 * size * phase.indices.size, "the variance given the jump chain")
@@ -123,18 +123,18 @@ def _covariances(phase: Stretch, rate: float, row: Row, means: Floats) -> Floats
 
 
 @kernel
-def _centre(phase: Stretch, D: Floats) -> None:
+def _centre(phase: PhaseGraph, D: Floats) -> None:
     for x in range(phase.q.size):
         for j in range(D.shape[1]):
             mean = 0.0
             for e in range(phase.indptr[x], phase.indptr[x + 1]):
-                mean += phase.chance[e] * D[e, j]
+                mean += phase.prob[e] * D[e, j]
             for e in range(phase.indptr[x], phase.indptr[x + 1]):
                 D[e, j] -= mean
 
 
 @kernel
-def _step_back(phase: Stretch, rate: float, D: Floats, c: Floats, first: int, last: int) -> None:
+def _step_back(phase: PhaseGraph, rate: float, D: Floats, c: Floats, first: int, last: int) -> None:
     """Take ``c(., i, .)`` from ``i = first`` to ``i = last``."""
     size, on_leaving = c.shape[1], np.empty_like(c)
     for i in range(first, last, -1):
@@ -142,8 +142,8 @@ def _step_back(phase: Stretch, rate: float, D: Floats, c: Floats, first: int, la
             for j in range(size):
                 on_leaving[x, j] = 0.0
             for e in range(phase.indptr[x], phase.indptr[x + 1]):
-                y, own = phase.indices[e], phase.chance[e] * D[e, i]
-                twice = phase.chance[e] * phase.ratio[e] * phase.ratio[e]
+                y, own = phase.indices[e], phase.prob[e] * D[e, i]
+                twice = phase.prob[e] * phase.ratio[e] * phase.ratio[e]
                 for j in range(size):
                     on_leaving[x, j] += own * D[e, j] + twice * c[y, j]
         for x in range(phase.q.size):

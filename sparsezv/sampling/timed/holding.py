@@ -17,53 +17,55 @@ from sparsezv.runtime.types import Floats
 from ..experiment import SLICE, Exact, Experiment, NoMomentsError, in_slices
 from ..streams import exponential
 from ..tally import Samples
-from . import course, endless, flow, spreads
-from .course import Course, Paths, Stretch, jump
+from . import central, infinite_horizon, moment_odes, schedule
+from .schedule import Paths, PhaseGraph, Schedule, jump
 
 
-class Held(Experiment):
+class HoldingTimes(Experiment):
     has_moments = True
 
-    def __init__(self, route: Course, *, mean_holding: bool) -> None:
-        if mean_holding and route.G.size:
+    def __init__(self, phased: Schedule, *, mean_holding: bool) -> None:
+        if mean_holding and phased.G.size:
             raise InputError('"mean-holding" takes no weight function; use "path"')
-        self._route = route
+        self._phased = phased
         self._phases = [
-            _paid_on_leaving(phase) if mean_holding else phase for phase in route.phases
+            _paid_on_leaving(phase) if mean_holding else phase for phase in phased.phases
         ]
         self.estimator = "mean-holding" if mean_holding else "path"
-        self._variations = [flow.Variation(route.G)] * len(route.phases)
-        self.effort = 0.0 if route.task else flow.effort_of(self._phases, self._variations)
+        self._variations = [moment_odes.Variation(phased.G)] * len(phased.phases)
+        self.effort = 0.0 if phased.task else moment_odes.effort_of(self._phases, self._variations)
 
     def draw(self, key: int, first: int, count: int, max_steps: int) -> Samples:
-        paths, steps = course.started(self._phases[0], key, first, count), 0
+        paths, steps = schedule.started(self._phases[0], key, first, count), 0
         for phase in self._phases:
-            course.enter(phase, paths)
-            steps += in_slices(partial(_hold, phase, self._route.G, paths), count, max_steps)
-        return course.finished(paths, self._route.terminal, steps)
+            schedule.enter(phase, paths)
+            steps += in_slices(partial(_hold, phase, self._phased.G, paths), count, max_steps)
+        return schedule.finished(paths, self._phased.terminal, steps)
 
     def exact_mean(self) -> Scaled:
-        return self._route.mean
+        return self._phased.mean
 
     def exact(self, *, thorough: bool) -> Exact:
-        route, phases, first = self._route, self._phases, self._phases[0]
-        spreads.require_affordable(self.effort)
-        if route.G.size and (first.q != first.proposed_q).any(where=first.live[:-2]):
+        phased, phases, first = self._phased, self._phases, self._phases[0]
+        central.require_affordable(self.effort)
+        if phased.G.size and (first.q != first.proposed_q).any(where=first.live[:-2]):
             raise NoMomentsError(
                 'under other exit rates, "path" has no exact variance for a weight function; '
                 'run it, or use "stratified"'
             )
-        if route.task is not None:
-            value = endless.held(first, route.task.solution()[0], thorough)
-            steps = endless.steps(first, first.discount, thorough)
+        if phased.task is not None:
+            value = infinite_horizon.held(first, phased.task.solution()[0], thorough)
+            steps = infinite_horizon.steps(first, first.discount, thorough)
         else:
-            moments = partial(flow.moments, phases, self._variations, route.terminal, thorough)
-            value = spreads.in_range(moments, route.mean, route.size)
-            steps = flow.steps(phases, [flow.Variation()] * len(phases), thorough)
-        return Exact(value.mean, value, steps, spreads.RESOLUTION)
+            moments = partial(
+                moment_odes.moments, phases, self._variations, phased.terminal, thorough
+            )
+            value = central.in_range(moments, phased.mean, phased.size)
+            steps = moment_odes.steps(phases, [moment_odes.Variation()] * len(phases), thorough)
+        return Exact(value.mean, value, steps, central.RESOLUTION)
 
 
-def _paid_on_leaving(phase: Stretch) -> Stretch:
+def _paid_on_leaving(phase: PhaseGraph) -> PhaseGraph:
     """``I_d``: a stay that is completed earns its mean. One that cannot end earns as it goes."""
     leaves = phase.live[:-2] & (phase.q > 0)
     mean = np.append(np.divide(phase.f, phase.q, out=np.zeros(phase.q.size), where=leaves), [0, 0])
@@ -80,7 +82,7 @@ def _read(G: Floats, fraction: float) -> float:
 
 
 @kernel
-def _hold(phase: Stretch, G: Floats, paths: Paths, i: int, max_steps: int) -> tuple[int, int]:
+def _hold(phase: PhaseGraph, G: Floats, paths: Paths, i: int, max_steps: int) -> tuple[int, int]:
     steps = 0
     while i < paths.state.size and steps < SLICE:
         state, x, weight, total = paths.stream[i], paths.state[i], paths.weight[i], 0.0

@@ -24,7 +24,7 @@ class Edges(NamedTuple):
 class Choice(NamedTuple):
     """The kernel of one level."""
 
-    chance: Floats  # of each edge, if the stage goes on
+    prob: Floats  # of each edge, if the stage goes on
     stop: float  # the chain's own chances that the stage ends here or goes on
     stay: float
     stops: Floats  # the sampler's, for each state; empty if they are the chain's
@@ -77,15 +77,15 @@ def guided(
     edges: Edges, own: Floats, stop: float, stay: float, ahead: Floats, after: Floats
 ) -> Choice:
     """Every choice in proportion to what it earns."""
-    chance, stops, stays = own.copy(), np.full(ahead.size, stop), np.full(ahead.size, stay)
+    prob, stops, stays = own.copy(), np.full(ahead.size, stop), np.full(ahead.size, stay)
     for x in range(ahead.size - 2):
         total = _going_on(edges, x, ahead)
         for e in range(edges.indptr[x], edges.indptr[x + 1] if total > 0 else 0):
-            chance[e] = edges.mass[e] * (abs(edges.reward[e]) + ahead[edges.indices[e]]) / total
+            prob[e] = edges.mass[e] * (abs(edges.reward[e]) + ahead[edges.indices[e]]) / total
         ending, going = stop * after[x], stay * (abs(edges.earned[x]) + total)
         if ending + going > 0:
             stops[x], stays[x] = ending / (ending + going), going / (ending + going)
-    return Choice(chance, stop, stay, stops, stays)
+    return Choice(prob, stop, stay, stops, stays)
 
 
 @inline
@@ -99,7 +99,7 @@ def centred(edges: Edges, choice: Choice, paid: float, ahead: Floats, ending: Fl
     for x in range(ahead.size - 2):
         (stop, stay), going = _odds(choice, x), paid * edges.earned[x]
         for e in range(edges.indptr[x], edges.indptr[x + 1]):
-            if choice.chance[e] > 0.0:
+            if choice.prob[e] > 0.0:
                 going += edges.mass[e] * (paid * edges.reward[e] + ahead[edges.indices[e]])
         mean[x] = (stop > 0.0) * choice.stop * ending[x] + (stay > 0.0) * choice.stay * going
     return Offsets(paid, ahead, ending, mean)
@@ -107,7 +107,7 @@ def centred(edges: Edges, choice: Choice, paid: float, ahead: Floats, ending: Fl
 
 @inline
 def mix(
-    chance: Floats, reward: Floats, weight: Floats, later: Floats, count: int, result: Floats
+    prob: Floats, reward: Floats, weight: Floats, later: Floats, count: int, result: Floats
 ) -> None:
     """The mean and central moments of ``reward + weight * V``, over `count` cases.
 
@@ -115,14 +115,14 @@ def mix(
     """
     likeliest, shift = 0, 0.0
     for i in range(count):
-        likeliest = i if chance[i] > chance[likeliest] else likeliest
+        likeliest = i if prob[i] > prob[likeliest] else likeliest
     base = reward[likeliest] + weight[likeliest] * later[likeliest, 0]
     for i in range(count):
-        shift += chance[i] * (reward[i] + weight[i] * later[i, 0] - base)
+        shift += prob[i] * (reward[i] + weight[i] * later[i, 0] - base)
     result[0] = base + shift
     for i in range(count):
         w, d = weight[i], reward[i] + weight[i] * later[i, 0] - base - shift
-        p, second = chance[i], w * (w * later[i, 1])
+        p, second = prob[i], w * (w * later[i, 1])
         result[1] += p * d * d + p * second
         if result.size > 2:
             third = w * (w * (w * later[i, 2]))
@@ -132,9 +132,9 @@ def mix(
 
 
 @kernel
-def mixture(chance: Floats, reward: Floats, weight: Floats, later: Floats) -> Floats:
+def mixture(prob: Floats, reward: Floats, weight: Floats, later: Floats) -> Floats:
     result = np.zeros(later.shape[1])
-    mix(chance, reward, weight, later, chance.size, result)
+    mix(prob, reward, weight, later, prob.size, result)
     return result
 
 
@@ -145,7 +145,7 @@ def moments(
 ) -> Floats:  # fmt: skip
     """One level back, for the value in the given unit, or if `counting` for the number of steps."""
     here, cases = np.zeros_like(ahead), 1 + np.max(edges.indptr[1:] - edges.indptr[:-1])
-    chance, reward, weight = np.empty(cases), np.empty(cases), np.empty(cases)
+    prob, reward, weight = np.empty(cases), np.empty(cases), np.empty(cases)
     later = np.empty((cases, ahead.shape[1]))
     for x in range(ahead.shape[0] - 2):
         if not edges.live[x]:
@@ -153,15 +153,15 @@ def moments(
         (stop, stay), count = _odds(choice, x), 0
         for e in range(edges.indptr[x] - 1, edges.indptr[x + 1]):
             ending = e < edges.indptr[x]
-            chance[count] = stop if ending else stay * choice.chance[e]
-            if chance[count] < 1e-290:
+            prob[count] = stop if ending else stay * choice.prob[e]
+            if prob[count] < 1e-290:
                 continue
             if counting:
                 reward[count], weight[count] = 1.0 - ending, 1.0
             elif ending:
                 reward[count], weight[count] = 0.0, choice.stop / stop
             else:
-                weight[count] = choice.stay * edges.mass[e] / chance[count]
+                weight[count] = choice.stay * edges.mass[e] / prob[count]
                 reward[count] = unit * (
                     choice.stay / stay * edges.earned[x] + weight[count] * edges.reward[e]
                 )
@@ -172,7 +172,7 @@ def moments(
             for j in range(ahead.shape[1]):
                 later[count, j] = after[x, j] if ending else ahead[edges.indices[e], j]
             count += 1
-        mix(chance, reward, weight, later, count, here[x])
+        mix(prob, reward, weight, later, count, here[x])
     return here
 
 
@@ -188,10 +188,10 @@ def _number(paths: Paths, i: int) -> float:
 
 @kernel
 def start(
-    paths: Paths, key: int, first: int, states: Ints, chance: Floats, weights: Floats,
+    paths: Paths, key: int, first: int, states: Ints, prob: Floats, weights: Floats,
     rewards: Floats,
 ) -> None:  # fmt: skip
-    cumulative = np.cumsum(chance)
+    cumulative = np.cumsum(prob)
     for i in range(paths.state.size):
         paths.stream[i], j = stream(key, (first + i) // 2 if paths.mirrored else first + i), 0
         if states.size > 1 or not paths.used.size:
@@ -231,9 +231,9 @@ def move(
             continue
         if paths.clock.size:
             paths.clock[i] = (u - stop) / stay  # uniform again
-        e = invert(_number(paths, i), choice.chance, edges.indptr[x], edges.indptr[x + 1])
+        e = invert(_number(paths, i), choice.prob, edges.indptr[x], edges.indptr[x + 1])
         weight = paths.weight[i] * choice.stay / stay
-        paths.weight[i] = weight * edges.mass[e] / choice.chance[e]
+        paths.weight[i] = weight * edges.mass[e] / choice.prob[e]
         brought = weight * edges.earned[x] + paths.weight[i] * edges.reward[e]
         if offsets.mean.size:
             brought -= offsets.paid * brought + paths.weight[i] * offsets.ahead[edges.indices[e]]

@@ -25,7 +25,7 @@ from sparsezv.runtime import memory
 from sparsezv.runtime.progress import checkpoint, cores, in_parallel
 from sparsezv.runtime.types import Floats, Ints, Mask
 
-from ..controls import Terms
+from ..controls import Variate
 from ..experiment import Exact, Experiment, NoMomentsError, Spread, too_long
 from ..points import GROUPS, means_of, points_of
 from ..proposals import Approximate, Proposal, ZeroVariance
@@ -38,7 +38,7 @@ from .stages import Stage, stage_of
 _LEAST_VALUE, _LEAST_FOR_FOURTH = 1e-280, 1e-140
 
 
-class _Mark(NamedTuple):
+class _Checkpoint(NamedTuple):
     """Where the backward recursion for the sizes of the values stands."""
 
     stage: int
@@ -55,7 +55,7 @@ def _guesses(stage: Stage, proposal: Proposal) -> Callable[[int], Floats]:
 
 class Levels(Experiment):
     has_moments = True
-    _control: Terms | None = None
+    _control: Variate | None = None
     _controls: Sequence[Callable[[int], Floats]] = ()  # its `v` at each level of each stage
     _sampling = "independent"
 
@@ -66,7 +66,7 @@ class Levels(Experiment):
         self._plan, self._proposal, self._mean, self._size = plan, proposal, mean, size
         self._exact_guide = isinstance(proposal, ZeroVariance)
         self._varies = isinstance(proposal, Approximate) and callable(proposal.u)
-        self._stages, self._edges, self._chances = self._prepare()
+        self._stages, self._edges, self._probs = self._prepare()
         self._guesses = [_guesses(stage, proposal) for stage in self._stages if self._varies]
         edges = max(stage.task.indices.size for stage in self._stages)
         self.blocks = (int(np.clip(2 * edges, 8192, 2**20)),) * 2
@@ -79,7 +79,7 @@ class Levels(Experiment):
         self._first()
 
     def _prepare(self) -> tuple[list[Stage], list[Edges], list[Floats]]:
-        plan, stages, edges, chances = self._plan, [], [], []
+        plan, stages, edges, probs = self._plan, [], [], []
         rewards = [
             plan.terminal,
             *(x for phase in plan.phases for x in phase.problem.rewards if x is not None),
@@ -97,7 +97,7 @@ class Levels(Experiment):
                 80 * stage.task.indices.size * (len(plan.phases) - index),
                 "the phases of the sampler",
             )
-            steering = Steering(stage.task, stage.task.chance)
+            steering = Steering(stage.task, stage.task.prob)
             if not (self._exact_guide or self._varies):
                 steering = self._proposal._steer(stage.task)
             task, left = steering.task, max(left - phase.duration, 0)
@@ -105,10 +105,10 @@ class Levels(Experiment):
             edges.append(
                 Edges(task.indptr, task.indices, task.mass, task.reward, task.earned, task.live)
             )
-            chances.append(steering.chance)
-        return stages, edges, chances
+            probs.append(steering.prob)
+        return stages, edges, probs
 
-    def _back(self, mark: _Mark) -> _Mark:
+    def _back(self, mark: _Checkpoint) -> _Checkpoint:
         stage = self._stages[mark.stage]
         checkpoint(f"step {mark.level:,} of phase {mark.stage + 1}")
         here = kernels.sizes(
@@ -119,19 +119,19 @@ class Levels(Experiment):
             mark.after,
         )
         if mark.level:
-            return _Mark(mark.stage, mark.level - 1, here, mark.after)
+            return _Checkpoint(mark.stage, mark.level - 1, here, mark.after)
         after = here + np.append(np.abs(stage.fixed), [0, 0])
-        return _Mark(
+        return _Checkpoint(
             mark.stage - 1, self._stages[mark.stage - 1].stops.size - 1, np.zeros(here.size), after
         )
 
-    def _last(self) -> _Mark:
+    def _last(self) -> _Checkpoint:
         after = np.append(np.abs(self._plan.terminal), [0, 0])
-        return _Mark(
+        return _Checkpoint(
             len(self._stages) - 1, self._stages[-1].stops.size - 1, np.zeros(after.size), after
         )
 
-    def _mark(self) -> tuple[list[_Mark], Floats]:
+    def _mark(self) -> tuple[list[_Checkpoint], Floats]:
         """Marks spaced through the levels, last first; and the sizes at the very start."""
         levels = sum(stage.stops.size for stage in self._stages)
         self._spacing, marks, mark = math.isqrt(levels) + 1, [], self._last()
@@ -144,45 +144,45 @@ class Levels(Experiment):
             mark = self._back(mark)
         return marks, mark.after
 
-    def _stretch(self, mark: _Mark) -> Iterator[_Mark]:
+    def _stretch(self, mark: _Checkpoint) -> Iterator[_Checkpoint]:
         for _ in range(self._spacing):
             if mark.stage >= 0:
                 yield mark
                 mark = self._back(mark)
 
-    def _backward(self) -> Iterator[tuple[_Mark, Choice]]:
+    def _backward(self) -> Iterator[tuple[_Checkpoint, Choice]]:
         return (
             (mark, self._choice(mark)) for first in self._marks for mark in self._stretch(first)
         )
 
-    def _forward(self) -> Iterator[tuple[_Mark, Choice]]:
+    def _forward(self) -> Iterator[tuple[_Checkpoint, Choice]]:
         if self._exact_guide:
             marks = (
                 mark for first in self._marks[::-1] for mark in list(self._stretch(first))[::-1]
             )
         else:
             marks = (
-                _Mark(i, k, NONE, self._afters[i])
+                _Checkpoint(i, k, NONE, self._afters[i])
                 for i, stage in enumerate(self._stages)
                 for k in range(stage.stops.size)
             )
         return ((mark, self._choice(mark)) for mark in marks)
 
-    def _choice(self, mark: _Mark) -> Choice:
+    def _choice(self, mark: _Checkpoint) -> Choice:
         stage, edges = self._stages[mark.stage], self._edges[mark.stage]
         nominal = stage.stops[mark.level], stage.stays[mark.level]
         if not (self._exact_guide or self._varies):
-            return Choice(self._chances[mark.stage], *nominal, NONE, NONE)
+            return Choice(self._probs[mark.stage], *nominal, NONE, NONE)
         ahead = self._guesses[mark.stage](mark.level + 1) if self._varies else mark.ahead
-        return kernels.guided(edges, stage.task.chance, *nominal, ahead, mark.after)
+        return kernels.guided(edges, stage.task.prob, *nominal, ahead, mark.after)
 
-    def _require_unbiased(self, mark: _Mark, choice: Choice) -> None:
+    def _require_unbiased(self, mark: _Checkpoint, choice: Choice) -> None:
         task = self._stages[mark.stage].task
-        chance = choice.chance * choice.stays[task.rows] if choice.stays.size else choice.chance
-        if choice.stay and not chance.all():
+        prob = choice.prob * choice.stays[task.rows] if choice.stays.size else choice.prob
+        if choice.stay and not prob.all():
             pays = (task.reward != 0) | (mark.ahead[task.indices] > 0)
             needed = self._reached[task.rows] & (task.mass > 0) & pays
-            Steering(task, chance).require_unbiased(needed)
+            Steering(task, prob).require_unbiased(needed)
 
     @cached_property
     def _reached(self) -> Mask:
@@ -197,16 +197,16 @@ class Levels(Experiment):
         """The initial states that can be drawn, their chances and their weights."""
         task = self._stages[0].task
         edges = slice(task.indptr[task.start], task.indptr[task.start + 1])
-        states, mass, chance = task.indices[edges], task.mass[edges], self._chances[0][edges]
+        states, mass, prob = task.indices[edges], task.mass[edges], self._probs[0][edges]
         if self._exact_guide and self._size:
-            chance = mass * self._sizes[states] / (mass @ self._sizes[states])
-        if (missed := (chance == 0) & (mass * self._sizes[states] > 0)).any():
+            prob = mass * self._sizes[states] / (mass @ self._sizes[states])
+        if (missed := (prob == 0) & (mass * self._sizes[states] > 0)).any():
             raise SamplerError(
                 f"the proposal is biased: it never starts in {task.describe(states[missed][0])}"
             )
-        return states[chance > 0], chance[chance > 0], mass[chance > 0] / chance[chance > 0]
+        return states[prob > 0], prob[prob > 0], mass[prob > 0] / prob[prob > 0]
 
-    def varied(self, control: Terms | None, sampling: str = "independent") -> "Levels":
+    def varied(self, control: Variate | None, sampling: str = "independent") -> "Levels":
         """The same paths with a control, or drawn in groups."""
         other = copy.copy(self)
         vars(other).pop("_known", None)
@@ -228,7 +228,7 @@ class Levels(Experiment):
         v = np.where(own.task.live[:-2], self._controls[stage](level), paid * own.fixed * on_entry)
         return np.append(v + one, [one, one])
 
-    def _offsets(self, mark: _Mark, choice: Choice) -> Offsets:
+    def _offsets(self, mark: _Checkpoint, choice: Choice) -> Offsets:
         if self._control is None:
             return Offsets(0.0, NONE, NONE, NONE)
         guesses = self._guessed(mark.stage, mark.level + 1), self._guessed(mark.stage + 1, 0, True)
@@ -236,9 +236,9 @@ class Levels(Experiment):
 
     def _drawn_first(self) -> tuple[Ints, Floats, Floats, Floats]:
         """`_first`, and what the control pays for each."""
-        states, chance, weights = self._first()
+        states, prob, weights = self._first()
         brought = weights * self._guessed(0, 0, True)[states] if self._control else 0 * weights
-        return states, chance, weights, chance @ brought - brought
+        return states, prob, weights, prob @ brought - brought
 
     def draw(self, key: int, first: int, count: int, max_steps: int) -> Samples:
         number, steps, longest = count * self.group, 0, 0
@@ -297,11 +297,11 @@ class Levels(Experiment):
             if mark.level == 0:
                 after, ahead = ahead, np.zeros_like(ahead)
                 after[:-2, 0] += 0 if counting else unit * self._stages[mark.stage].fixed
-        states, chance, weights, rewards = self._drawn_first()
+        states, prob, weights, rewards = self._drawn_first()
         row = kernels.mixture(
-            chance,
+            prob,
             rewards * (0 if counting else unit),
-            np.ones(chance.size) if counting else weights,
+            np.ones(prob.size) if counting else weights,
             after[states],
         )
         if not np.isfinite(row).all():

@@ -45,7 +45,7 @@ class Sojourns(Experiment):
         states = recurrent_states(problem_of(chain, measures.LongRun(reward=0.0)))
         if population[states].min() or not population[states].max():
             raise SamplerError("sojourn times need a system that keeps filling and emptying")
-        self._home = int(states[population[states] == 0][0])
+        self._regen = int(states[population[states] == 0][0])
 
     @classmethod
     def of(
@@ -74,7 +74,7 @@ class Sojourns(Experiment):
         values = np.zeros((2, count))
 
         def cycles(i: int, limit: int) -> tuple[int, int]:
-            model = *self._jumps, self._q, self._population, self._home, self._rate
+            model = *self._jumps, self._q, self._population, self._regen, self._rate
             i, steps, owners, stays = _cycles(*model, key, first, count, i, limit)
             if self._rate:
                 lengths, which = np.unique(stays, return_inverse=True)
@@ -107,18 +107,18 @@ def _erlang_mean(g: Callable[[Floats], ArrayLike], rate: float, shape: float) ->
 
 @kernel
 def _cycles(
-    indptr: Ints, indices: Ints, chance: Floats, q: Floats, population: Ints, home: int,
+    indptr: Ints, indices: Ints, prob: Floats, q: Floats, population: Ints, regen: int,
     rate: float,    key: int, first: int, count: int, i: int, limit: int,
 ) -> tuple[int, int, Ints, Floats]:  # fmt: skip
     """The cycle of each customer, and the stay in time or in steps."""
     owners, times = [0][:0], [0.0][:0]  # of arrival, until the customer has left
     steps = served = 0
     while 0 <= i < count and steps < SLICE:
-        state, x, now, end = stream(key, first + i), home, 0.0, steps + limit
+        state, x, now, end = stream(key, first + i), regen, 0.0, steps + limit
         while True:
             state, e = exponential(state)
             now += 1 + np.floor(e / -math.log1p(-min(q[x] / rate, 1.0))) if rate else e / q[x]
-            state, edge = pick(state, chance, indptr[x], indptr[x + 1])
+            state, edge = pick(state, prob, indptr[x], indptr[x + 1])
             change = population[indices[edge]] - population[x]
             x = int64(indices[edge])
             steps += 1
@@ -128,7 +128,7 @@ def _cycles(
             for _ in range(-change):
                 times[served] = now - times[served]
                 served += 1
-            if x == home or steps > end:
+            if x == regen or steps > end:
                 break
-        i = i + 1 if x == home else -1
+        i = i + 1 if x == regen else -1
     return i, steps, np.array(owners[:served]), np.array(times[:served])

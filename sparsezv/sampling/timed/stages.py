@@ -79,8 +79,8 @@ class Stage:
         def mean(k: int) -> Floats:
             if not k:
                 return u(horizon)
-            chances = np.maximum(-np.diff(scipy.special.gammainc(k, means)), 0.0)
-            return np.asarray(chances / (chances.sum() or 1) @ table)
+            probs = np.maximum(-np.diff(scipy.special.gammainc(k, means)), 0.0)
+            return np.asarray(probs / (probs.sum() or 1) @ table)
 
         return mean
 

@@ -37,4 +37,4 @@ def unrolled(plan: Plan, proposal: Proposal) -> Steering:
     rows = slice(once.task.indptr[n])
     if np.diff(once.task.indptr)[:n].sum() * steps != task.indptr[task.start]:
         task = task.with_exits(0.0, 0.0, 0.0)  # for the jumps that the chain lacks
-    return Steering(task, np.append(np.tile(once.chance[rows], steps), once.chance[rows.stop :]))
+    return Steering(task, np.append(np.tile(once.prob[rows], steps), once.prob[rows.stop :]))

@@ -33,9 +33,9 @@ from ..proposals import Crude, Proposal
 from ..running import MAX_STEPS
 from ..streams import Seed, Word, exponential, key_of, pick, uniform
 from ..tally import Samples
-from . import course, flow, spreads
-from .course import Paths, Stretch, jump
-from .flow import Variation
+from . import central, moment_odes, schedule
+from .moment_odes import Variation
+from .schedule import Paths, PhaseGraph, jump
 
 _PROBED, _LEAST_CELLS, _MOST_CELLS = 2**16, 2**12, 2**22
 _ERROR = 1e-6  # the mean error of a table, over its mean
@@ -126,7 +126,7 @@ class Varying(Described):
             "give rates that jump as a Mission"
         )
 
-    def _variation(self, phase: Stretch, since: float, followed: bool) -> Variation:
+    def _variation(self, phase: PhaseGraph, since: float, followed: bool) -> Variation:
         rates = np.append(self.base.matrix.data, 0.0)[phase.entries]
         table, kinds = self._table(since, phase.duration), self._kinds[1][phase.entries]
         return Variation(factors=table, kinds=kinds, rates=rates, followed=followed)
@@ -134,12 +134,12 @@ class Varying(Described):
     def paths(self, horizon: float, n: int = 1, *, rng: Seed = None) -> list[Path]:
         """Draw `n` paths until `horizon`, each with the `times` at which it enters its `states`."""
         until = measures.Instant(1.0, positive_number(horizon, "horizon"))
-        (phase,) = course.of(self.base, until, Crude(), "path").phases
-        offers = _offers(phase, self._variation(phase, 0.0, True))
-        paths, found = course.started(phase, key_of(rng), 0, whole_number(n, "n")), list[Path]()
+        (phase,) = schedule.of(self.base, until, Crude(), "path").phases
+        thinning = _thinning(phase, self._variation(phase, 0.0, True))
+        paths, found = schedule.started(phase, key_of(rng), 0, whole_number(n, "n")), list[Path]()
 
         def advance(i: int, limit: int) -> tuple[int, int]:
-            times, states, steps = _record(phase, offers, paths.stream[i], paths.state[i], limit)
+            times, states, steps = _record(phase, thinning, paths.stream[i], paths.state[i], limit)
             found.append(Path(times, states))
             return i + 1 if steps <= limit else -1, steps
 
@@ -147,15 +147,15 @@ class Varying(Described):
         return found
 
 
-class _Offers(NamedTuple):
+class _Thinning(NamedTuple):
     variation: Variation
     tops: Floats  # the greatest factor of each kind
-    chance: Floats  # that an offer is of each edge
+    prob: Floats  # that an offer is of each edge
     rate: Floats  # of offers, in each state
     integrals: Floats  # of the factors, up to each of their times
 
 
-def _offers(phase: Stretch, variation: Variation) -> _Offers:
+def _thinning(phase: PhaseGraph, variation: Variation) -> _Thinning:
     a, rows = variation.factors, np.repeat(np.arange(phase.live.size), np.diff(phase.indptr))
     rates = variation.rates * (tops := a.max(axis=1))[variation.kinds]
     totals = row_sums(phase.indptr, rates)
@@ -163,7 +163,7 @@ def _offers(phase: Stretch, variation: Variation) -> _Offers:
     integrals[:, 1:] = (
         np.cumsum(a[:, 1:] + a[:, :-1], axis=1) * phase.duration / variation.cells / 2
     )
-    return _Offers(variation, tops, rates / np.maximum(totals[rows], 1e-300), totals, integrals)
+    return _Thinning(variation, tops, rates / np.maximum(totals[rows], 1e-300), totals, integrals)
 
 
 class VaryingPaths(Experiment):
@@ -174,85 +174,87 @@ class VaryingPaths(Experiment):
             raise InputError("rates that vary with time need a measure with a time bound")
         if isinstance(measure, measures.Weighted):
             raise InputError("rates that vary with time take no weight function")
-        if course.needs_levels(proposal):
+        if schedule.needs_levels(proposal):
             raise InputError(f"rates that vary with time do not take {proposal!r}; use Rates")
-        route, own = (course.of(model.base, measure, x, "path") for x in (proposal, Crude()))
-        self._phases, self._own, self._terminal = route.phases, own.phases, route.terminal
-        starts = list(accumulate((phase.duration for phase in route.phases), initial=0.0))
+        phased, own = (schedule.of(model.base, measure, x, "path") for x in (proposal, Crude()))
+        self._phases, self._own, self._terminal = phased.phases, own.phases, phased.terminal
+        starts = list(accumulate((phase.duration for phase in phased.phases), initial=0.0))
         self._variations, self._own_variations = (
             [
                 model._variation(phase, t, followed)
                 for phase, t in zip(x.phases, starts, strict=False)
             ]
-            for x, followed in ((route, isinstance(proposal, Crude)), (own, True))
+            for x, followed in ((phased, isinstance(proposal, Crude)), (own, True))
         )
-        self._offers = list(map(_offers, self._phases, self._variations))
-        self.effort = 2 * flow.effort_of(self._phases, self._variations)
+        self._thinning = list(map(_thinning, self._phases, self._variations))
+        self.effort = 2 * moment_odes.effort_of(self._phases, self._variations)
 
     def draw(self, key: int, first: int, count: int, max_steps: int) -> Samples:
-        paths, steps = course.started(self._phases[0], key, first, count), 0
-        for phase, offers in zip(self._phases, self._offers, strict=True):
-            course.enter(phase, paths)
-            walk = _thinned if offers.variation.followed else _weighted
-            steps += in_slices(partial(walk, phase, offers, paths), count, max_steps)
-        return course.finished(paths, self._terminal, steps)
+        paths, steps = schedule.started(self._phases[0], key, first, count), 0
+        for phase, thinning in zip(self._phases, self._thinning, strict=True):
+            schedule.enter(phase, paths)
+            walk = _thinned if thinning.variation.followed else _weighted
+            steps += in_slices(partial(walk, phase, thinning, paths), count, max_steps)
+        return schedule.finished(paths, self._terminal, steps)
 
     def exact_mean(self) -> Scaled:
-        spreads.require_affordable(self.effort / 2)
+        central.require_affordable(self.effort / 2)
         return self._mean(self._own, self._terminal)
 
-    def _mean(self, phases: list[Stretch], terminal: Floats) -> Scaled:
-        return Scaled.of(flow.moments(phases, self._own_variations, terminal, False, 1.0)[0])
+    def _mean(self, phases: list[PhaseGraph], terminal: Floats) -> Scaled:
+        return Scaled.of(moment_odes.moments(phases, self._own_variations, terminal, False, 1.0)[0])
 
     def exact(self, *, thorough: bool) -> Exact:
-        spreads.require_affordable(self.effort)
+        central.require_affordable(self.effort)
         mean = size = self.exact_mean()
         rewards = self._terminal, *(x for phase in self._own for x in (phase.f, phase.reward))
         if min(x.min(initial=0) for x in rewards) < 0:
             sizes = [x._replace(f=np.abs(x.f), reward=np.abs(x.reward)) for x in self._own]
             size = self._mean(sizes, np.abs(self._terminal))
-        moments = partial(flow.moments, self._phases, self._variations, self._terminal, thorough)
+        moments = partial(
+            moment_odes.moments, self._phases, self._variations, self._terminal, thorough
+        )
         drawn = [x if x.followed else Variation() for x in self._variations]
-        steps = flow.steps(self._phases, drawn, thorough)
-        return Exact(mean, spreads.in_range(moments, mean, size), steps, spreads.RESOLUTION)
+        steps = moment_odes.steps(self._phases, drawn, thorough)
+        return Exact(mean, central.in_range(moments, mean, size), steps, central.RESOLUTION)
 
 
 @inline
-def _factor(phase: Stretch, offers: _Offers, e: int, time: float) -> tuple[float, float]:
+def _factor(phase: PhaseGraph, thinning: _Thinning, e: int, time: float) -> tuple[float, float]:
     """The factor of an edge at a time, and its integral until then."""
-    a, kind = offers.variation.factors, offers.variation.kinds[e]
+    a, kind = thinning.variation.factors, thinning.variation.kinds[e]
     h = phase.duration / (a.shape[1] - 1)
     cell = min(int64(time / h), a.shape[1] - 2)
     into = time - cell * h
     now = max(a[kind, cell] + into / h * (a[kind, cell + 1] - a[kind, cell]), 0.0)
-    return now, offers.integrals[kind, cell] + into * (a[kind, cell] + now) / 2
+    return now, thinning.integrals[kind, cell] + into * (a[kind, cell] + now) / 2
 
 
 @inline
 def _accepted(
-    phase: Stretch, offers: _Offers, state: Word, x: int, now: float
+    phase: PhaseGraph, thinning: _Thinning, state: Word, x: int, now: float
 ) -> tuple[Word, float, int, int]:
     """The time and the edge of the next jump, or the end of the phase and -1; and the offers."""
-    offered = 0
-    while offers.rate[x] > 0.0:
+    candidates = 0
+    while thinning.rate[x] > 0.0:
         state, wait = exponential(state)
-        now, offered = now + wait / offers.rate[x], offered + 1
+        now, candidates = now + wait / thinning.rate[x], candidates + 1
         if now >= phase.duration:
             break
-        state, e = pick(state, offers.chance, phase.indptr[x], phase.indptr[x + 1])
+        state, e = pick(state, thinning.prob, phase.indptr[x], phase.indptr[x + 1])
         state, u = uniform(state)
-        if u * offers.tops[offers.variation.kinds[e]] < _factor(phase, offers, e, now)[0]:
-            return state, now, e, offered
-    return state, phase.duration, -1, offered
+        if u * thinning.tops[thinning.variation.kinds[e]] < _factor(phase, thinning, e, now)[0]:
+            return state, now, e, candidates
+    return state, phase.duration, -1, candidates
 
 
 @kernel
 def _record(
-    phase: Stretch, offers: _Offers, state: Word, x: int, limit: int
+    phase: PhaseGraph, thinning: _Thinning, state: Word, x: int, limit: int
 ) -> tuple[Floats, Ints, int]:
     times, states, state, e = [0.0], [int64(x)], np.uint64(state), 0
     while e >= 0 and len(times) <= limit + 1:
-        state, now, e, _ = _accepted(phase, offers, state, states[-1], times[-1])
+        state, now, e, _ = _accepted(phase, thinning, state, states[-1], times[-1])
         if e >= 0:
             times.append(now)
             states.append(int64(phase.indices[e]))
@@ -260,13 +262,15 @@ def _record(
 
 
 @kernel
-def _thinned(phase: Stretch, offers: _Offers, paths: Paths, i: int, limit: int) -> tuple[int, int]:
+def _thinned(
+    phase: PhaseGraph, thinning: _Thinning, paths: Paths, i: int, limit: int
+) -> tuple[int, int]:
     steps = work = 0
     while i < paths.state.size and work < SLICE:
         state, x, weight, now, last = paths.stream[i], paths.state[i], paths.weight[i], 0.0, steps
         while x >= 0:
-            state, then, e, offered = _accepted(phase, offers, state, x, now)
-            fall, work = phase.discount * (then - now), work + offered
+            state, then, e, candidates = _accepted(phase, thinning, state, x, now)
+            fall, work = phase.discount * (then - now), work + candidates
             paths.total[i] += weight * phase.f[x] * (then - now) * _mean_of_decay(fall)
             weight, now = weight * math.exp(-fall), then
             if e < 0:
@@ -287,34 +291,36 @@ def _mean_of_decay(fall: float) -> float:
 
 
 @inline
-def _fallen(phase: Stretch, offers: _Offers, x: int, time: float) -> float:
+def _fallen(phase: PhaseGraph, thinning: _Thinning, x: int, time: float) -> float:
     """By how much the logarithm of the weight would fall in state `x`, from time 0."""
     total = (phase.discount - phase.proposed_q[x]) * time
     for e in range(phase.indptr[x], phase.indptr[x + 1]):
-        total += offers.variation.rates[e] * _factor(phase, offers, e, time)[1]
+        total += thinning.variation.rates[e] * _factor(phase, thinning, e, time)[1]
     return float(total)
 
 
 @kernel
-def _weighted(phase: Stretch, offers: _Offers, paths: Paths, i: int, limit: int) -> tuple[int, int]:
+def _weighted(
+    phase: PhaseGraph, thinning: _Thinning, paths: Paths, i: int, limit: int
+) -> tuple[int, int]:
     """A stay that earns is taken cell by cell: within one, the weight falls about evenly."""
-    steps, work, h = 0, 0, phase.duration / (offers.integrals.shape[1] - 1)
+    steps, work, h = 0, 0, phase.duration / (thinning.integrals.shape[1] - 1)
     while i < paths.state.size and work < SLICE:
         state, x, weight, now, last = paths.stream[i], paths.state[i], paths.weight[i], 0.0, steps
         while x >= 0:
             state, wait = exponential(state)
             end = min(now + wait / phase.proposed_q[x], phase.duration)
-            before = _fallen(phase, offers, x, now)
+            before = _fallen(phase, thinning, x, now)
             while now < end:
                 then = min(now + h, end) if phase.f[x] else end
-                fall = _fallen(phase, offers, x, then) - before
+                fall = _fallen(phase, thinning, x, then) - before
                 paths.total[i] += weight * phase.f[x] * (then - now) * _mean_of_decay(fall)
                 weight, before, now, work = weight * math.exp(-fall), before + fall, then, work + 1
             if now >= phase.duration:
                 break
             weight *= phase.q[x] / phase.proposed_q[x]
             state, e, x = jump(phase, x, state)
-            weight *= phase.ratio[e] * _factor(phase, offers, e, now)[0]
+            weight *= phase.ratio[e] * _factor(phase, thinning, e, now)[0]
             paths.total[i] += weight * phase.reward[e]
             steps += 1
             if steps > last + limit:

@@ -85,10 +85,10 @@ class Counts(NamedTuple):
 
 
 @kernel
-def _binomials(m: int, chances: Floats, masses: Floats) -> Floats:
+def _binomials(m: int, probs: Floats, masses: Floats) -> Floats:
     """A mixture of binomial laws, each built outward from its mode."""
     result, terms = np.zeros(m + 1), np.empty(m + 1)
-    for i, p in enumerate(chances):
+    for i, p in enumerate(probs):
         low = high = min(int(p * (m + 1)), m)
         terms[low] = 1.0
         while high < m and terms[high] > 1e-290:
@@ -103,13 +103,13 @@ def _binomials(m: int, chances: Floats, masses: Floats) -> Floats:
     return result
 
 
-def averaged(counts: Counts, chances: Floats, size: int) -> Row:
+def averaged(counts: Counts, probs: Floats, size: int) -> Row:
     """The sum of the rows, each times the chance of its count."""
     total = Row(*np.zeros((3, size)))
-    least = int((chances > 0).argmax()) if chances.any() else counts.running.size
+    least = int((probs > 0).argmax()) if probs.any() else counts.running.size
     for m, row in counts.rows(least):
-        for sums, values in zip(total, row, strict=True) if m < chances.size else ():
-            sums[: m + 1] += chances[m] * values
+        for sums, values in zip(total, row, strict=True) if m < probs.size else ():
+            sums[: m + 1] += probs[m] * values
     return total
 
 
@@ -128,9 +128,9 @@ def exact_values(problem: Problem, G: Floats, horizon: float) -> tuple[Scaled, S
     chain, f = problem.chain, np.asarray(problem.rewards.states)
     q, u = chain.exit_rates()[:, None], np.column_stack([f, np.abs(f)])
     rate = float(q.max()) or 1 / horizon
-    chances = np.exp(poisson_logs(rate * horizon))
-    counts, means = Counts.of(chances.size - 1, horizon, horizon, 0.0, G), np.zeros(2)
-    for weight in averaged(counts, chances, chances.size).running:
+    probs = np.exp(poisson_logs(rate * horizon))
+    counts, means = Counts.of(probs.size - 1, horizon, horizon, 0.0, G), np.zeros(2)
+    for weight in averaged(counts, probs, probs.size).running:
         checkpoint("the exact weighted mean")
         means += weight * (chain.initial @ u)
         u = (u * (1 - q / rate) + chain.matrix @ u / rate) * problem.active[:, None]

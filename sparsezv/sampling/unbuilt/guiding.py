@@ -23,7 +23,7 @@ from sparsezv.statespace.importance_function import ImportanceFunction
 from sparsezv.statespace.pilot_runs import LEAST
 from sparsezv.statespace.truncation import FRONTIER, HIT, RETURN, SINKS, Merged, Truncation
 
-from .walk import HOPELESS, NOTHING, RATE, TIME
+from .walk import NO_PATH, NOTHING, RATE, TIME
 
 _WALKS, _STEPS = 32, 200  # of the pilot run: a cycle must be well shorter to be seen
 _PREFERENCE = 10  # for the start, as importance functions measure levels from where cycles begin
@@ -48,7 +48,7 @@ def sums_of(goal: Goal, in_cycles: bool) -> list[Sum]:
     return [Sum(1, 0, NOTHING), *[Sum(1, 1, NOTHING)] * (in_cycles and goal.horizon == math.inf)]
 
 
-def home_of(compiled: Compiled, goal: Goal, starts: Ints) -> tuple[Ints, float]:
+def regen_of(compiled: Compiled, goal: Goal, starts: Ints) -> tuple[Ints, float]:
     """The regeneration state, as a list of one key or of none; and the mean length of a cycle."""
     rng, keys = np.random.default_rng(0), starts[np.arange(_WALKS) % len(starts)]
     visited, time = [starts[:1]], 0.0
@@ -65,22 +65,24 @@ def home_of(compiled: Compiled, goal: Goal, starts: Ints) -> tuple[Ints, float]:
     return starts[:0], math.inf
 
 
-def guesses_of(compiled: Compiled, goal: Goal, sums: Sequence[Sum], home: Ints) -> list[Expression]:
-    (rate,) = Columns(compiled.layout, {"the reward": (goal.rate, float)})(home[None])[0]
+def guesses_of(
+    compiled: Compiled, goal: Goal, sums: Sequence[Sum], regen: Ints
+) -> list[Expression]:
+    (rate,) = Columns(compiled.layout, {"the reward": (goal.rate, float)})(regen[None])[0]
     high = typed.apply(">", typed.apply("abs", goal.rate), 10 * abs(rate))
     ends = {Sum(1, 1, NOTHING): goal.stop}
     wanted = [high if x.earns == RATE else ends.get(x, goal.target) for x in sums]
     sought = [x for x in wanted if x.op != "number"]
-    compass = ImportanceFunction(compiled, home, 1 / max(goal.horizon, 1e-290), sought)
+    importance = ImportanceFunction(compiled, regen, 1 / max(goal.horizon, 1e-290), sought)
     return [
-        compass.duration() if x.earns == TIME
-        else compass.reward(goal.rate, abs(rate), y) if x.earns == RATE
-        else compass.chance(y)
+        importance.duration() if x.earns == TIME
+        else importance.reward(goal.rate, abs(rate), y) if x.earns == RATE
+        else importance.probability(y)
         for x, y in zip(sums, wanted, strict=True)
     ]  # fmt: skip
 
 
-class Solved:
+class TruncatedValues:
     """The values of the sums on a likely part, with the guesses as the values of its rim."""
 
     def __init__(
@@ -90,24 +92,24 @@ class Solved:
         sums: Sequence[Sum],
         guesses: Sequence[Expression],
         starts: Ints,
-        home: Ints,
+        regen: Ints,
     ) -> None:
-        others = starts[~(starts == home).all(axis=1)] if len(home) else starts
-        weights = np.append(np.ones(len(home)), np.full(len(others), 1 / max(len(others), 1)))
+        others = starts[~(starts == regen).all(axis=1)] if len(regen) else starts
+        weights = np.append(np.ones(len(regen)), np.full(len(others), 1 / max(len(others), 1)))
         named = {f"guess {i}": guess for i, guess in enumerate(guesses)}
         self.part = Truncation(
             compiled,
             goal,
-            np.concatenate([home, others]),
+            np.concatenate([regen, others]),
             weights / weights.sum(),
             named,
-            len(home) - 1,
+            len(regen) - 1,
         )
         self._sums, self._names, self._horizon = sums, list(named), max(goal.horizon, 1e-290)
         self.killing = 1 / self._horizon
         self.values: list[Floats] = []
-        self.is_sure: list[bool] = []  # by sum: whether the rim cannot hold much more than it
-        self.is_trapped_at_home = False  # whether the target cannot be reached from there
+        self.is_accurate: list[bool] = []  # by sum: whether the rim cannot hold much more than it
+        self.is_trapped_at_regen = False  # whether the target cannot be reached from there
 
     def grow(self, max_states: int, max_entries: float) -> None:
         """Until a limit is met, or the rim hardly matters."""
@@ -127,26 +129,26 @@ class Solved:
             growth = 1.5 if len(part) < _SMALL else 3
             part.grow(min(int(growth * len(part)) + 4, max_states), worth)
         leaving = part["flow"][part.frontier].sum()
-        self.is_sure = [
+        self.is_accurate = [
             leaving <= y * (x.earns == NOTHING) for x, y in zip(self._sums, totals, strict=True)
         ]
         if self._horizon < math.inf:
-            self._hasten(merged)
+            self._tune_killing(merged)
         if self._sums[0].on_target:
-            self._mark_hopeless(merged)
+            self._mark_no_path(merged)
 
-    def _mark_hopeless(self, merged: Merged) -> None:
+    def _mark_no_path(self, merged: Merged) -> None:
         part, eq = self.part, Equations.of(merged.matrix)
         sinks = np.arange(eq.size) - len(part)
         found = graph.components(eq, sinks < 0)
-        before_home, at_all = (
+        before_regen, at_all = (
             graph.reaching(eq, found, np.isin(sinks, x))
             for x in ([HIT, FRONTIER], [HIT, FRONTIER, RETURN])
         )
-        self.is_trapped_at_home = part.home >= 0 and not before_home[part.home]
-        hopeless = part.states[~at_all[: len(part)] & ~part["stop"][part.states]]
+        self.is_trapped_at_regen = part.home >= 0 and not before_regen[part.home]
+        no_path = part.states[~at_all[: len(part)] & ~part["stop"][part.states]]
         for values in self.values:
-            values[hopeless] = HOPELESS
+            values[no_path] = NO_PATH
 
     def _worth(self, totals: list[float]) -> tuple[Callable[[Ints], Floats], float]:
         """What a unit of flow into a state is worth; and the greatest share of a sum that the rim
@@ -165,7 +167,7 @@ class Solved:
 
         return worth, max(share for _, _, share, _ in scales)
 
-    def _hasten(self, merged: Merged) -> None:
+    def _tune_killing(self, merged: Merged) -> None:
         """A target that takes k stays within a short time is best met at k times the pace. The
         value then falls with the k-th power of the rate of killing."""
         for _ in range(3):
@@ -188,11 +190,11 @@ class Solved:
             RATE: np.abs(part["rate"][states] * lasting + part.earned),
         }
         moving = ~part["stop"][states] | part.after_step
-        sources = np.pad(
+        rhs = np.pad(
             np.where(moving, merged.moves @ values + rates[earns], values[states]), (0, SINKS)
         )
         leak = np.pad(killing * lasting, (0, SINKS)) if killing else np.empty(0)
-        column, active = Enclosure.of(sources), np.pad(moving, (0, SINKS))
+        column, active = Enclosure.of(rhs), np.pad(moving, (0, SINKS))
         Solver(Equations.of(merged.matrix, leak=leak), active, Log()).solve(
             column, _HARMONIC, on_avoided * (not killing)
         )

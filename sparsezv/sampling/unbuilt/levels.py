@@ -14,7 +14,7 @@ _MAX_LEVELS, _MAX_STEPS = 5000, 2000
 
 
 def calibrated(
-    compiled: Compiled, goal: Goal, level: Expression, starts: Ints, home: Ints
+    compiled: Compiled, goal: Goal, level: Expression, starts: Ints, regen: Ints
 ) -> tuple[Floats, Floats]:
     """Rising levels, and for each the chance of climbing from it to the last."""
     observe = Columns(
@@ -30,13 +30,13 @@ def calibrated(
             moves = Moves.of(compiled, keys[levels <= above], force=True)
             keys = moves.keys[moves.drawn(rng)]
             levels, stopped = observe(keys)
-            goes_on = ~stopped & ~((keys == home).all(axis=1) if len(home) else np.False_)
+            goes_on = ~stopped & ~((keys == regen).all(axis=1) if len(regen) else np.False_)
             if not len(keys := keys[goes_on]):
                 break
             levels = levels[goes_on]
         return np.concatenate(arrived)
 
-    entries = home if len(home) else starts
+    entries = regen if len(regen) else starts
     levels, logs, paths = [float(observe(entries)[0].min())], [0.0], _PATHS
     while len(levels) < _MAX_LEVELS and paths <= _MOST_PATHS:
         checkpoint(f"measuring level {levels[-1]:g}")

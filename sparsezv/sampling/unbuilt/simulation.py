@@ -42,7 +42,7 @@ _SHARES = np.array(
         [0.20, 0.05, 0.05, 0.05, 0.05, 0.10, 0.50],
     ]
 )
-_TRUSTING = np.array([0.01, 0.97, 0.004, 0.004, 0.004, 0.004, 0.004])  # if little can be missing
+_IF_ACCURATE = np.array([0.01, 0.97, 0.004, 0.004, 0.004, 0.004, 0.004])  # if little can be missing
 _PILOT_PATHS, _PILOT_STEPS, _GOOD_SHARE = 4096, 1_000_000, 0.2  # the last of effective paths
 _STATES, _ENTRIES = 50_000, 5e5  # of a likely part, unless the user says
 _STEERED_CYCLES = 16  # in a timed path
@@ -67,11 +67,11 @@ class Simulation(Experiment):
         self._steering, self._bias = _steering(program, proposal, splitting)
         self._compiled = compiled = Compiled(program, goal.stop, goal.earned)
         self._starts = initial_keys(program, compiled.layout)
-        home, cycle = guiding.home_of(compiled, goal, self._starts)
+        regen, cycle = guiding.regen_of(compiled, goal, self._starts)
         is_crude_reach = goal.aim is Aim.REACH and self._steering == walk.OWN
-        if is_crude_reach or not self._prepare(home, proposal, expression):
-            self._prepare(home[:0], proposal, expression)
-        cycles = goal.horizon / cycle if goal.horizon < math.inf and len(self._home) else 0
+        if is_crude_reach or not self._prepare(regen, proposal, expression):
+            self._prepare(regen[:0], proposal, expression)
+        cycles = goal.horizon / cycle if goal.horizon < math.inf and len(self._regen) else 0
         self._spacing = int(np.clip(cycles / _STEERED_CYCLES, 1, 2**40))
         if self._spacing > 1:  # a sample holds a whole mission
             self.blocks = (int(np.clip(512 / self._spacing, 16, 256)),) * 2
@@ -80,14 +80,14 @@ class Simulation(Experiment):
             self._tune()
 
     def _prepare(
-        self, home: Ints, proposal: Proposal, expression: Callable[[str], Expression]
+        self, regen: Ints, proposal: Proposal, expression: Callable[[str], Expression]
     ) -> bool:
         """Return whether this home serves."""
         compiled, goal, starts = self._compiled, self._goal, self._starts
-        self._home, self._sums = home, guiding.sums_of(goal, len(home) > 0)
+        self._regen, self._sums = regen, guiding.sums_of(goal, len(regen) > 0)
         self._rare = int(goal.aim is Aim.UNTIL and len(self._sums) > 1)
         self._shares, self._values = [_SHARES[0]] * len(self._sums), [_NONE] * len(self._sums)
-        self._table, self._haste, self._levels = (
+        self._table, self._extra_rate, self._levels = (
             Numbering(compiled.layout.words).table(),
             0.0,
             (_NONE, _NONE),
@@ -95,12 +95,12 @@ class Simulation(Experiment):
         guesses = [typed.ONE] * len(self._sums)
         if self._steering in (walk.GUIDED, walk.SPLIT):
             guesses = guiding.guesses_of(
-                compiled, goal, self._sums, (home if len(home) else starts)[0]
+                compiled, goal, self._sums, (regen if len(regen) else starts)[0]
             )
         if isinstance(proposal, proposals.Approximate):
             guesses[self._rare] = guess = expression(str(proposal.u))
             if self._steering == walk.SPLIT:
-                self._levels = levels.calibrated(compiled, goal, guess, starts, home)
+                self._levels = levels.calibrated(compiled, goal, guess, starts, regen)
             elif proposal.log:
                 guesses[self._rare] = typed.apply("exp", guess)
         facts = {"the target": goal.target, "the property": goal.avoid, "the reward": goal.rate}
@@ -110,40 +110,40 @@ class Simulation(Experiment):
         self._observers = [Columns(compiled.layout, each) for each in columns]
         if not isinstance(proposal, proposals.LikelyPart):
             return True
-        solved = guiding.Solved(compiled, goal, self._sums, guesses, starts, home)
+        solved = guiding.TruncatedValues(compiled, goal, self._sums, guesses, starts, regen)
         solved.grow(proposal.max_states or _STATES, math.inf if proposal.max_states else _ENTRIES)
         self._table, self._values = solved.part.numbering.table(), solved.values
-        self._haste = solved.killing
-        self._shares = [_TRUSTING if sure else _SHARES[0] for sure in solved.is_sure]
-        return not solved.is_trapped_at_home
+        self._extra_rate = solved.killing
+        self._shares = [_IF_ACCURATE if accurate else _SHARES[0] for accurate in solved.is_accurate]
+        return not solved.is_trapped_at_regen
 
     def _arrange(self) -> None:
         """Which sum each output holds, from where, and what is made of them."""
         goal, starts, count = self._goal, self._starts, len(self._sums)
         self._outputs = [(i, count > 1) for i in range(count)]
-        elsewhere = goal.after_step or not np.array_equal(starts, self._home)
+        elsewhere = goal.after_step or not np.array_equal(starts, self._regen)
         if count > 1:
             self.statistic = ratio_of(0, 1)
-        self._must_get_home = elsewhere and goal.aim is Aim.LONG_RUN
-        if self._must_get_home:
+        self._must_regenerate = elsewhere and goal.aim is Aim.LONG_RUN
+        if self._must_regenerate:
             self._probe(0, 0, 64, MAX_STEPS // 10)
         elif count > 1 and elsewhere:
             self._outputs += [(0, False), (1, False)]
-            self.statistic, self.may_be_zero = _by_way_of_home, (2, 3)
+            self.statistic, self.may_be_zero = _delayed_ratio, (2, 3)
         target, avoid, *_ = self._observers[0](starts)
         at_rest = np.all(avoid > target) if goal.aim is Aim.REACH else target.all()
-        hopeless = np.count_nonzero(
-            self._values[0][: len(starts) + len(self._home)] == walk.HOPELESS
+        no_path = np.count_nonzero(
+            self._values[0][: len(starts) + len(self._regen)] == walk.NO_PATH
         )
         self.is_void = bool(
-            (at_rest and not goal.after_step) or (not len(self._home) and hopeless == len(starts))
+            (at_rest and not goal.after_step) or (not len(self._regen) and no_path == len(starts))
         )
 
     def _probe(self, key: int, first: int, count: int, max_steps: int) -> None:
         """A long-run mean is that of home only if paths from the start get there. They are steered
         like those of a cycle, so that they find a rare way to where the reward is high."""
         i = int(self._steering == walk.SPLIT)  # the other leg is not split
-        self._walk(self._leg(i), i, False, key, first, np.empty(count), max_steps)
+        self._walk(self._term(i), i, False, key, first, np.empty(count), max_steps)
 
     def _tune(self) -> None:
         """Where a pilot run shows that the guess leads badly, trust it less."""
@@ -161,7 +161,7 @@ class Simulation(Experiment):
             block = sums[done : done + max(done, 64)]
             try:
                 steps += self._walk(
-                    self._leg(i), i, len(self._sums) > 1, 1, done, block, _PILOT_STEPS
+                    self._term(i), i, len(self._sums) > 1, 1, done, block, _PILOT_STEPS
                 )
             except SamplerError:  # the run itself will say so
                 return 1.0
@@ -171,7 +171,7 @@ class Simulation(Experiment):
                 break
         return float(share)
 
-    def _leg(self, i: int) -> walk.Leg:
+    def _term(self, i: int) -> walk.Term:
         steering = self._steering if i == self._rare or self._steering == walk.GUIDED else walk.OWN
         (on_target, on_avoided, earns), observe = self._sums[i], self._observers[i].address
         guide = (
@@ -179,25 +179,25 @@ class Simulation(Experiment):
             self._values[i],
             *(self._levels if i == self._rare else [_NONE] * 2),
         )
-        return walk.Leg(
+        return walk.Term(
             observe, float(on_target), float(on_avoided), earns, steering, self._bias, *guide
         )
 
     def draw(self, key: int, first: int, count: int, max_steps: int) -> Samples:
         sums, steps = np.empty((len(self._outputs), count)), 0
-        for row, (i, from_home) in zip(sums, self._outputs, strict=True):
+        for row, (i, from_regen) in zip(sums, self._outputs, strict=True):
             # Under the chain's own kernel, both sums of a ratio are best taken on the same path.
-            own = subkey(key, from_home, i * (self._steering != walk.OWN))
-            steps += self._walk(self._leg(i), i, from_home, own, first, row, max_steps)
-        if self._must_get_home:
+            own = subkey(key, from_regen, i * (self._steering != walk.OWN))
+            steps += self._walk(self._term(i), i, from_regen, own, first, row, max_steps)
+        if self._must_regenerate:
             self._probe(key, first, count // 8, max_steps)
         return Samples(sums, 0, steps)
 
     def _walk(
         self,
-        leg: walk.Leg,
+        term: walk.Term,
         i: int,
-        from_home: bool,
+        from_regen: bool,
         key: int,
         first: int,
         sums: Floats,
@@ -205,13 +205,13 @@ class Simulation(Experiment):
     ) -> int:
         """Fill `sums`, and return the steps."""
         goal, machine = self._goal, self._compiled.machine
-        ends = goal.after_step, goal.horizon, self._haste, self._spacing
-        course = walk.Course(machine, self._table, self._starts, self._home, *ends)
+        ends = goal.after_step, goal.horizon, self._extra_rate, self._spacing
+        model = walk.Model(machine, self._table, self._starts, self._regen, *ends)
         work, done, total = walk.work_for(machine, 64), 0, 0
         while done < sums.size:
             checkpoint(f"walking path {done:,} of a block of {sums.size:,}")
             paths = key, first, sums, done, max_steps
-            done, steps, obstacle = walk.sample(course, leg, from_home, work, *paths)
+            done, steps, obstacle = walk.sample(model, term, from_regen, work, *paths)
             total += steps
             if obstacle == NO_ROOM:
                 work = walk.work_for(machine, 4 * len(work.records))
@@ -235,7 +235,7 @@ class Simulation(Experiment):
         return Scaled.of(self._value())
 
 
-def _by_way_of_home(means: Scaled) -> tuple[Scaled, Scaled]:
+def _delayed_ratio(means: Scaled) -> tuple[Scaled, Scaled]:
     below, before, ended = means[1], means[2], means[3]
     ratio, arrives = means[0] / below, Scaled.of(1.0) - ended
     slopes = [arrives / below, -arrives * ratio / below, Scaled.of(1.0), -ratio]

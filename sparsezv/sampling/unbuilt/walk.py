@@ -36,12 +36,12 @@ ENDED, RENEWED, STUCK, TOO_LONG, BAD_VALUE = 0, 1, -4, -5, -6
 #: What a leg's function computes for a state.
 IS_TARGET, IS_AVOIDED, EARNS, GUESS = range(4)
 
-HOPELESS = -1.0  # the target cannot be reached from here, so the state counts as avoided
+NO_PATH = -1.0  # the target cannot be reached from here, so the state counts as avoided
 KERNELS = 7  # own, guided, four flatter ones, and one that favours what is rare
 _MAX_COPIES, _MAX_WAITING = 2000, 4096
 
 
-class Leg(NamedTuple):
+class Term(NamedTuple):
     observe: int  # the address of a function of `Columns`
     on_target: float
     on_avoided: float  # and at a dead end; NaN if that is an error
@@ -49,19 +49,19 @@ class Leg(NamedTuple):
     steering: int
     bias: float
     shares: Floats  # of the kernels, at first
-    values: Floats  # by number in the table: better guesses than the function's, or `HOPELESS`
+    values: Floats  # by number in the table: better guesses than the function's, or `NO_PATH`
     levels: Floats  # if any, the function gives a level, and these are where guesses change
     guesses: Floats
 
 
-class Course(NamedTuple):
+class Model(NamedTuple):
     machine: Machine
     table: Table
     starts: Ints
-    home: Ints  # one key, or none
+    regen: Ints  # one key, or none
     after_step: bool
     horizon: float
-    haste: float  # added to the rate of a steered stay
+    extra_rate: float  # added to the rate of a steered stay
     spacing: int  # within a time bound, one cycle in so many is steered
 
 
@@ -70,7 +70,7 @@ class Work(NamedTuple):
     records: Ints
     spare: Ints
     by_kernel: Floats  # a row for each move
-    chances: Floats
+    probs: Floats
     sums: Floats
     shares: Floats
     seen: Floats  # a row for each thing observed, a column for each move
@@ -107,43 +107,43 @@ def _copy(source: Ints, row: int, first: int, goal: Ints, to: int, words: int) -
 
 
 @inline
-def _observed(leg: Leg, work: Work, i: int) -> float:
+def _observed(term: Term, work: Work, i: int) -> float:
     """The value of a state that has stopped, or else the guess."""
     if work.seen[IS_TARGET, i]:
-        return leg.on_target
+        return term.on_target
     if work.seen[IS_AVOIDED, i]:
-        return leg.on_avoided
-    if not leg.levels.size:
+        return term.on_avoided
+    if not term.levels.size:
         return float(work.seen[GUESS, i])
-    low, high = 0, leg.levels.size
+    low, high = 0, term.levels.size
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (middle, high) if leg.levels[middle] <= work.seen[GUESS, i] else (low, middle)
-    return float(leg.guesses[low])
+        low, high = (middle, high) if term.levels[middle] <= work.seen[GUESS, i] else (low, middle)
+    return float(term.guesses[low])
 
 
 @inline
-def _guess_all(course: Course, leg: Leg, work: Work, count: int) -> bool:
-    """Put the guess after each move in `chances`. Return whether a state has a fault."""
-    words, unknown = course.machine.words, 0
+def _guess_all(model: Model, term: Term, work: Work, count: int) -> bool:
+    """Put the guess after each move in `probs`. Return whether a state has a fault."""
+    words, unknown = model.machine.words, 0
     for e in range(count):
-        known = find(course.table, work.records, e)[0] if leg.values.size else -1
-        work.chances[e] = leg.values[known] if known >= 0 else -1.0
-        if known >= 0 and leg.values[known] == HOPELESS:
-            work.chances[e] = leg.on_avoided
-        if _same(work.records, e, course.home):
-            work.chances[e] = 0.0
-        if work.chances[e] < 0.0:
-            _copy(work.records, e, course.machine.width - words, work.unknown, unknown, words)
+        known = find(model.table, work.records, e)[0] if term.values.size else -1
+        work.probs[e] = term.values[known] if known >= 0 else -1.0
+        if known >= 0 and term.values[known] == NO_PATH:
+            work.probs[e] = term.on_avoided
+        if _same(work.records, e, model.regen):
+            work.probs[e] = 0.0
+        if work.probs[e] < 0.0:
+            _copy(work.records, e, model.machine.width - words, work.unknown, unknown, words)
             unknown += 1
-    fault = call(leg.observe, address(work.unknown, 0), unknown, address(work.places, 0))
+    fault = call(term.observe, address(work.unknown, 0), unknown, address(work.places, 0))
     if fault >= 0:
         _copy(work.unknown, fault, 0, work.here, 0, words)
         return True
     for e in range(count - 1, -1, -1):
-        if work.chances[e] < 0.0:
+        if work.probs[e] < 0.0:
             unknown -= 1
-            work.chances[e] = max(_observed(leg, work, unknown), 0.0)
+            work.probs[e] = max(_observed(term, work, unknown), 0.0)
     return False
 
 
@@ -152,11 +152,11 @@ def _mix(work: Work, count: int, q: float, gathered: float) -> None:
     """From guesses to the chances of the mixture. What is `gathered` counts on every branch."""
     greatest, by_kernel, sums = 1e-300, work.by_kernel, work.sums
     for e in range(count):
-        greatest = max(greatest, work.chances[e] + gathered)
+        greatest = max(greatest, work.probs[e] + gathered)
     for k in range(KERNELS):
         sums[k] = 0.0
     for e in range(count):
-        p, v = real(work.records[e, WEIGHT]) / q, (work.chances[e] + gathered) / greatest
+        p, v = real(work.records[e, WEIGHT]) / q, (work.probs[e] + gathered) / greatest
         root = math.sqrt(p * v)
         by_kernel[e, 0], by_kernel[e, 1], by_kernel[e, 2] = p, p * v, root * math.sqrt(p)
         by_kernel[e, 3], by_kernel[e, 4], by_kernel[e, 5] = root, math.sqrt(root), root > 0.0
@@ -167,49 +167,49 @@ def _mix(work: Work, count: int, q: float, gathered: float) -> None:
         sums[k] = work.shares[k] / sums[k] if sums[k] > 1e-300 else 0.0
     total = 0.0
     for e in range(count):
-        work.chances[e] = 0.0
+        work.probs[e] = 0.0
         for k in range(KERNELS):
-            work.chances[e] += by_kernel[e, k] * sums[k]
-        total += work.chances[e]
+            work.probs[e] += by_kernel[e, k] * sums[k]
+        total += work.probs[e]
     for e in range(count):
-        work.chances[e] /= total
+        work.probs[e] /= total
 
 
 @inline
-def _learn(leg: Leg, work: Work, e: int, step: int) -> None:
+def _learn(term: Term, work: Work, e: int, step: int) -> None:
     total, back = 0.0, 1.0 / (step + 8)
     for k in range(KERNELS):
         work.shares[k] = work.by_kernel[e, k] * work.sums[k]
         total += work.shares[k]
     for k in range(KERNELS):
-        work.shares[k] = (1 - back) * work.shares[k] / total + back * leg.shares[k]
+        work.shares[k] = (1 - back) * work.shares[k] / total + back * term.shares[k]
 
 
 @inline
-def _bias(leg: Leg, work: Work, count: int) -> None:
+def _bias(term: Term, work: Work, count: int) -> None:
     up = down = 0.0
     for e in range(count):
         failure, rate = work.records[e, TAG] & FAILURE, real(work.records[e, WEIGHT])
-        work.chances[e] = 1.0 if failure and rate > 0.0 and leg.steering == BALANCED else rate
-        up, down = up + work.chances[e] * failure, down + work.chances[e] * (not failure)
-    bias = leg.bias if up and down else 1.0 * (up > 0)
+        work.probs[e] = 1.0 if failure and rate > 0.0 and term.steering == BALANCED else rate
+        up, down = up + work.probs[e] * failure, down + work.probs[e] * (not failure)
+    bias = term.bias if up and down else 1.0 * (up > 0)
     for e in range(count):
-        if work.chances[e]:
-            work.chances[e] *= bias / up if work.records[e, TAG] & FAILURE else (1 - bias) / down
+        if work.probs[e]:
+            work.probs[e] *= bias / up if work.records[e, TAG] & FAILURE else (1 - bias) / down
 
 
 @inline
 def _stay(
-    course: Course, state: Word, q: float, loop: float, left: float, steered: bool
+    model: Model, state: Word, q: float, loop: float, left: float, steered: bool
 ) -> tuple[Word, float, float]:
     """The length of a stay, and its likelihood ratio. In discrete time it is rounded up from an
     exponential one."""
-    discrete = course.machine.discrete
+    discrete = model.machine.discrete
     if discrete and (loop == 0.0 or left < 1.0):
         return state, 1.0, 1.0
     rate = q if not discrete else -math.log(loop) if loop < 0.5 else -math.log1p(-q)
     state, u = uniform(state)
-    drawn = rate + course.haste * steered
+    drawn = rate + model.extra_rate * steered
     in_time = -math.expm1(-drawn * left) if steered else 1.0
     time = -math.log1p(-u * in_time) / drawn
     ratio = in_time * rate / drawn * math.exp((drawn - rate) * time)
@@ -219,8 +219,8 @@ def _stay(
 
 @inline
 def _walk(
-    course: Course,
-    leg: Leg,
+    model: Model,
+    term: Term,
     work: Work,
     state: Word,
     now: float,
@@ -230,26 +230,26 @@ def _walk(
 ) -> tuple[Word, int, int, float, float]:
     """From the key in `work.here`; if `first`, the measure's own first step is taken. Return the
     stream, the outcome, the steps, the time at the end, and the weighted sum."""
-    machine, records, words = course.machine, work.records, course.machine.words
+    machine, records, words = model.machine, work.records, model.machine.words
     weight, total, size, usual, spared = 1.0, 0.0, 0.0, 0.0, 1.0
     steps = choices = waiting = 0
     for k in range(KERNELS):
-        work.shares[k] = leg.shares[k]
+        work.shares[k] = term.shares[k]
     while steps <= limit:
-        outcome, forced = ENDED, first and course.after_step and steps == 0
-        if call(leg.observe, address(work.here, 0), 1, address(work.places, 0)) >= 0:
+        outcome, forced = ENDED, first and model.after_step and steps == 0
+        if call(term.observe, address(work.here, 0), 1, address(work.places, 0)) >= 0:
             return state, BAD_VALUE, steps, now, total
-        guess, rate = _observed(leg, work, 0), work.seen[EARNS, 0]
+        guess, rate = _observed(term, work, 0), work.seen[EARNS, 0]
         if not forced and (work.seen[IS_TARGET, 0] or work.seen[IS_AVOIDED, 0]):
             total, weight = total + weight * guess, 0.0
-        elif steps and _same(work.here, 0, course.home):
+        elif steps and _same(work.here, 0, model.regen):
             outcome, weight = RENEWED, 0.0
         elif steering == SPLIT or (steering == GUIDED and steps):
-            known = find(course.table, work.here, 0)[0] if leg.values.size else -1
-            guess = leg.values[known] if known >= 0 else guess
+            known = find(model.table, work.here, 0)[0] if term.values.size else -1
+            guess = term.values[known] if known >= 0 else guess
             copies = 1.0
-            if guess == HOPELESS and known >= 0:
-                total, weight = total + weight * leg.on_avoided, 0.0
+            if guess == NO_PATH and known >= 0:
+                total, weight = total + weight * term.on_avoided, 0.0
             elif steering == SPLIT and steps:
                 usual = usual or guess
                 copies = weight * guess / usual if guess else 1.0
@@ -269,10 +269,8 @@ def _walk(
                 weight = weight / copies if count else 0.0
                 if count > 1:
                     _copy(work.here, 0, 0, work.waiting, waiting, words)
-                    work.waiting[waiting, words], work.waiting[waiting, words + 1] = (
-                        bits(weight),
-                        bits(now),
-                    )
+                    work.waiting[waiting, words] = bits(weight)
+                    work.waiting[waiting, words + 1] = bits(now)
                     work.waiting[waiting, words + 2], waiting = count - 1, waiting + 1
         if weight > 0.0:
             count = moves(machine, address(work.here, 0), records, 0, work.spare, True)
@@ -280,10 +278,10 @@ def _walk(
                 return state, count, steps, now, total
             instant = count > 0 and records[0, TAG] & CHOICE != 0 and not machine.discrete
             q = loop = 0.0
-            rate = 0.0 if instant or leg.earns == NOTHING else 1.0 if leg.earns == TIME else rate
+            rate = 0.0 if instant or term.earns == NOTHING else 1.0 if term.earns == TIME else rate
             for e in range(count):
                 move = real(records[e, WEIGHT])
-                if leg.earns == RATE and machine.width - words > REWARDS:
+                if term.earns == RATE and machine.width - words > REWARDS:
                     rate += move * real(records[e, REWARDS])
                 if not forced and _same(records, e, work.here):
                     loop, move, records[e, WEIGHT] = loop + move, 0.0, 0
@@ -292,31 +290,31 @@ def _walk(
                 steps += 1
                 continue
             if q == 0.0:
-                if leg.on_avoided != leg.on_avoided:
+                if term.on_avoided != term.on_avoided:
                     return state, STUCK, steps, now, total
-                total, weight = total + weight * leg.on_avoided, 0.0
-            elif course.horizon == math.inf:
+                total, weight = total + weight * term.on_avoided, 0.0
+            elif model.horizon == math.inf:
                 total, size = total + weight * rate / q, size + weight * abs(rate) / q
             elif not instant:
                 steered = steering != OWN and steering != SPLIT
-                state, stay, ratio = _stay(course, state, q, loop, course.horizon - now, steered)
-                weight, now = weight * ratio * (stay <= course.horizon - now), now + stay
+                state, stay, ratio = _stay(model, state, q, loop, model.horizon - now, steered)
+                weight, now = weight * ratio * (stay <= model.horizon - now), now + stay
             if weight > 0.0:
                 if steering == GUIDED:
-                    if _guess_all(course, leg, work, count):
+                    if _guess_all(model, term, work, count):
                         return state, BAD_VALUE, steps, now, total
                     for e in range(count if steps == 0 else 0):
-                        usual += real(records[e, WEIGHT]) / q * work.chances[e]
+                        usual += real(records[e, WEIGHT]) / q * work.probs[e]
                     _mix(work, count, q, size / weight)
                 elif steering in (BALANCED, PROPORTIONAL) and size == 0.0:
-                    _bias(leg, work, count)
+                    _bias(term, work, count)
                 else:
                     for e in range(count):
-                        work.chances[e] = real(records[e, WEIGHT]) / q
-                state, e = pick(state, work.chances, 0, count)
-                weight, steps = weight * (real(records[e, WEIGHT]) / q / work.chances[e]), steps + 1
-                if steering == GUIDED and work.chances[e] < 0.9999:
-                    _learn(leg, work, e, choices)
+                        work.probs[e] = real(records[e, WEIGHT]) / q
+                state, e = pick(state, work.probs, 0, count)
+                weight, steps = weight * (real(records[e, WEIGHT]) / q / work.probs[e]), steps + 1
+                if steering == GUIDED and work.probs[e] < 0.9999:
+                    _learn(term, work, e, choices)
                     choices += 1
                 _copy(records, e, machine.width - words, work.here, 0, words)
                 continue
@@ -332,9 +330,9 @@ def _walk(
 
 @kernel
 def sample(
-    course: Course,
-    leg: Leg,
-    from_home: bool,
+    model: Model,
+    term: Term,
+    from_regen: bool,
     work: Work,
     key: int,
     first: int,
@@ -344,32 +342,32 @@ def sample(
 ) -> tuple[int, int, int]:
     """Fill `sums` from entry `i` on, for a slice. Return the next entry, the steps, and the
     obstacle or 0; its state is then in `work.here`."""
-    words, steps, timed = course.machine.words, 0, course.horizon < math.inf
-    while i < sums.size and steps * (4 + course.machine.branches) < 8 * SLICE:
+    words, steps, timed = model.machine.words, 0, model.horizon < math.inf
+    while i < sums.size and steps * (4 + model.machine.branches) < 8 * SLICE:
         state, u = uniform(stream(key, first + i))
-        origins = course.home if from_home else course.starts
+        origins = model.regen if from_regen else model.starts
         origin, now, total, end = int64(u * len(origins)), 0.0, 0.0, steps + limit
         state, u = uniform(state)
         # Within a time bound, the chain's own path only says when cycles begin. For the first and
         # for one in `spacing` of the others, a steered one estimates the chance that the target is
         # first met there.
-        follows = timed and leg.steering != OWN and len(course.home) > 0
-        cycle, chosen, outcome, steered = 0, int64(u * course.spacing), RENEWED, True
+        follows = timed and term.steering != OWN and len(model.regen) > 0
+        cycle, chosen, outcome, steered = 0, int64(u * model.spacing), RENEWED, True
         while outcome == RENEWED:
             _copy(origins, origin, 0, work.here, 0, words)
-            steering = leg.steering if steered else OWN
+            steering = term.steering if steered else OWN
             state, outcome, taken, time, found = _walk(
-                course, leg, work, state, now, steering, cycle == 0 and not from_home, end - steps
+                model, term, work, state, now, steering, cycle == 0 and not from_regen, end - steps
             )
             steps += taken
             if outcome < 0:
                 return i, steps, outcome
-            total += found * steered * (course.spacing if cycle and follows else 1)
+            total += found * steered * (model.spacing if cycle and follows else 1)
             if follows and steered:
                 outcome, steered = RENEWED, False
             elif timed:
-                origins, origin, now, cycle = course.home, 0, time, cycle + 1
-                steered = not follows or cycle % course.spacing == chosen
+                origins, origin, now, cycle = model.regen, 0, time, cycle + 1
+                steered = not follows or cycle % model.spacing == chosen
             else:
                 break
         sums[i], i = total, i + 1

@@ -15,18 +15,18 @@ from sparsezv.linalg.scaled import Scaled
 from sparsezv.runtime.types import Floats
 
 from ..experiment import NoMomentsError, Spread
-from .course import Stretch
 from .level_kernels import mixture
+from .schedule import PhaseGraph
 
 RESOLUTION = 1e-9
 #: Visits of edges, at about 2e8 a second. Moments that would take more are not computed.
 MOST_EFFORT = 5e9
 
 #: From the number of a phase, the phase, and the table at its end, the table at its start.
-Through: TypeAlias = Callable[[int, Stretch, Floats], Floats]
+Through: TypeAlias = Callable[[int, PhaseGraph, Floats], Floats]
 
 
-def counting(phase: Stretch) -> Stretch:
+def counting(phase: PhaseGraph) -> PhaseGraph:
     """The same paths, which now earn 1 for each jump."""
     jumps = np.arange(phase.indices.size) < phase.indptr[phase.q.size]
     return phase._replace(
@@ -39,7 +39,7 @@ def counting(phase: Stretch) -> Stretch:
 
 
 def from_start(
-    phases: Sequence[Stretch], terminal: Floats, through: Through, unit: float, thorough: bool
+    phases: Sequence[PhaseGraph], terminal: Floats, through: Through, unit: float, thorough: bool
 ) -> Floats:
     """The mean and the central moments of a whole path, with all rewards times `unit`."""
     after = np.zeros((terminal.size + 2, 4 if thorough else 2))
@@ -53,7 +53,7 @@ def from_start(
     first = slice(phase.indptr[terminal.size], phase.indptr[terminal.size + 1])
     ratio = phase.ratio[first]
     return mixture(
-        phase.chance[first], ratio * phase.reward[first], ratio, after[phase.indices[first]]
+        phase.prob[first], ratio * phase.reward[first], ratio, after[phase.indices[first]]
     )
 
 

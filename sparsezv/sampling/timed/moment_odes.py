@@ -23,8 +23,8 @@ from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats, Ints
 
 from ..experiment import SLICE, NoMomentsError, Spread
-from .course import Stretch
-from .spreads import as_spread, counting, from_start
+from .central import as_spread, counting, from_start
+from .schedule import PhaseGraph
 
 _TOLERANCES = np.array([1e-10, 1e-9, math.inf, 1e-4])
 _LEAST_STEPS, _HALVINGS, _EXTRAPOLATIONS = 8, 12, 4
@@ -46,14 +46,14 @@ class Variation(NamedTuple):
         return max(self.G.size, self.factors.shape[1], 2) - 1
 
 
-def effort_of(phases: Sequence[Stretch], variations: Sequence[Variation]) -> float:
+def effort_of(phases: Sequence[PhaseGraph], variations: Sequence[Variation]) -> float:
     return sum(
         20.0 * (_steps(phase, variation) + 150) * (phase.indices.size + phase.q.size)
         for phase, variation in zip(phases, variations, strict=True)
     )
 
 
-def _steps(phase: Stretch, variation: Variation) -> int:
+def _steps(phase: PhaseGraph, variation: Variation) -> int:
     """Enough for the rule to be stable, and a whole number in each cell."""
     q = phase.q * variation.factors.max(initial=1)
     fastest = np.maximum(q, phase.proposed_q).max(where=phase.live[:-2], initial=0)
@@ -62,7 +62,7 @@ def _steps(phase: Stretch, variation: Variation) -> int:
 
 
 def moments(
-    phases: Sequence[Stretch],
+    phases: Sequence[PhaseGraph],
     variations: Sequence[Variation],
     terminal: Floats,
     thorough: bool,
@@ -70,7 +70,7 @@ def moments(
 ) -> Floats:
     """The mean and the central moments of a whole path, with all rewards times `unit`."""
 
-    def through(halvings: int, i: int, phase: Stretch, table: Floats) -> Floats:
+    def through(halvings: int, i: int, phase: PhaseGraph, table: Floats) -> Floats:
         steps = _steps(phases[i], variations[i]) << halvings if phase.duration else 0
         stride, left = 1 + SLICE // (16 * (phase.indices.size + phase.q.size)), steps
         for length, parts in _GRADES:
@@ -95,7 +95,7 @@ def moments(
     raise NoMomentsError("the exact variance of this sampler grows too fast to be integrated")
 
 
-def steps(phases: Sequence[Stretch], variations: Sequence[Variation], thorough: bool) -> Spread:
+def steps(phases: Sequence[PhaseGraph], variations: Sequence[Variation], thorough: bool) -> Spread:
     """Of the number of jumps."""
     counted = list(map(counting, phases))
     return as_spread(moments(counted, variations, counted[0].f, thorough, 1.0))
@@ -111,7 +111,7 @@ def _has_settled(row: Floats, before: Floats) -> bool:
 
 @kernel
 def _integrate(
-    phase: Stretch, variation: Variation, table: Floats, steps: int, first: int, last: int
+    phase: PhaseGraph, variation: Variation, table: Floats, steps: int, first: int, last: int
 ) -> None:
     """Take `table` from the end of step `first` back to the end of step `last`."""
     h, cells = phase.duration / steps, max(variation.G.size, variation.factors.shape[1], 2) - 1
@@ -138,7 +138,7 @@ def _integrate(
 
 @inline
 def _slope(
-    phase: Stretch, variation: Variation, factors: Floats, pace: float, m: Floats, slope: Floats
+    phase: PhaseGraph, variation: Variation, factors: Floats, pace: float, m: Floats, slope: Floats
 ) -> None:
     for x in range(phase.q.size):
         if not phase.live[x]:
@@ -146,7 +146,7 @@ def _slope(
         q, proposed = phase.q[x], phase.proposed_q[x]
         d, drift, second, third, fourth = phase.discount + (q - proposed), 0.0, 0.0, 0.0, 0.0
         for e in range(phase.indptr[x], phase.indptr[x + 1] if proposed else 0):
-            y, r, w = phase.indices[e], proposed * phase.chance[e], phase.ratio[e] * (q / proposed)
+            y, r, w = phase.indices[e], proposed * phase.prob[e], phase.ratio[e] * (q / proposed)
             if factors.size and variation.followed:
                 r *= factors[variation.kinds[e]]
             elif factors.size:

@@ -16,23 +16,23 @@ from sparsezv.linalg.regeneration import most_visited
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Sparse
 
-from .clocks import Clock, Nets
-from .walk import RATIO, Goal, Net, walk
+from .clocks import Clock, Mixtures
+from .walk import RATIO, Events, Goal, walk
 
-_TRIALS, _STEPS = 16, 2000  # paths in a run, and the most steps of each
-_MOST_HOMES = 12
+_WALKS, _STEPS = 16, 2000  # paths in a run, and the most steps of each
+_MOST_REGENS = 12
 _WEIGHED = 256  # paths that try a dilution
 _EFFECTIVE, _IF_OPEN_ENDED = 0.05, 0.8  # the share of them that must carry their weight
 _LONGEST = 10**6  # steps of one of those
 
 
-def outlasts(net: Net, goal: Goal, start: int, steps: int) -> bool:
+def outlasts(net: Events, goal: Goal, start: int, steps: int) -> bool:
     """Whether paths commonly take more steps."""
     out = np.empty((4, 1))
-    return sum(walk(net, goal, start, 0, i, out, 0, steps)[0] < 0 for i in range(_TRIALS)) > 4
+    return sum(walk(net, goal, start, 0, i, out, 0, steps)[0] < 0 for i in range(_WALKS)) > 4
 
 
-def homes(net: Net, goal: Goal, graph: Sparse, start: int) -> list[int]:
+def regens(net: Events, goal: Goal, graph: Sparse, start: int) -> list[int]:
     """A home for each set of states that reach each other. No home leads to an earlier one."""
     leaves = goal.goes_on | (np.arange(goal.goes_on.size) == start)
     near = csgraph.breadth_first_order((graph * leaves[:, None]) > 0, start)[0]
@@ -45,20 +45,20 @@ def homes(net: Net, goal: Goal, graph: Sparse, start: int) -> list[int]:
         members, renewals = sets == sets[first], np.zeros(leaves.size, np.int64)
         inside = np.bincount(near[members], minlength=leaves.size) > 0
         within = goal._replace(goes_on=inside, renewals=renewals)
-        for i in range(_TRIALS):
+        for i in range(_WALKS):
             walk(net, within, int(near[first]), 0, i, np.empty((4, 1)), 0, _STEPS)
-        best = most_visited(renewals[near] * members, _TRIALS, 0 if near[0] == start else -1, 2)
+        best = most_visited(renewals[near] * members, _WALKS, 0 if near[0] == start else -1, 2)
         found += [best.state] * (best.visits > 0)
-        if len(found) == _MOST_HOMES:
+        if len(found) == _MOST_REGENS:
             break
     found.sort(key=lambda h: -csgraph.breadth_first_order(inner, h)[0].size)
     return [int(near[h]) for h in found]
 
 
-def covering(nets: Nets, goal: Goal, starts: Sequence[int]) -> Net:
+def covering(mixtures: Mixtures, goal: Goal, starts: Sequence[int]) -> Events:
     """The least diluted proposal that still draws the typical paths of the true laws."""
 
-    def covers(net: Net, share: float, start: int) -> bool:
+    def covers(net: Events, share: float, start: int) -> bool:
         out, done = np.empty((4, _WEIGHED)), 0
         while 0 <= done < _WEIGHED:
             checkpoint("trying the proposal")
@@ -72,26 +72,26 @@ def covering(nets: Nets, goal: Goal, starts: Sequence[int]) -> Net:
         return bool(ratios.mean() > 0.5 and ratios.mean() ** 2 > share * (ratios**2).mean())
 
     def covers_all(share: float, dilution: float) -> bool:
-        return all(map(partial(covers, nets.diluted(dilution), share), starts))
+        return all(map(partial(covers, mixtures.diluted(dilution), share), starts))
 
     # Weights grow geometrically with the length of a path, whose tail only a horizon cuts off.
     strict = _EFFECTIVE if goal.horizon < math.inf else _IF_OPEN_ENDED
-    at_first = strict if goal.rate.any() and goal.homes.max() < 0 else _EFFECTIVE
+    at_first = strict if goal.rate.any() and goal.regens.max() < 0 else _EFFECTIVE
     # If it does not cover without its wild laws either, they are not to blame.
-    if not nets.is_wild or covers_all(at_first, 1) or not covers_all(_EFFECTIVE, math.inf):
-        return nets.diluted()
+    if not mixtures.is_heavy or covers_all(at_first, 1) or not covers_all(_EFFECTIVE, math.inf):
+        return mixtures.diluted()
     dilutions = filter(partial(covers_all, strict), 2.0 ** np.arange(1, 24))
-    return nets.diluted(next(dilutions, math.inf))
+    return mixtures.diluted(next(dilutions, math.inf))
 
 
-def require_renewal(clocks: Sequence[Clock], home: int) -> None:
+def require_renewal(clocks: Sequence[Clock], regen: int) -> None:
     active = np.array([np.diff(clock.routing.indptr) > 0 for clock in clocks])
-    ages = active[:, home] & np.array([not clock.law.rate for clock in clocks])
+    ages = active[:, regen] & np.array([not clock.dist.rate for clock in clocks])
     for e, clock in enumerate(clocks):
-        sources = clock.routing[:, [home]].nonzero()[0]
+        sources = clock.routing[:, [regen]].nonzero()[0]
         if (~active[ages & (np.arange(len(clocks)) != e)][:, sources].any(axis=0)).any():
             return
     raise SamplerError(
-        f"state {home} is always entered with an old clock, so it starts no cycle; "
+        f"state {regen} is always entered with an old clock, so it starts no cycle; "
         "choose another with LongRun(regenerate_at=)"
     )

@@ -34,12 +34,12 @@ from . import weights
 from .stages import bounded
 
 
-class Stretch(NamedTuple):
+class PhaseGraph(NamedTuple):
     """One phase. Nodes and edges are those of a `Task`."""
 
     indptr: Ints
     indices: Ints
-    chance: Floats  # under the proposal
+    prob: Floats  # under the proposal
     ratio: Floats  # the likelihood ratio of each edge in the jump chain
     reward: Floats
     live: Mask
@@ -59,8 +59,8 @@ class Paths(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
-    phases: list[Stretch]
+class Schedule:
+    phases: list[PhaseGraph]
     terminal: Floats
     G: Floats  # at even steps over the one phase; empty for time itself
     solve: Callable[[], tuple[Scaled, Scaled]]
@@ -109,7 +109,7 @@ def needs_levels(proposal: Proposal) -> bool:
 
 def of(
     model: Chain | Mission, measure: measures.Measure, proposal: Proposal, estimator: Estimator
-) -> Course:
+) -> Schedule:
     chain = first_chain(model)
     if chain.kind != "ctmc":
         raise InputError('this estimator is for continuous time; use "filtered" or "product"')
@@ -118,10 +118,10 @@ def of(
     zeros = np.zeros(chain.n_states)
     if not is_phased(model, measure):
         task = task_of(problem_of(chain, measure))
-        phase = _stretch(
+        phase = _phase_graph(
             Phase(task.problem, math.inf), task.live[: task.start], proposal, estimator
         )
-        return Course([phase], zeros, NONE, partial(_untimed_values, task), task)
+        return Schedule([phase], zeros, NONE, partial(_untimed_values, task), task)
     if needs_levels(proposal):
         raise InputError(f'within a time bound, {proposal!r} needs the "filtered" estimator')
     if isinstance(measure, measures.Weighted) and isinstance(model, Chain):
@@ -130,21 +130,23 @@ def of(
             raise InputError("Weighted takes state rewards only")
         problem = Problem(chain, active, Rewards(f * active))
         G = weights.tabulated(measure.G, measure.horizon)
-        phase = _stretch(Phase(problem, measure.horizon), active, proposal, estimator)
-        return Course([phase], zeros, G, partial(weights.exact_values, problem, G, measure.horizon))
+        phase = _phase_graph(Phase(problem, measure.horizon), active, proposal, estimator)
+        return Schedule(
+            [phase], zeros, G, partial(weights.exact_values, problem, G, measure.horizon)
+        )
     plan = bounded(plan_of(model, measure))
     if any(problem.chain.kind != "ctmc" for problem, _ in plan.phases):
         raise InputError('X within a time bound needs the "filtered" estimator')
     phases = [
-        _stretch(phase, phase.problem.active, proposal, estimator, is_first=i == 0)
+        _phase_graph(phase, phase.problem.active, proposal, estimator, is_first=i == 0)
         for i, phase in enumerate(plan.phases)
     ]
-    return Course(phases, plan.terminal, NONE, partial(exact_values, plan))
+    return Schedule(phases, plan.terminal, NONE, partial(exact_values, plan))
 
 
-def _stretch(
+def _phase_graph(
     planned: Phase, live: Mask, proposal: Proposal, estimator: Estimator, *, is_first: bool = True
-) -> Stretch:
+) -> PhaseGraph:
     problem, duration = planned
     timed_stays = estimator in WITH_STAYS
     steering = proposal._steer(task_of(replace(problem, discount=0.0), live=live))
@@ -168,21 +170,21 @@ def _stretch(
     if isinstance(proposal, Rates) and timed_stays:
         proposed = matrices.row_totals(proposal._matrix(chain.n_states))
     with np.errstate(divide="ignore", invalid="ignore"):
-        ratio = np.where(steering.chance > 0, task.mass / steering.chance, 0.0)
-    edges = task.indptr, task.indices, steering.chance, ratio, task.reward
+        ratio = np.where(steering.prob > 0, task.mass / steering.prob, 0.0)
+    edges = task.indptr, task.indices, steering.prob, ratio, task.reward
     times = float(problem.discount), float(duration)
-    return Stretch(*edges, task.live, f, q, proposed, *times, task.entries)
+    return PhaseGraph(*edges, task.live, f, q, proposed, *times, task.entries)
 
 
 @inline
-def jump(phase: Stretch, x: int, state: Word) -> tuple[Word, int, int]:
+def jump(phase: PhaseGraph, x: int, state: Word) -> tuple[Word, int, int]:
     """The stream's next state, an edge from `x`, and its target: -1 if the path ends there."""
-    state, e = pick(state, phase.chance, phase.indptr[x], phase.indptr[x + 1])
+    state, e = pick(state, phase.prob, phase.indptr[x], phase.indptr[x + 1])
     return state, e, int64(phase.indices[e]) if phase.live[phase.indices[e]] else -1
 
 
 @kernel
-def started(phase: Stretch, key: int, first: int, count: int) -> Paths:
+def started(phase: PhaseGraph, key: int, first: int, count: int) -> Paths:
     paths = Paths(
         np.empty(count, np.uint64), np.empty(count, np.int64), np.empty(count), np.empty(count)
     )
@@ -198,7 +200,7 @@ def finished(paths: Paths, terminal: Floats, steps: int) -> Samples:
     return Samples((paths.total + final)[None], 0, steps)
 
 
-def enter(phase: Stretch, paths: Paths) -> None:
+def enter(phase: PhaseGraph, paths: Paths) -> None:
     """Paths that begin a phase in a stopping state earn its value and end."""
     stopped = (paths.state >= 0) & ~phase.live[paths.state]
     paths.total[stopped] += paths.weight[stopped] * phase.f[paths.state[stopped]]

@@ -1,9 +1,9 @@
 """The exact moments of the continuous-time estimators without a time bound.
 
 The uniformized chain is a walk with one more edge at each state, for its null jumps. A path with
-its holding times obeys the equations of `flow`, at rest: for each central moment they are a linear
-system, whose source holds the lower ones. Where ``r + k d`` is not positive, the weight of a stay
-has no ``k``-th moment.
+its holding times obeys the stationary form of `moment_odes`: for each central moment a linear
+system, whose right-hand side holds the lower ones. Where ``r + k d`` is not positive, the
+likelihood ratio of a holding time has no ``k``-th moment.
 """
 
 import math
@@ -13,20 +13,20 @@ import numpy as np
 from sparsezv.linalg.equations import NONE
 from sparsezv.linalg.scaled import Scaled
 from sparsezv.runtime.types import Floats, Ints
-from sparsezv.sampling.terms import Leg
+from sparsezv.sampling.terms import Term
 
 from ..experiment import Spread
 from ..series import Series
 from ..task import Task
 from ..weighting import Output, Walk
-from .course import Stretch
-from .spreads import counting
+from .central import counting
+from .schedule import PhaseGraph
 
 _TOLERANCES = {1: 1e-10, 2: 1e-9, 3: 1e-6, 4: 1e-6}
 
 
 def _walk(
-    phase: Stretch, leaves: Floats, earned: Floats, factor: Floats, other: Ints, kept: float
+    phase: PhaseGraph, leaves: Floats, earned: Floats, factor: Floats, other: Ints, kept: float
 ) -> Walk:
     """Each state earns, and then takes one of its edges with the chance `leaves` and the weight
     `factor`, or else goes to the node `other` with the weight `kept`."""
@@ -36,39 +36,39 @@ def _walk(
     own = (
         rows,
         phase.indices,
-        phase.chance * np.append(leaves, 1.0)[rows],
+        phase.prob * np.append(leaves, 1.0)[rows],
         np.append(earned, 0.0)[rows] + weight * phase.reward,
         weight,
     )
     added = states, other[states], 1 - leaves[states], earned[states], np.full(states.size, kept)
     edges = [np.concatenate(pair) for pair in zip(own, added, strict=True)]
     order = np.argsort(edges[0], kind="stable")
-    rows, indices, chance, reward, weight = (x[order[edges[2][order] > 0]] for x in edges)
+    rows, indices, prob, reward, weight = (x[order[edges[2][order] > 0]] for x in edges)
     indptr = np.searchsorted(rows, np.append(nodes, nodes.size))
     pattern = (x.astype(phase.indptr.dtype) for x in (indptr, indices))
     output = Output(reward, weight * phase.live[indices])
-    return Walk(next(pattern), next(pattern), chance, phase.live, (output,), 0 * nodes, 1)
+    return Walk(next(pattern), next(pattern), prob, phase.live, (output,), 0 * nodes, 1)
 
 
-def uniformized(phase: Stretch, task: Task, rate: float, thorough: bool) -> Spread:
+def uniformized(phase: PhaseGraph, task: Task, rate: float, thorough: bool) -> Spread:
     step, states = 1 / (rate + phase.discount), np.arange(phase.q.size)
     factor = np.full(states.size, rate * step)
     walk = _walk(phase, np.minimum(phase.q / rate, 1), phase.f * step, factor, states, rate * step)
-    return Leg(walk, (task,)).spread(Scaled.of(1.0), thorough=thorough)
+    return Term(walk, (task,)).spread(Scaled.of(1.0), thorough=thorough)
 
 
-def jump_chain(phase: Stretch, task: Task) -> Spread:
+def jump_chain(phase: PhaseGraph, task: Task) -> Spread:
     stay, ones = 1 / np.maximum(phase.q + phase.discount, 1e-300), np.ones(phase.q.size)
     walk = _walk(phase, ones, phase.f * phase.live[:-2] * stay, phase.q * stay, ones.astype(int), 0)
-    return Leg(walk, (task,)).spread(Scaled.of(1.0), thorough=False)
+    return Term(walk, (task,)).spread(Scaled.of(1.0), thorough=False)
 
 
-def steps(phase: Stretch, killing: float, thorough: bool) -> Spread:
+def steps(phase: PhaseGraph, killing: float, thorough: bool) -> Spread:
     """The number of jumps, if paths also end at the rate `killing`."""
     return held(counting(phase)._replace(discount=killing), None, thorough)
 
 
-def held(phase: Stretch, mean: Scaled | None, thorough: bool) -> Spread:
+def held(phase: PhaseGraph, mean: Scaled | None, thorough: bool) -> Spread:
     """The discount ends a path at a random time. `mean` is for each node, if it is known."""
     q, proposed, sink = phase.q, phase.proposed_q, np.full(phase.q.size, phase.q.size + 1)
     total = np.where(proposed + phase.discount > 0, proposed + phase.discount, 1.0)
@@ -84,13 +84,13 @@ def held(phase: Stretch, mean: Scaled | None, thorough: bool) -> Spread:
     for k in range(2, 5 if thorough else 3):
         powers.append(powers[-1] * D)
         later = (powers[k - j] * m[y] * (math.comb(k, j) * w**j) for j, m in central.items())
-        source = walk.averaged(sum(later, powers[k]))
+        rhs = walk.averaged(sum(later, powers[k]))
         if central:
-            source = source - drift * central[k - 1] * k
+            rhs = rhs - drift * central[k - 1] * k
         has_moment = 1 + k * decay > 0
         stay = np.divide(1, 1 + k * decay, out=np.ones(decay.size), where=has_moment)
-        source = source * stay + Scaled.of(np.where(has_moment, 0, math.inf))
-        central[k] = series.sum(w**k * stay[rows], source, _TOLERANCES[k])
+        rhs = rhs * stay + Scaled.of(np.where(has_moment, 0, math.inf))
+        central[k] = series.sum(w**k * stay[rows], rhs, _TOLERANCES[k])
         if central[k].mantissas[walk.start] == math.inf:
             break
     return Spread(mean[walk.start], central[2][walk.start], central[k][walk.start])

@@ -53,19 +53,19 @@ def inverted(function: Callable[[Floats], Floats], grid: Floats, levels: Floats)
     return np.asarray(np.where(np.isfinite(found.x), found.x, nearest))
 
 
-class Law:
+class Distribution:
     """A frozen continuous distribution, or a number for a constant; `frozen` is then None."""
 
-    def __init__(self, law: Any, name: str) -> None:
-        self.frozen: Any = None if isinstance(law, Real) else law
-        if not isinstance(law, Real) and not all(
-            hasattr(law, method) for method in ("dist", "logpdf", "isf", "support")
+    def __init__(self, dist: Any, name: str) -> None:
+        self.frozen: Any = None if isinstance(dist, Real) else dist
+        if not isinstance(dist, Real) and not all(
+            hasattr(dist, method) for method in ("dist", "logpdf", "isf", "support")
         ):
             raise InputError(
                 f"{name} must be a number, or a continuous law such as "
-                f"scipy.stats.expon(scale=2), not {law!r:.60}"
+                f"scipy.stats.expon(scale=2), not {dist!r:.60}"
             )
-        ends = (law, law) if self.frozen is None else law.support()
+        ends = (dist, dist) if self.frozen is None else dist.support()
         if np.shape(ends) != (2,) or not 0 <= ends[0] < math.inf:
             raise InputError(f"{name} must be a law of times, 0 or more, with valid parameters")
         self.low, self.high = map(float, ends)
@@ -73,8 +73,8 @@ class Law:
     @cached_property
     def rate(self) -> float:
         """Of an exponential law, and 0 for any other."""
-        forgets = self.frozen and self.frozen.dist.name == "expon" and self.low == 0
-        return 1 / float(self.frozen.mean()) if forgets else 0.0
+        is_memoryless = self.frozen and self.frozen.dist.name == "expon" and self.low == 0
+        return 1 / float(self.frozen.mean()) if is_memoryless else 0.0
 
     @cached_property
     def median(self) -> float:
