@@ -62,13 +62,11 @@ def check(exact: Exact, run: Run) -> Check:
     if faults:
         reason = f"the simulated {' and '.join(faults)} cannot come from the exact distribution"
         return Check("disagrees", reason, moments, run.estimate(), needed)
-    if flat:
-        reason = "mean and path length match; the variance is zero but for rounding"
+    if flat or n >= needed:
+        reason = "mean, variance and path length match"
+        if flat:
+            reason = "mean and path length match; the variance is zero but for rounding"
         return Check("agrees", reason, moments, run.estimate(), needed)
-    if n >= needed:
-        return Check(
-            "agrees", "mean, variance and path length match", moments, run.estimate(), needed
-        )
     if exact.is_bound:
         found = check_mean(value.mean, run)
         if found.verdict == "agrees":
@@ -89,24 +87,15 @@ def check_mean(mean: Scaled, run: Run) -> Check:
     moments = Moments(*figures(mean, unknown, math.nan))
     tally = run.tallies[-1]
     least = _LEAST_HITS if run.experiment.group < 100 else 30
-    needed = (
-        math.ceil(estimate.n * least / min(estimate.hits, tally.count))
-        if estimate.hits
-        else math.inf
-    )
+    hits = min(estimate.hits, tally.count)
+    needed = math.ceil(estimate.n * least / hits) if hits else math.inf
     if estimate.hits < least and not run.experiment.is_void:
         reason = f"only {estimate.hits} samples earned anything, and {least} are needed"
         return Check("inconclusive", reason, moments, estimate, needed)
     simulated, slopes = run.experiment.statistic(tally.means())
     allowed = tally.variance(slopes).sqrt() * (5 * tally.count**-0.5) + abs(simulated) * 1e-7
     if not float(abs(simulated - mean) / allowed) <= 1:
-        return Check(
-            "disagrees",
-            "the simulated mean is over 5 standard errors off",
-            moments,
-            estimate,
-            needed,
-        )
-    return Check(
-        "agrees", "the mean matches; the variance is not known exactly", moments, estimate, needed
-    )
+        reason = "the simulated mean is over 5 standard errors off"
+        return Check("disagrees", reason, moments, estimate, needed)
+    reason = "the mean matches; the variance is not known exactly"
+    return Check("agrees", reason, moments, estimate, needed)

@@ -16,8 +16,11 @@ class Conversion:
     rate: float | None = None
 
     def __post_init__(self) -> None:
-        if self.rate is not None:
-            positive_number(self.rate, "rate")
+        for name, value in vars(self).items():
+            if name in ("copies", "splits") and value != "auto":
+                whole_number(value, name)
+            elif name in ("rate", "until") and value is not None:
+                positive_number(value, name)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,11 +38,6 @@ class Uniformized(Conversion):
 
     copies: int | str = 1
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.copies != "auto":
-            whole_number(self.copies, "copies")
-
 
 @dataclass(frozen=True, kw_only=True)
 class JumpCount(Conversion):
@@ -47,11 +45,6 @@ class JumpCount(Conversion):
     is the horizon by default and cannot be less."""
 
     until: float | None = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.until is not None:
-            positive_number(self.until, "until")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,20 +57,13 @@ class Stratified(Conversion):
 
     splits: int | str = 1
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.splits != "auto":
-            whole_number(self.splits, "splits")
-
 
 Estimator: TypeAlias = str | Uniformized | JumpCount | Stratified
 
 #: These draw holding times, so they can also end a discounted path at a random time.
 WITH_STAYS = "path", "mean-holding"
 NAMED: dict[str, Estimator] = {
-    **{
-        name: name for name in ("auto", "filtered", "product", "path", "mean-holding", "jump-chain")
-    },
+    **{x: x for x in ("auto", "filtered", "product", *WITH_STAYS, "jump-chain")},
     "uniformized": Uniformized(),
     "jump-count": JumpCount(),
     "stratified": Stratified(),

@@ -223,11 +223,8 @@ def task_of(
         entries = np.append(entries, first)
         sums = np.append(sums, np.repeat(q[starts], degrees[starts]))
     prob, indices = W.data[entries] / sums, W.indices[entries]
-    mass = (
-        prob
-        if problem.beta is None and not problem.discount
-        else W.data[entries] / (sums + problem.discount)
-    )
+    is_undiscounted = problem.beta is None and not problem.discount
+    mass = prob if is_undiscounted else W.data[entries] / (sums + problem.discount)
     if problem.beta is not None:
         mass = mass * problem.beta[entries]
     reward = np.zeros(entries.size) if g is None else g[entries]
@@ -245,17 +242,8 @@ def task_of(
         W.indptr.dtype
     )
     earned = np.append(np.where(live, f, 0.0) * stay, [at_start, 0.0])
-    task = Task(
-        problem,
-        indptr,
-        indices,
-        entries,
-        prob,
-        mass,
-        reward,
-        earned,
-        np.append(live, [True, False]),
-    )
+    live_nodes = np.append(live, [True, False])
+    task = Task(problem, indptr, indices, entries, prob, mass, reward, earned, live_nodes)
     if (live & (degrees == 0)).any():  # an absorbing state that earns until the discount ends it
         task = task.with_exits(np.append(degrees == 0, [0, 0]).astype(float), 0.0, 0.0)
     return task

@@ -2,8 +2,9 @@
 
 import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -130,6 +131,12 @@ class Walks(Experiment):
             [task.solution()[0][task.start] for term in self.terms for task in term.tasks]
         )
 
+    def with_slopes(self, slopes: Scaled) -> Iterator[tuple[Term, Scaled]]:
+        """Each term, with the slopes of the statistic in its own outputs."""
+        for term in self.terms:
+            yield term, slopes[: len(term.tasks)]
+            slopes = slopes[len(term.tasks) :]
+
     def exact_mean(self) -> Scaled:
         return self.statistic(self._means())[0]
 
@@ -144,17 +151,11 @@ class Walks(Experiment):
             mean, slopes = self.statistic(self._means())
             if not math.isfinite(mean.mantissas[0]):
                 raise SamplerError("the value is infinite: no cycle reaches the target")
-            total, done = Spread.of(0.0), 0
-            for term in self.terms:
-                total = total.plus(
-                    term.spread(slopes[done : done + len(term.tasks)], thorough=thorough)
-                )
-                done += len(term.tasks)
-            return total._replace(mean=mean)
+            spreads = (x.spread(c, thorough=thorough) for x, c in self.with_slopes(slopes))
+            return reduce(Spread.plus, spreads)._replace(mean=mean)
 
         def length() -> Spread:
-            first, *others = (path_length(term.walk, thorough=thorough) for term in self.terms)
-            return first.plus(others[0]) if others else first
+            return reduce(Spread.plus, (path_length(x.walk, thorough=thorough) for x in self.terms))
 
         with worker_threads(1) as submit:  # either may end early, so each keeps all the cores
             later = submit(length)

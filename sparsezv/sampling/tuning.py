@@ -72,13 +72,11 @@ def _change(here: Experiment, below: Experiment, above: Experiment) -> float:
     ):
         return log_work(above) - log_work(below)
     exact = here.remembered(thorough=False)
-    slopes = here.statistic(exact.means)[1]
-    total, done = 0.0, 0
-    for term, low, high in zip(here.terms, below.terms, above.terms, strict=True):
+    total, terms = 0.0, here.with_slopes(here.statistic(exact.means)[1])
+    for (term, slopes), low, high in zip(terms, below.terms, above.terms, strict=True):
         s = (high.walk.prob - low.walk.prob) / term.walk.prob
-        variance, steps = _derivatives(term, slopes[done : done + len(term.tasks)], s)
+        variance, steps = _derivatives(term, slopes, s)
         total += float(variance / exact.variance) + steps / _steps(here)
-        done += len(term.tasks)
     return total
 
 

@@ -51,9 +51,8 @@ def of_terms(tally: Tally, slopes: Scaled, may_be_zero: Sequence[int]) -> list[s
             )  # fmt: skip
         elif matters and tally.scatter[i, i] > tally.count * (_ROUNDING * tally.size[i]) ** 2:
             top = tally.top[i, : min(tally.count // 5, int(3 * math.sqrt(tally.count)))]
-            carried = ((top[:_CARRIERS] - abs(tally.mean[i])).clip(0) ** 2).sum() / tally.scatter[
-                i, i
-            ]
+            excess = (top[:_CARRIERS] - abs(tally.mean[i])).clip(0)
+            carried = (excess**2).sum() / tally.scatter[i, i]
             if top.size >= _LEAST_TAIL and carried > _CARRIED and (k := tail_index(top)) > _HEAVY:
                 shown = (
                     f"Pareto k = {k:.2g}" if k < math.inf else "a few stand far above all others"

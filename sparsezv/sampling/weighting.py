@@ -123,9 +123,8 @@ class Builder:
         weight, link = weight * self.goes_on, link * self.goes_on if link.size else link
         if self.steering.sizes is not None:
             here = np.clip(-self.bits, -2000, 2000).astype(np.int32)[self.rows]
-            step = np.clip(self.bits[self.indices] - self.bits[self.rows], -2000, 2000).astype(
-                np.int32
-            )
+            rise = self.bits[self.indices] - self.bits[self.rows]
+            step = np.clip(rise, -2000, 2000).astype(np.int32)
             with np.errstate(over="ignore"):
                 reward, weight = np.ldexp(reward, here), np.ldexp(weight, step)
                 link = np.ldexp(link, step) if link.size else link

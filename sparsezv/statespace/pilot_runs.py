@@ -30,10 +30,6 @@ _SETTINGS, _PAIRED = 3, 6
 Levels: TypeAlias = tuple[tuple[int, int], ...]
 
 
-def _rows(which: Any, *arrays: Any) -> list[Any]:
-    return [array[which] for array in arrays]
-
-
 class PilotRuns:
     def __init__(
         self, compiled: Compiled, regen: Ints, killing: float, wanted: Sequence[Expression]
@@ -75,12 +71,18 @@ class PilotRuns:
 
     def share_left(self, levels: Ints, side: int) -> float:
         """Of the side's usual rate of falling, in the state with these levels."""
-        try:
-            moves = Moves.of(self._compiled, self._keys(levels[None])[0], force=True)
-        except InputError:
+        if (falling := self._falling(self._keys(levels[None])[0], side, levels[side])) is None:
             return 1.0
-        falls = self._level_of(moves.keys, np.full(moves.source.size, side)) < levels[side]
-        return float(moves.weights @ falls / (self.rates(side, levels[side])[1] or math.inf))
+        return float(falling[0] / (self.rates(side, levels[side])[1] or math.inf))
+
+    def _falling(self, keys: Ints, side: int, level: int) -> list[float] | None:
+        """The rate at which `side` falls below `level` in each state; None if one has a fault."""
+        try:
+            moves = Moves.of(self._compiled, keys, force=True)
+        except InputError:
+            return None
+        falls = self._level_of(moves.keys, np.full(moves.source.size, side)) < level
+        return list(map(float, np.bincount(moves.source, moves.weights * falls, len(keys))))
 
     def blockers(self, side: int) -> dict[Levels, float]:
         """The levels of other sides that keep this one from falling, each with the share of its
@@ -91,10 +93,8 @@ class PilotRuns:
 
     def _blockers_at(self, side: int, key: Ints) -> dict[Levels, float] | None:
         """None if the side cannot fall in this state."""
-        base, others = (
-            self._levels(key[None]),
-            self.sides[self.sides // 2 != side // 2].tolist(),
-        )
+        base = self._levels(key[None])
+        others = self.sides[self.sides // 2 != side // 2].tolist()
         slowest = sorted(others, key=lambda x: self.rates(x, 1)[1] or math.inf)[:_PAIRED]
         tried: list[Levels] = [((x, level),) for level in (1, 2) for x in others]
         tried += [((x, 1), (y, 1)) for x, y in combinations(sorted(slowest), 2)]
@@ -103,12 +103,9 @@ class PilotRuns:
             for other, level in raised:
                 trials[row, other] = max(trials[row, other], level)
         keys, inside = self._keys(trials)
-        try:
-            moves = Moves.of(self._compiled, keys, force=True)
-        except InputError:
+        if (falling := self._falling(keys, side, base[0, side])) is None:
             return {}
-        falls = self._level_of(moves.keys, np.full(moves.source.size, side)) < base[0, side]
-        usual, *rates = np.bincount(moves.source, moves.weights * falls, len(keys)).tolist()
+        usual, *rates = falling
         if not usual:
             return None
         found = zip(tried, rates, inside[1:], strict=True)
@@ -157,11 +154,9 @@ class PilotRuns:
             scores = np.where(gentle[moves.source], gains > best[moves.source], gains)
             chosen = moves.greatest(np.maximum(scores, (best * ~gentle)[moves.source]), noise)
             keys, walkers = moves.keys[chosen], moves.source[chosen]
-            weights, best, idle, met = _rows(walkers, weights, best, idle, met)
-            idle, best = (
-                np.where(gains[chosen] > best, 0, idle + 1),
-                np.maximum(best, gains[chosen]),
-            )
+            weights, best, idle, met = (x[walkers] for x in (weights, best, idle, met))
+            idle = np.where(gains[chosen] > best, 0, idle + 1)
+            best = np.maximum(best, gains[chosen])
             self._note(keys, levels[chosen])
             for i, test in enumerate(self._tests.values()):
                 hits[i].append(keys[(holds := test(keys)[0]) & ~met[:, i]])
@@ -169,7 +164,7 @@ class PilotRuns:
             goes_on = (idle < _IDLE_STEPS) & ~(met.all(axis=1) & (met.size > 0 or step > 8))
             if work > _WORK / 4 and goes_on.sum() > _WALKERS / 8:  # fewer go deeper
                 goes_on &= rng.random(goes_on.size) < 0.9
-            keys, weights, best, idle, met = _rows(goes_on, keys, weights, best, idle, met)
+            keys, weights, best, idle, met = (x[goes_on] for x in (keys, weights, best, idle, met))
         found = (np.unique(np.concatenate(x), axis=0) for x in hits)
         return dict(zip(self._tests, found, strict=True))
 
@@ -211,10 +206,8 @@ class PilotRuns:
                 for x in np.unique(levels[sides == side])
             ]
             best = np.array([x[(falling[x] >= 0.5 * falling[x].max()).argmax()] for x in groups])
-            rates[side], self._unblocked[side] = (
-                (levels[best], rising[best], falling[best]),
-                np.array([keys[x] for x in best[1:3]]),
-            )
+            rates[side] = levels[best], rising[best], falling[best]
+            self._unblocked[side] = np.array([keys[x] for x in best[1:3]])
         return rates
 
     def _mean_rates(self, keys: Ints, sides: Ints, levels: Ints) -> tuple[Floats, Floats]:

@@ -113,10 +113,8 @@ class Coefficients:
             return [numbered(x) for x in field] if np.iterable(field) else 0
 
         drift, sigma = numbered(self._diffusion.drift), numbered(self._diffusion.sigma)
-        model, x = (
-            replace(self._diffusion, drift=drift, sigma=sigma),
-            self._diffusion.origin[:, None],
-        )
+        model = replace(self._diffusion, drift=drift, sigma=sigma)
+        x = self._diffusion.origin[:, None]
         return [
             (place + i, texts[int(number) - 1])
             for place, numbers in ((DRIFT, model.drifts(x)), (SIGMA, model.sigmas(x)))

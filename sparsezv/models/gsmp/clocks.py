@@ -126,11 +126,8 @@ def _by_event(clocks: Sequence[Clock]) -> tuple[Tables, Records, Records]:
     for e, clock in enumerate(clocks):
         slot, (dist, proposed), is_heavy = slots[e], clock[:2], False
         slot["event"], slot["own"], slot["proposed"] = e, place(dist.tables), place(proposed.tables)
-        slot["share"], slot["is_constant"], slot["is_memoryless"] = (
-            UNWEIGHED,
-            not dist.frozen,
-            dist.rate > 0,
-        )
+        slot["share"] = UNWEIGHED
+        slot["is_constant"], slot["is_memoryless"] = not dist.frozen, dist.rate > 0
         if clock.is_changed:
             ratios, is_heavy = log_ratios(dist, proposed)
             slot["ratios"], slot["share"] = place(ratios), 0.0

@@ -65,13 +65,15 @@ def _walks(
     return walks
 
 
+def _outflow(task: Task) -> Floats:
+    return np.maximum(task.chain.exit_rates() + task.problem.discount, 1e-300)
+
+
 def _relative(task: Task, change: Floats) -> tuple[Floats, Floats]:
     """For a change of each entry: the relative change of the entry of each edge, and that of the
     sum of the row of each edge and of each node."""
     chain, W = task.chain, task.chain.matrix
-    sums = row_sums(W.indptr, change) / np.maximum(
-        chain.exit_rates() + task.problem.discount, 1e-300
-    )
+    sums = row_sums(W.indptr, change) / _outflow(task)
     on_edges = np.array(
         [task.per_edge(change / W.data), task.per_edge(sums[matrices.entry_rows(W)])]
     )
@@ -94,11 +96,8 @@ def _has_variance(walk: Walk, output: Output) -> bool:
 
 
 def _warn(where: str) -> None:
-    warnings.warn(
-        f"the variance is infinite{where}; do not trust the standard error",
-        SparseZVWarning,
-        stacklevel=3,
-    )
+    message = f"the variance is infinite{where}; do not trust the standard error"
+    warnings.warn(message, SparseZVWarning, stacklevel=3)
 
 
 def likelihood_gradient(
@@ -163,9 +162,7 @@ def response_surface(
         for task in tasks:
             for new in entries:
                 (own, row), stays = _relative(task, new)
-                leak = task.problem.discount / np.maximum(
-                    chain.exit_rates() + task.problem.discount, 1e-300
-                )
+                leak = task.problem.discount / _outflow(task)
                 row += task.per_edge(leak[matrices.entry_rows(chain.matrix)])
                 stays += np.append(leak, [leak @ chain.initial, 0.0])
                 mass = task.mass * np.divide(own, row, out=np.ones(own.size), where=row > 0)
@@ -174,9 +171,8 @@ def response_surface(
                 )
         walk = builder.walk(*map(builder.filtered, others))
         terms.append(Term(walk, tuple(others)))
-        finite &= np.reshape([_has_variance(walk, x) for x in walk.outputs], (-1, values.size)).all(
-            axis=0
-        )
+        has_variance = [_has_variance(walk, x) for x in walk.outputs]
+        finite &= np.reshape(has_variance, (-1, values.size)).all(axis=0)
     if not finite.all():
         _warn(f" at {', '.join(f'{x:g}' for x in values[~finite])}")
     done = run(Walks(terms), Budget(n), rng)

@@ -184,13 +184,13 @@ class Kernel(Proposal):
         assert callable(self.K)
         return type(self)(self.K(memory))
 
-    def _given(self) -> MatrixLike:
-        if callable(self.K):
-            raise InputError("a kernel with a memory can only be a Sampler's own proposal")
-        return self.K
+    def _read(self, given: MatrixLike) -> Sparse:
+        return matrices.as_nonnegative(given, "the kernel")
 
     def _matrix(self, n: int) -> Sparse:
-        K = matrices.as_nonnegative(self._given(), "the kernel")
+        if callable(self.K):
+            raise InputError("a kernel with a memory can only be a Sampler's own proposal")
+        K = self._read(self.K)
         if K.shape[0] != n:
             raise InputError(f"the kernel has shape {K.shape}, but the chain has {n} states")
         return K
@@ -238,15 +238,8 @@ class Rates(Kernel):
     The "path" estimator simulates it, holding times and all. The others take its jump matrix.
     """
 
-    def _matrix(self, n: int) -> Sparse:
-        R = transition_matrix(
-            "ctmc", matrices.as_square(self._given(), "the proposal's rate matrix")
-        )
-        if R.shape[0] != n:
-            raise InputError(
-                f"the proposal's rates have shape {R.shape}, but the chain has {n} states"
-            )
-        return R
+    def _read(self, given: MatrixLike) -> Sparse:
+        return transition_matrix("ctmc", matrices.as_square(given, "the proposal's rate matrix"))
 
     def _jumps(self, task: Task) -> Sparse:
         R = self._matrix(task.start)

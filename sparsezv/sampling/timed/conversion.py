@@ -116,7 +116,7 @@ class Converted(Experiment):
         return Samples(paths.total[None], 0, steps)
 
     def exact_mean(self) -> Scaled:
-        return self._phased.mean
+        return self._phased.values[0]
 
     def exact(self, *, thorough: bool) -> Exact:
         """By Jensen's inequality, the fourth moment of one copy bounds that of their mean."""
@@ -144,7 +144,7 @@ class Converted(Experiment):
 
             return central.from_start(phased.phases, 0 * phased.terminal, through, unit, thorough)
 
-        return central.in_range(moments, phased.mean, phased.size)
+        return central.in_range(moments, *phased.values)
 
     def _steps(self, thorough: bool) -> Spread:
         phased = self._phased

@@ -16,6 +16,7 @@ mean of ``k`` copies has the variance ``c + (v - c) / k``, where ``v`` is that o
 import math
 
 import numpy as np
+import scipy.sparse as sp
 
 from sparsezv.runtime import memory
 from sparsezv.runtime.jit import kernel
@@ -114,23 +115,14 @@ def _covariances(phase: PhaseGraph, rate: float, row: Row, means: Floats) -> Flo
     memory.require(32.0 * size * phase.indices.size, "the variance given the jump chain")
     D = phase.reward[edges, None] * row.jumping + means[phase.indices[edges]]
     D *= phase.ratio[edges, None]
+    starts = phase.indptr[: phase.q.size + 1]
+    averaging = sp.csr_array((phase.prob[edges], np.arange(len(D)), starts), (phase.q.size, len(D)))
+    D -= np.repeat(averaging @ D, np.diff(starts), axis=0)
     c, stride = np.zeros_like(means), 1 + 20 * SLICE // (D.size + means.size)
-    _centre(phase, D)
     for i in range(size - 1, 0, -stride):
         checkpoint(f"the variance given the jump chain, step {size - i:,} of {size:,}")
         _step_back(phase, rate, D, c, i, max(i - stride, 0))
     return np.asarray(np.maximum(c[:, 0], 0.0))
-
-
-@kernel
-def _centre(phase: PhaseGraph, D: Floats) -> None:
-    for x in range(phase.q.size):
-        for j in range(D.shape[1]):
-            mean = 0.0
-            for e in range(phase.indptr[x], phase.indptr[x + 1]):
-                mean += phase.prob[e] * D[e, j]
-            for e in range(phase.indptr[x], phase.indptr[x + 1]):
-                D[e, j] -= mean
 
 
 @kernel

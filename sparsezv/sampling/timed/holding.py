@@ -43,7 +43,7 @@ class HoldingTimes(Experiment):
         return schedule.finished(paths, self._phased.terminal, steps)
 
     def exact_mean(self) -> Scaled:
-        return self._phased.mean
+        return self._phased.values[0]
 
     def exact(self, *, thorough: bool) -> Exact:
         phased, phases, first = self._phased, self._phases, self._phases[0]
@@ -60,7 +60,7 @@ class HoldingTimes(Experiment):
             moments = partial(
                 moment_odes.moments, phases, self._variations, phased.terminal, thorough
             )
-            value = central.in_range(moments, phased.mean, phased.size)
+            value = central.in_range(moments, *phased.values)
             steps = moment_odes.steps(phases, [moment_odes.Variation()] * len(phases), thorough)
         return Exact(value.mean, value, steps, central.RESOLUTION)
 

@@ -85,12 +85,10 @@ class Levels(Experiment):
             *(x for phase in plan.phases for x in phase.problem.rewards if x is not None),
         ]
         left = sum(phase.duration for phase in plan.phases)
-        most = max(float(np.abs(x).max(initial=0)) for x in rewards) * (
-            1 if plan.is_probability else 1 + left
-        )
-        log_tail = max(
-            math.log(1e-20) + (math.log(self._size / most) if 0 < self._size < most else 0), -700
-        )
+        most = max(float(np.abs(x).max(initial=0)) for x in rewards)
+        most *= 1 if plan.is_probability else 1 + left
+        share = self._size / most if 0 < self._size < most else 1
+        log_tail = max(math.log(1e-20) + math.log(share), -700)
         for index, phase in enumerate(plan.phases):
             stage = stage_of(plan, index, left, log_tail)
             memory.require(
@@ -111,30 +109,20 @@ class Levels(Experiment):
     def _back(self, mark: _Checkpoint) -> _Checkpoint:
         stage = self._stages[mark.stage]
         checkpoint(f"step {mark.level:,} of phase {mark.stage + 1}")
-        here = kernels.sizes(
-            self._edges[mark.stage],
-            stage.stops[mark.level],
-            stage.stays[mark.level],
-            mark.ahead,
-            mark.after,
-        )
+        odds = stage.stops[mark.level], stage.stays[mark.level]
+        here = kernels.sizes(self._edges[mark.stage], *odds, mark.ahead, mark.after)
         if mark.level:
             return _Checkpoint(mark.stage, mark.level - 1, here, mark.after)
-        after = here + np.append(np.abs(stage.fixed), [0, 0])
-        return _Checkpoint(
-            mark.stage - 1, self._stages[mark.stage - 1].stops.size - 1, np.zeros(here.size), after
-        )
+        return self._end_of(mark.stage - 1, here + np.append(np.abs(stage.fixed), [0, 0]))
 
-    def _last(self) -> _Checkpoint:
-        after = np.append(np.abs(self._plan.terminal), [0, 0])
-        return _Checkpoint(
-            len(self._stages) - 1, self._stages[-1].stops.size - 1, np.zeros(after.size), after
-        )
+    def _end_of(self, stage: int, after: Floats) -> _Checkpoint:
+        return _Checkpoint(stage, self._stages[stage].stops.size - 1, np.zeros(after.size), after)
 
     def _mark(self) -> tuple[list[_Checkpoint], Floats]:
         """Marks spaced through the levels, last first; and the sizes at the very start."""
         levels = sum(stage.stops.size for stage in self._stages)
-        self._spacing, marks, mark = math.isqrt(levels) + 1, [], self._last()
+        self._spacing, marks = math.isqrt(levels) + 1, []
+        mark = self._end_of(len(self._stages) - 1, np.append(np.abs(self._plan.terminal), [0, 0]))
         memory.require(
             8 * mark.after.size * self._spacing * (2 + 2 * cores()), "the sampler's checkpoints"
         )

@@ -15,7 +15,6 @@ from sparsezv.exact import timed
 from sparsezv.exact.phases import Phase, Plan, is_phased, plan_of
 from sparsezv.exact.problem import Problem, problem_of, rewards_of, states_or_none
 from sparsezv.linalg import graph, matrices
-from sparsezv.linalg.enclosure import Enclosure
 from sparsezv.linalg.equations import NONE
 from sparsezv.linalg.scaled import Scaled
 from sparsezv.linalg.solver import Log
@@ -67,38 +66,25 @@ class Schedule:
     task: Task | None = None  # if there is no time bound
 
     @cached_property
-    def _solved(self) -> tuple[Scaled, Scaled]:
+    def values(self) -> tuple[Scaled, Scaled]:
+        """The mean, and that with all rewards taken as positive."""
         return self.solve()
-
-    @property
-    def mean(self) -> Scaled:
-        return self._solved[0]
-
-    @property
-    def size(self) -> Scaled:
-        """The mean with all rewards taken as positive."""
-        return self._solved[1]
 
 
 def exact_values(plan: Plan) -> tuple[Scaled, Scaled]:
     """The mean, and that with all rewards taken as positive."""
-    parts = _exact_parts(plan)
+    if (first := plan.phases[0].duration) == math.inf:
+        parts = [
+            timed.mean_at_start(x, timed.everywhere(x, 1e-10, Log())).kept for x in plan.parts()
+        ]
+    else:
+        parts = [timed.at_start(x, np.array([first]), 2e-10, Log())[0].kept for x in plan.parts()]
     return Scaled.of_parts(parts), Scaled.joined([Scaled.of_parts([x]) for x in parts]).total()
 
 
 def _untimed_values(task: Task) -> tuple[Scaled, Scaled]:
     u, sizes, _ = task.solution()
     return u[task.start], task.look_ahead(sizes, absolute=True)[2][task.start]
-
-
-def _exact_parts(plan: Plan) -> list[Enclosure]:
-    if (first := plan.phases[0].duration) == math.inf:
-        found = [
-            timed.mean_at_start(part, timed.everywhere(part, 1e-10, Log())) for part in plan.parts()
-        ]
-    else:
-        found = [timed.at_start(part, np.array([first]), 2e-10, Log())[0] for part in plan.parts()]
-    return [bracket.kept for bracket in found]
 
 
 def needs_levels(proposal: Proposal) -> bool:

@@ -6,7 +6,7 @@ mean of the function given ``d`` can stand for its value (section 4.3 of Fox and
 
 import math
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import lru_cache
 
 import numpy as np
 import scipy
@@ -28,7 +28,7 @@ from ..experiment import SLICE, Experiment, in_slices, ratio_of
 from ..proposals import Crude, Proposal
 from ..streams import exponential, pick, stream
 from ..tally import Samples
-from .weights import CELLS
+from .weights import CELLS, evaluated
 
 
 class Sojourns(Experiment):
@@ -78,22 +78,13 @@ class Sojourns(Experiment):
             i, steps, owners, stays = _cycles(*model, key, first, count, i, limit)
             if self._rate:
                 lengths, which = np.unique(stays, return_inverse=True)
-                earned = np.array(list(map(partial(_erlang_mean, self._g, self._rate), lengths)))[
-                    which
-                ]
+                earned = np.array([_erlang_mean(self._g, self._rate, x) for x in lengths])[which]
             else:
-                earned = _applied(self._g, stays)
+                earned = evaluated(self._g, "g", stays)
             values[:] += np.bincount(owners, earned, count), np.bincount(owners, None, count)
             return i, steps
 
         return Samples(values, 0, in_slices(cycles, count, max_steps))
-
-
-def _applied(g: Callable[[Floats], ArrayLike], times: Floats) -> Floats:
-    values = matrices.real_array(g(times), "g(times)")
-    if values.shape != times.shape or not np.isfinite(values).all():
-        raise InputError("g must return a finite number for each time in an array")
-    return values
 
 
 @lru_cache(maxsize=100_000)
@@ -102,13 +93,13 @@ def _erlang_mean(g: Callable[[Floats], ArrayLike], rate: float, shape: float) ->
     low, high = scipy.special.gammaincinv(shape, 1e-18), scipy.special.gammainccinv(shape, 1e-18)
     x = low + (np.arange(CELLS) + 0.5) * ((high - low) / CELLS)
     density = np.exp((shape - 1) * np.log(x / shape) - (x - shape))
-    return float(density @ _applied(g, x / rate) / density.sum())
+    return float(density @ evaluated(g, "g", x / rate) / density.sum())
 
 
 @kernel
 def _cycles(
     indptr: Ints, indices: Ints, prob: Floats, q: Floats, population: Ints, regen: int,
-    rate: float,    key: int, first: int, count: int, i: int, limit: int,
+    rate: float, key: int, first: int, count: int, i: int, limit: int,
 ) -> tuple[int, int, Ints, Floats]:  # fmt: skip
     """The cycle of each customer, and the stay in time or in steps."""
     owners, times = [0][:0], [0.0][:0]  # of arrival, until the customer has left

@@ -11,7 +11,6 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +19,7 @@ from numpy.typing import ArrayLike
 from sparsezv import measures
 from sparsezv.chain import Chain, require_chain
 from sparsezv.errors import InputError, located, positive_number, whole_number
+from sparsezv.linalg.equations import NONE
 from sparsezv.linalg.matrices import real_array
 from sparsezv.linalg.scaled import Scaled, row_sums
 from sparsezv.properties import Described, context_of
@@ -126,16 +126,19 @@ class Varying(Described):
             "give rates that jump as a Mission"
         )
 
-    def _variation(self, phase: PhaseGraph, since: float, followed: bool) -> Variation:
-        rates = np.append(self.base.matrix.data, 0.0)[phase.entries]
-        table, kinds = self._table(since, phase.duration), self._kinds[1][phase.entries]
-        return Variation(factors=table, kinds=kinds, rates=rates, followed=followed)
+    def _variations(self, phases: Sequence[PhaseGraph], followed: bool) -> list[Variation]:
+        found, since, rates = [], 0.0, np.append(self.base.matrix.data, 0.0)
+        for x in phases:
+            table, kinds = self._table(since, x.duration), self._kinds[1][x.entries]
+            found.append(Variation(NONE, table, kinds, rates[x.entries], followed))
+            since += x.duration
+        return found
 
     def paths(self, horizon: float, n: int = 1, *, rng: Seed = None) -> list[Path]:
         """Draw `n` paths until `horizon`, each with the `times` at which it enters its `states`."""
         until = measures.Instant(1.0, positive_number(horizon, "horizon"))
         (phase,) = schedule.of(self.base, until, Crude(), "path").phases
-        thinning = _thinning(phase, self._variation(phase, 0.0, True))
+        thinning = _thinning(phase, *self._variations([phase], True))
         paths, found = schedule.started(phase, key_of(rng), 0, whole_number(n, "n")), list[Path]()
 
         def advance(i: int, limit: int) -> tuple[int, int]:
@@ -178,14 +181,8 @@ class VaryingPaths(Experiment):
             raise InputError(f"rates that vary with time do not take {proposal!r}; use Rates")
         phased, own = (schedule.of(model.base, measure, x, "path") for x in (proposal, Crude()))
         self._phases, self._own, self._terminal = phased.phases, own.phases, phased.terminal
-        starts = list(accumulate((phase.duration for phase in phased.phases), initial=0.0))
-        self._variations, self._own_variations = (
-            [
-                model._variation(phase, t, followed)
-                for phase, t in zip(x.phases, starts, strict=False)
-            ]
-            for x, followed in ((phased, isinstance(proposal, Crude)), (own, True))
-        )
+        self._variations = model._variations(phased.phases, isinstance(proposal, Crude))
+        self._own_variations = model._variations(own.phases, True)
         self._thinning = list(map(_thinning, self._phases, self._variations))
         self.effort = 2 * moment_odes.effort_of(self._phases, self._variations)
 

@@ -58,9 +58,8 @@ class Counts(NamedTuple):
         nodes, masses = np.polynomial.legendre.leggauss(4 if G.size else 8)
         fractions = (np.arange(cells)[:, None] + (nodes + 1) / 2) / cells
         if G.size:
-            rises = np.diff(np.interp(np.linspace(0, 1, cells + 1), np.linspace(0, 1, G.size), G))[
-                :, None
-            ]
+            at_cells = np.interp(np.linspace(0, 1, cells + 1), np.linspace(0, 1, G.size), G)
+            rises = np.diff(at_cells)[:, None]
         else:
             rises = np.exp(-discount * horizon * fractions) * (horizon / cells)
         running = _binomials(
@@ -113,11 +112,15 @@ def averaged(counts: Counts, probs: Floats, size: int) -> Row:
     return total
 
 
-def tabulated(G: Callable[[Floats], ArrayLike], horizon: float) -> Floats:
-    times = np.linspace(0, horizon, CELLS + 1)
-    values = real_array(G(times), "G(times)")
+def evaluated(function: Callable[[Floats], ArrayLike], name: str, times: Floats) -> Floats:
+    values = real_array(function(times), f"{name}(times)")
     if values.shape != times.shape or not np.isfinite(values).all():
-        raise InputError("G must return a finite number for each time in an array")
+        raise InputError(f"{name} must return a finite number for each time in an array")
+    return values
+
+
+def tabulated(G: Callable[[Floats], ArrayLike], horizon: float) -> Floats:
+    values = evaluated(G, "G", times := np.linspace(0, horizon, CELLS + 1))
     if (falls := np.diff(values) < -1e-14 * np.abs(values).max()).any():
         raise InputError(f"G must not decrease, but does at time {times[falls.argmax()]:g}")
     return values

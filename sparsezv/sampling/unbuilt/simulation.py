@@ -87,11 +87,8 @@ class Simulation(Experiment):
         self._regen, self._sums = regen, guiding.sums_of(goal, len(regen) > 0)
         self._rare = int(goal.aim is Aim.UNTIL and len(self._sums) > 1)
         self._shares, self._values = [_SHARES[0]] * len(self._sums), [_NONE] * len(self._sums)
-        self._table, self._extra_rate, self._levels = (
-            Numbering(compiled.layout.words).table(),
-            0.0,
-            (_NONE, _NONE),
-        )
+        self._table = Numbering(compiled.layout.words).table()
+        self._extra_rate, self._levels = 0.0, (_NONE, _NONE)
         guesses = [typed.ONE] * len(self._sums)
         if self._steering in (walk.GUIDED, walk.SPLIT):
             guesses = guiding.guesses_of(
