@@ -1,4 +1,4 @@
-"""Long-run behaviour of one closed class of a chain with weights ``W``.
+"""The stationary vector of a closed class with weights ``W``, by GTH or stochastic complementation.
 
 The stationary vector solves ``pi(y) sum_z W(y, z) = sum_x pi(x) W(x, y)``, which serves rates and
 probabilities alike, and periodic chains too.
@@ -20,11 +20,11 @@ from .regeneration import Cut, regeneration_states
 from .solver import Log, Solver
 from .substitution import SMALL
 
-_WITHOUT_WELLS = 300  # sweeps; a cut is then needed all the same, as there is no exit
+_IF_WELL_MIXED = 300  # sweeps, a heuristic cost; with no exit, a cut is needed in any case
 
 
 def cut_once(solver: Solver, classes: Ints) -> Cut:
-    """Cut each of the given closed classes at one often-visited state."""
+    """Cut each of the given closed classes at one regeneration state."""
     found = solver.found
     at = found.states[found.starts[classes]].astype(np.int64)
     for i in np.flatnonzero(found.starts[classes + 1] - found.starts[classes] > SMALL):
@@ -39,7 +39,7 @@ def stationary(W: Sparse, component: Component, tol: float, log: Log) -> Enclosu
     """A multiple of the stationary vector of the class, each entry relatively accurate."""
     eliminating = strategy.GTH._replace(attempt=_by_elimination)
     regenerating = strategy.REGENERATION._replace(
-        attempt=partial(_by_regeneration, W, log), estimate=costs.regenerating(_WITHOUT_WELLS)
+        attempt=partial(_by_regeneration, W, log), estimate=costs.regenerating(_IF_WELL_MIXED)
     )
     chosen = {"auto": [eliminating, regenerating], "elimination": [eliminating]}
     outcome = strategy.cheapest(component, chosen.get(log.method, [regenerating]), [], tol)

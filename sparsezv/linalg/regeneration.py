@@ -134,8 +134,8 @@ class Cut:
         self._censored: dict[float, tuple[gth.Factors, float]] = {}
 
     def per_cycle(self, rhs: list[Enclosure], tol: float) -> list[Enclosure]:
-        """The sources of the censored chain: for each cut state, its own, and its weights times
-        what a path gathers until it is next at the cut. Overwrites `rhs`."""
+        """The right-hand sides of the censored chain: for each cut state, its own, and its weights
+        times what a path gathers until it is next at the cut. Overwrites `rhs`."""
         own = [f[self.cut] for f in rhs]
         for f in rhs:
             f[self.cut] = Enclosure.zeros(self.cut.size)
@@ -160,7 +160,7 @@ class Cut:
         return Enclosure.joined(arrivals)[np.arange(k * k).reshape(k, k).T.ravel()]
 
     def solve(self, exit: Floats, rhs: list[Extended], tol: float) -> list[Enclosure]:
-        """Solve the component, whose states have the given exit mass, for each source."""
+        """Solve the component, whose states have the given exit mass, for each right-hand side."""
         k, share = self.cut.size, tol / (2 * self.cut.size + 2.5)
         given = [Enclosure(f, np.broadcast_to(0.0, f.size)) for f in rhs]
         lose = [] if tol in self._censored else [Enclosure.of(exit, DATA_ERROR)]
@@ -181,7 +181,7 @@ class Cut:
         return [column[self.states] for column in columns]
 
     def spread(self, f: Enclosure) -> Enclosure:
-        """A column for all states, from a source on the component."""
+        """A column for all states, from a right-hand side on the component."""
         column = Enclosure.zeros(self.eq.size)
         column[self.states] = f
         return column

@@ -1,7 +1,7 @@
-"""Distributions of nonnegative times from scipy.stats, as kernels draw from them.
+"""Distributions of nonnegative times from scipy.stats, sampled by tabulated inversion.
 
 A draw inverts a uniform number. The quantiles are tabulated for each tail apart, as functions of
-the chance of that tail, so that both keep their digits.
+the probability of that tail, so that both keep their digits.
 """
 
 import math
@@ -19,18 +19,18 @@ from sparsezv.sampling.streams import Word, uniform
 
 from .tabulated import Tables, tabulate, value
 
-LEAST = 2.0**-53  # of the tails that a draw can meet
+LEAST = 2.0**-53  # the least tail that a uniform number can meet
 
 
 def quantile_tables(quantile: Callable[[bool, Floats], Floats], least: float = LEAST) -> Tables:
-    """``quantile(upper, p)`` is the time with the chance ``p`` above it, or below it."""
+    """``quantile(upper, p)`` is the time with the probability ``p`` above it, or below it."""
     tails = (partial(quantile, upper) for upper in (False, True))
     return Tables.joined([tabulate(tail, least, 0.5, relative=True) for tail in tails])
 
 
 @inline
 def draw(state: Word, tables: Tables, k: int) -> tuple[Word, float]:
-    """The next state, and a time from the law whose quantiles start at table `k`."""
+    """The next state, and a time from the distribution whose quantiles start at table `k`."""
     state, u = uniform(state)
     return state, value(tables, k + (u > 0.5), min(u, 1 - u))
 
@@ -62,17 +62,19 @@ class Distribution:
             hasattr(dist, method) for method in ("dist", "logpdf", "isf", "support")
         ):
             raise InputError(
-                f"{name} must be a number, or a continuous law such as "
+                f"{name} must be a number, or a continuous distribution such as "
                 f"scipy.stats.expon(scale=2), not {dist!r:.60}"
             )
         ends = (dist, dist) if self.frozen is None else dist.support()
         if np.shape(ends) != (2,) or not 0 <= ends[0] < math.inf:
-            raise InputError(f"{name} must be a law of times, 0 or more, with valid parameters")
+            raise InputError(
+                f"{name} must be a distribution of times, 0 or more, with valid parameters"
+            )
         self.low, self.high = map(float, ends)
 
     @cached_property
     def rate(self) -> float:
-        """Of an exponential law, and 0 for any other."""
+        """Of an exponential distribution, and 0 for any other."""
         is_memoryless = self.frozen and self.frozen.dist.name == "expon" and self.low == 0
         return 1 / float(self.frozen.mean()) if is_memoryless else 0.0
 
@@ -85,8 +87,8 @@ class Distribution:
         return quantile_tables(self.quantile)
 
     def quantile(self, upper: bool, p: Floats) -> Floats:
-        """Where a law has no formula for it, SciPy would search for one point at a time, and take
-        the upper tail from ``1 - p``."""
+        """Where a distribution has no formula for it, SciPy would search for one point at a time,
+        and take the upper tail from ``1 - p``."""
         if self.frozen is None:
             return np.full(p.shape, self.low)
         direct, tail = ("isf", self.frozen.sf) if upper else ("ppf", self.frozen.cdf)

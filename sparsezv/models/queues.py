@@ -1,11 +1,12 @@
-"""The waiting times of a single-server queue with general laws.
+"""Importance sampling of the Lindley recursion of a GI/GI/1 queue, by exponential tilting.
 
 They follow ``X' = max(0, X + Z)``, where ``Z`` is a service time less an interarrival time. Let
-``phi(theta) = E exp(theta Z)``. Tilting both laws by ``theta`` gives a step the likelihood ratio
-``phi(theta) exp(-theta Z)``.
+``phi(theta) = E exp(theta Z)``. Tilting both distributions by ``theta`` gives a step the likelihood
+ratio ``phi(theta) exp(-theta Z)``.
 
-The exponential cost is Example 17 of Awad, Glynn and Rubinstein. With ``F`` the law of ``Z``, and
-the approximation ``u(x) = c0 exp(theta x)`` but ``u(0) = 1``, a step from ``x`` has the law::
+The exponential cost is Example 17 of Awad, Glynn and Rubinstein. With ``F`` the distribution of
+``Z``, and the approximation ``u(x) = c0 exp(theta x)`` but ``u(0) = 1``, a step from ``x`` has the
+distribution::
 
     u(max(0, x + z)) F(dz) / m0(x),    m0(x) = u(x) phi (1 - G(-x)) + F(-x)
 
@@ -34,11 +35,12 @@ from .tilts import Tilt, Tiltable
 __all__ = ["Queue"]
 
 _G, _F = 4, 5  # the tables of ``G(-x)`` and ``F(-x)``, after the quantiles of the tilt
-_FAINT = 1e-6  # of the cost so far
+_FAINT = 1e-6  # of the cost so far: below this, Russian roulette adds next to no variance
 
 
 class Queue:
-    """Each law is a frozen continuous distribution from scipy.stats, or a number for a constant."""
+    """Each distribution is a frozen continuous distribution from scipy.stats, or a number for a
+    constant."""
 
     def __init__(self, *, interarrival: Any, service: Any) -> None:
         self._arrivals = Tiltable(interarrival, "interarrival")
@@ -52,7 +54,7 @@ class Queue:
     def _log_phi(self, theta: float) -> float:
         if not self._service.tail_rate:
             raise InputError(
-                "the service law has no moment generating function: "
+                "the service distribution has no moment generating function: "
                 "its tail is heavier than exponential"
             )
         return self._service.log_mgf(theta) + self._arrivals.log_mgf(-theta)
@@ -82,13 +84,13 @@ class Queue:
         return root
 
     def waiting_tail(self, level: float) -> Sampler:
-        """For the long-run chance of waiting longer than `level`, by Siegmund's tilt."""
+        """For the long-run probability of waiting longer than `level`, by Siegmund's tilt."""
         check_time(level, "level")
         return _passages(self, 0.0, level, -math.inf)
 
     def overflow(self, level: float, *, start: float = 0.0) -> Sampler:
-        """For the chance that, after a customer who waits for `start`, someone waits longer than
-        `level` before anyone is served at once."""
+        """For the probability that, after a customer who waits for `start`, someone waits longer
+        than `level` before anyone is served at once."""
         check_time(start, "start")
         return _passages(self, start, positive_number(level, "level"), 0.0)
 
@@ -127,7 +129,7 @@ class Queue:
 
 
 class _Increments:
-    """The law of ``Z``, tilted by `theta`."""
+    """The distribution of ``Z``, tilted by `theta`."""
 
     def __init__(self, queue: Queue, theta: float) -> None:
         self._service, self._arrivals = Tilt(queue._service, theta), Tilt(queue._arrivals, -theta)
@@ -135,12 +137,13 @@ class _Increments:
 
     @cached_property
     def _by_spread(self) -> tuple[Tilt, Tables]:
-        """The narrower law, and the distribution function of the wider, which is the smoother."""
+        """The narrower distribution, and the distribution function of the wider, which is the
+        smoother."""
         narrow, wide = sorted((self._service, self._arrivals), key=lambda x: x.base.variance)
         return narrow, wide.cdf()
 
     def empties(self, x: Floats) -> Floats:
-        """The chance that ``x + Z <= 0``."""
+        """The probability that ``x + Z <= 0``."""
         if not (self._service.base.frozen or self._arrivals.base.frozen):
             return np.asarray(x + self._service.base.mean <= self._arrivals.base.mean, float)
         narrow, cdf = self._by_spread

@@ -1,9 +1,10 @@
-"""Functions of a positive number, as piecewise polynomials that kernels evaluate.
+"""Piecewise Chebyshev interpolation of functions of a positive number, for use in kernels.
 
-A kernel cannot call SciPy, so it gets a table of whatever it needs from a law. Each power of two is
-cut into 16 cells, so that the leading bits of a double name its cell, and powers and logarithms are
-as smooth near zero as anywhere. A cell holds the polynomial of degree 7 through its Chebyshev
-points. One that a kink or a jump spoils is halved until it is right, or too light to matter.
+A kernel cannot call SciPy, so it gets a table of whatever it needs from a distribution. Each power
+of two is cut into 16 cells, so that the leading bits of a double name its cell, and powers and
+logarithms are as smooth near zero as anywhere. A cell holds the polynomial of degree 7 through its
+Chebyshev points. One that a kink or a jump spoils is halved until it is right, or too light to
+matter.
 """
 
 import warnings
@@ -24,7 +25,7 @@ _NODES = chebyshev.chebpts2(8)  # the ends among them, so that no jump hides
 _LAST_TERMS = np.linalg.inv(chebyshev.chebvander(_NODES, 7))[-2:].T
 _POWERS = np.linalg.inv(polynomial.polyvander(_NODES, 7)).T
 _ROUGH = 1e-3  # an error from which a straight line is safer than a polynomial
-_MOST_CELLS, _HARMFUL = 2**18, 1e-5
+_MOST_CELLS, _HARMFUL = 2**18, 1e-5  # 16 MB of polynomials; the mean error that is warned of
 
 
 class Tables(NamedTuple):
@@ -56,7 +57,8 @@ def tabulate(
     probes: Floats = NONE,
 ) -> Tables:
     """`cdf` is that of the arguments to come: a cell may miss the `tolerance` while its error times
-    its chance is a thousandth of that. `probes` are arguments at which narrow features may lie."""
+    its probability is a thousandth of that. `probes` are arguments at which narrow features may
+    lie."""
     ends = np.clip([low, high], 1e-300, 1e300)
     first, last = ends.view(np.int64) >> _WITHIN
     edges = (np.arange(first, last + 2) << _WITHIN).view(np.float64)
@@ -65,7 +67,7 @@ def tabulate(
     truths = function(probes) if probes.size else probes
     halves, powers, count, harm = list[Ints](), list[Floats](), 0, 0.0
     while lefts.size:
-        checkpoint("tabulating a law")
+        checkpoint("tabulating a distribution")
         points = np.clip(lefts[:, None] + np.outer(widths, (_NODES + 1) / 2), *ends)
         y = function(points.ravel()).reshape(points.shape)
         rises = y - y[:, :1]
@@ -95,7 +97,9 @@ def tabulate(
         lefts = (lefts[split, None] + np.outer(widths[split], [0, 0.5])).ravel()
         widths = np.repeat(widths[split] / 2, 2)
     if harm > _HARMFUL:
-        message = f"a law is too irregular to be followed closely; it may be off by {harm:.1g}"
+        message = (
+            f"a distribution is too irregular to be followed closely; it may be off by {harm:.1g}"
+        )
         warnings.warn(message, SparseZVWarning, stacklevel=2)
     ranges, origins = ends.view(np.int64)[None], np.array([-first])
     return Tables(ranges, origins, np.concatenate(halves), np.concatenate(powers))

@@ -1,7 +1,7 @@
-"""Exponential tilts of any law.
+"""Exponential tilting of any distribution, by quadrature over its quantiles.
 
-Integrals are taken over the chance ``p`` of each tail, whose quantile is ``Q``. The law tilted by
-``theta`` gives that tail the chance::
+Integrals are taken over the probability ``p`` of each tail, whose quantile is ``Q``. The
+distribution tilted by ``theta`` gives that tail the probability::
 
     W(p) = integral from 0 to p of exp(theta Q(s)) ds / E exp(theta X)
 
@@ -20,7 +20,7 @@ from sparsezv.runtime.types import Floats
 from .distributions import Distribution, inverted, quantile_tables
 from .tabulated import Tables, tabulate
 
-_CELLS = 4096
+_CELLS = 4096  # of a quadrature: more are more accurate at a kink, and slow each tilt
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 
@@ -48,7 +48,7 @@ class Tiltable(Distribution):
 
     @cached_property
     def edges(self) -> tuple[Floats, Floats]:
-        """Of the cells of each tail, as chances that rise to a half."""
+        """Of the cells of each tail, as probabilities that rise to a half."""
         lower = np.union1d(np.linspace(0, 0.5, _CELLS // 2 + 1), 2.0 ** -np.arange(2, 60, 0.25))
         if self.high < math.inf:
             return lower, lower
@@ -77,7 +77,7 @@ class Tiltable(Distribution):
         return times[masses > 0], masses[masses > 0]
 
     def log_mgf(self, theta: float) -> float:
-        """``inf`` where the tilt reaches beyond the cells."""
+        """The cumulant generating function; ``inf`` where the tilt reaches beyond the cells."""
         times, masses = self.quadrature
         logs = np.log(masses) + theta * times
         if theta > 0 and self.tail_rate < math.inf and logs[-4:].max() > logs.max() - 25:
@@ -86,7 +86,7 @@ class Tiltable(Distribution):
 
 
 class Tilt:
-    """The law whose density is that of `base` times ``exp(theta * time)``, normalised."""
+    """The distribution whose density is that of `base` times ``exp(theta * time)``, normalised."""
 
     def __init__(self, base: Tiltable, theta: float) -> None:
         self.base, self._theta, self._log_mgf = base, theta, base.log_mgf(theta)
@@ -101,7 +101,7 @@ class Tilt:
         return [np.append(0.0, self._tilted(*x).sum(axis=1).cumsum()) for x in cells]
 
     def _prob(self, upper: bool, p: Floats) -> Floats:
-        """``W``."""
+        """``W``: the tilted probability of a tail."""
         edges = self.base.edges[upper]
         cells = np.searchsorted(edges, p := np.maximum(p, edges[0]), "right") - 1
         rest = self._tilted(*self.base.gauss(upper, edges[cells], p)).sum(axis=-1)
@@ -127,7 +127,7 @@ class Tilt:
         return times[masses > 1e-15], masses[masses > 1e-15]
 
     def cdf(self) -> Tables:
-        """Of a law that is not constant."""
+        """The distribution function, unless the time is constant."""
         dist, median = self.base.frozen, self.base.median
 
         def below(times: Floats) -> Floats:

@@ -1,1 +1,1 @@
-"""Samplers: what they walk, how they are run, and what they are known to give before any run."""
+"""Importance sampling of Markov chains: proposals, estimators, exact moments and runs."""

@@ -1,4 +1,4 @@
-"""Proposals that are learnt: from exact variances, or without a time bound by simulation.
+"""Adaptive importance sampling: adaptive Monte Carlo, stochastic approximation, cross-entropy.
 
 A learnt guess is kept positive wherever the value is, and a learnt kernel keeps every transition.
 So each result is unbiased, and its paths end.
@@ -38,9 +38,9 @@ from .weighting import Steering, Walk
 
 __all__ = ["best_parameters", "cross_entropy", "monte_carlo", "stochastic_approximation"]
 
-_GREATEST_FALL = 1e-2  # of a guess in one round
-_OPENED = 0.5  # the share of its own chance that a transition gets if the start lacks it
-_KEPT = 1e-2  # a learnt chance stays above this, or above the chain's own if that is less
+_GREATEST_FALL = 1e-2  # of a guess in one round, so that a round without hits leaves it positive
+_OPENED = 0.5  # of its own probability, for a transition that the start lacks: a ratio near 2
+_KEPT = 1e-2  # the floor of a learnt probability, or the chain's own: no ratio exceeds 100
 
 
 @dataclass(frozen=True, eq=False)

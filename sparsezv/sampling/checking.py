@@ -1,13 +1,13 @@
-"""Whether a run agrees with the exact moments.
+"""A test of a run against the exact moments of its estimator.
 
 Three figures are tested, each against its exact standard error.
 
 - The mean and the mean path length are near normal once there are many more samples than their
   kurtosis ``k``. What normality misses is one rare, huge sample, and by Markov's inequality that
-  moves the mean by ``t`` standard errors with a chance below ``k / (n t**4)``. The limit is 4.5
-  standard errors, or more if needed to keep that chance under 0.1%.
+  moves the mean by ``t`` standard errors with a probability below ``k / (n t**4)``. The limit is
+  4.5 standard errors, or more if needed to keep that probability under 0.1%.
 - The tails of the sample variance depend on moments that we do not have. Its limit of 12 standard
-  errors is passed with a chance of at most 1 / 144, by Chebyshev's inequality.
+  errors is passed with a probability of at most 1 / 144, by Chebyshev's inequality.
 
 An upper bound on the kurtosis serves as well, but asks for more paths.
 """
@@ -21,9 +21,9 @@ from .experiment import Exact
 from .results import Check, Moments, figures
 from .running import Run
 
-_PATHS_PER_KURTOSIS = 50
-_MEAN_LIMIT, _VARIANCE_LIMIT = 4.5, 12.0
-_LEAST_HITS = 200  # where only the mean is known
+_PATHS_PER_KURTOSIS = 50  # the sample variance then has a relative error below 1 / 7
+_MEAN_LIMIT, _VARIANCE_LIMIT = 4.5, 12.0  # standard errors; see above
+_LEAST_HITS = 200  # where only the mean is known: its standard error is then good to about 5%
 
 
 def moments_of(exact: Exact) -> Moments:

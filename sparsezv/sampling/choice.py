@@ -27,8 +27,8 @@ from .timed.holding import HoldingTimes
 from .timed.levels import Levels
 from .timed.schedule import Schedule
 
-CHEAP = 5e7  # visits of edges, for the moments of one estimator
-_MOST = 1000  # copies or splits
+CHEAP = 5e7  # visits of edges, for the moments of one estimator: a quarter of a second
+_MOST = 1000  # copies or splits; by then ``b / k`` hardly matters
 _AS_GOOD = 1.02  # times the least work; of such choices, the plainest is taken
 _CONVERSIONS = JumpCount(), Stratified(splits="auto"), Uniformized(copies="auto"), "jump-chain"
 
@@ -80,8 +80,8 @@ def _log_work(experiment: Experiment) -> float:
 def best(
     usual: Experiment, model: Chain | Mission, measure: measures.Measure, proposal: Proposal
 ) -> Experiment:
-    """Among the estimators whose moments are cheap. If those of the `usual` one are not, no other
-    can be shown to beat it."""
+    """The estimator of least variance times cost, among those whose moments are cheap. If those of
+    the `usual` one are not, no other can be shown to beat it."""
     if usual.effort > CHEAP:
         return usual
     chosen, least = usual, math.inf
@@ -95,7 +95,7 @@ def best(
 def _others(
     usual: Experiment, model: Chain | Mission, measure: measures.Measure, proposal: Proposal
 ) -> Iterator[Experiment]:
-    """Those that apply and are cheap."""
+    """The other estimators that apply and have cheap moments."""
     if usual.estimator != "filtered":
         with suppress(InputError, SamplerError):
             yield filtered(model, measure, proposal)

@@ -1,4 +1,4 @@
-"""Long-run means and stiff mean times, as ratios of sums over one cycle.
+"""Regenerative simulation: long-run means and stiff mean times as ratios of sums over a cycle.
 
 A cycle starts at a state and ends on the first return to it. Then::
 

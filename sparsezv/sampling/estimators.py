@@ -1,4 +1,4 @@
-"""How a sampler turns a path into a number.
+"""The estimators of a path: likelihood ratios, and conditional Monte Carlo in continuous time.
 
 Most take no option and are named by a string. Those of Fox and Glynn that do are classes here.
 """

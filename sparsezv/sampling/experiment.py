@@ -15,7 +15,8 @@ from sparsezv.runtime.progress import checkpoint
 from .estimators import Estimator
 from .tally import Samples, Tally
 
-SLICE = 2_000_000  # steps between checkpoints
+# Steps between checkpoints: enough to hide their cost, and a fraction of a second.
+SLICE = 2_000_000
 
 #: From the means of the outputs, the estimate and its derivatives with respect to them.
 Statistic: TypeAlias = Callable[[Scaled], tuple[Scaled, Scaled]]
@@ -108,7 +109,7 @@ class Experiment(ABC):
         return 0.0
 
     def diagnostics(self, tally: Tally) -> list[str]:
-        """Reasons of its own not to trust a run."""
+        """Weight diagnostics that are specific to this experiment: a message for each failure."""
         return []
 
     def exact(self, *, thorough: bool) -> Exact:

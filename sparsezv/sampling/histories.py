@@ -1,4 +1,4 @@
-"""Questions and proposals that depend on the history, on a chain whose states hold enough of it.
+"""State augmentation, for questions and proposals that depend on the history of a path.
 
 A bound on a reward adds the running sum to the state (Example 4 of Awad, Glynn and Rubinstein). A
 kernel with a memory adds that (sections 2 and 6 of Glynn and Iglehart). Either way the larger chain

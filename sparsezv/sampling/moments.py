@@ -1,12 +1,12 @@
-"""The exact central moments of an output of a walk.
+"""The exact central moments of an importance sampling estimator, by linear systems.
 
 Split the output into its mean and a deviation, ``V(x) = u(x) + E(x)``. Along an edge::
 
     E(x) = D + weight E(y) + link E'(y),    D = reward + weight u(y) + link u'(y) - u(x)
 
 and likewise for the driver ``V'``. Raising this to a power and taking means gives, for each moment,
-a system ``m = source + H m`` whose source holds only lower moments. For the variance without a link
-it is ``v = Var[reward + weight u(y)] + (chance weight**2) v``. Nothing is found as a small
+a system ``m = rhs + H m`` whose right-hand side holds only lower moments. For the variance without
+a link it is ``v = Var[reward + weight u(y)] + (prob weight**2) v``. Nothing is found as a small
 difference of large moments, so a variance of 1e-20 times the squared mean keeps its digits.
 """
 
@@ -31,9 +31,9 @@ from .experiment import Spread
 from .series import Series
 from .weighting import Output, Walk
 
-_VARIANCE_TOL, _HIGHER_TOL = 1e-9, 1e-6
+_VARIANCE_TOL, _HIGHER_TOL = 1e-9, 1e-6  # higher moments only set the limits of a check
 _SAFE = 1e-50, 1e50  # weights whose fourth powers are safe to multiply
-_CACHED = 2**17  # doubles
+_CACHED = 2**17  # doubles: a megabyte, so that a product stays in the cache
 
 
 class Recursion:
@@ -60,7 +60,7 @@ class Recursion:
         self._known: dict[tuple[int, int], Scaled] = {}
 
     def spread(self, *, thorough: bool) -> Spread:
-        """From the start, in the walk's units there."""
+        """The central moments from the start, in the walk's units there."""
         start = self._walk.start
         second = self._moment(2, 0)[start]
         fourth = (
@@ -137,7 +137,7 @@ def _product(factors: list[Floats], number: float = 1.0) -> Floats:
 
 
 def second_moment_radius(walk: Walk) -> float:
-    """Of ``chance * weight**2``, on the nodes that the start reaches. Units do not change it."""
+    """The spectral radius of ``prob * weight**2`` on the nodes that the start reaches."""
     H = walk.prob * np.max([output.weight for output in walk.outputs], axis=0) ** 2
     eq = Equations(walk.indptr, walk.indices, H, H, True, walk.indptr[:1], NONE)
     states = graph.components(eq, walk.live, np.arange(walk.live.size) == walk.start).states
@@ -146,7 +146,7 @@ def second_moment_radius(walk: Walk) -> float:
 
 
 def path_length(walk: Walk, *, thorough: bool) -> Spread:
-    """Of the number of transitions. A path also ends where all its weights become zero."""
+    """The moments of the number of transitions. A path also ends where all its weights are zero."""
     ends = reduce(np.logical_and, [output.weight == 0 for output in walk.outputs])
     series = Series(replace(walk, indices=np.where(ends, walk.start + 1, walk.indices)))
     mean = series.sum(NONE, Scaled.of(walk.live), _VARIANCE_TOL)

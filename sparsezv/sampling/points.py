@@ -1,4 +1,4 @@
-"""Groups of paths whose random numbers are spread evenly (section 6 of L'Ecuyer and Tuffin).
+"""Antithetic variates and randomized quasi-Monte Carlo (section 6 of L'Ecuyer and Tuffin).
 
 Each path alone has independent uniform numbers, so the mean over a group is unbiased. Groups are
 randomised independently, and their spread gives the interval.
@@ -7,8 +7,8 @@ A lattice rule has the points ``i z / n + shift`` modulo 1, for ``i < n``. Its v
 component by component, each making the least worst-case error in a Korobov space whose weights fall
 with the step.
 
-Even points can be too even to show their error. If a path has two outcomes, so has the mean of a
-group, and one of those may be too rare to be seen. So each mean is blurred by a term of mean zero,
+Such points can be too even to show their error. If a path has two outcomes, so has the mean of a
+group, and one of those may be too rare to be seen. So each mean is jittered by a term of mean zero,
 as large as the change that one path can make.
 """
 
@@ -21,10 +21,11 @@ from sparsezv.runtime.types import Floats, Ints
 from .streams import subkey
 
 #: The paths in a group.
+# Sobol needs 2**k; a lattice, a prime.
 GROUPS = {"independent": 1, "antithetic": 2, "sobol": 1024, "lattice": 1021}
 SAMPLINGS = tuple(GROUPS)
 NO_POINTS = np.empty((0, 0), np.uint64)
-_COORDINATES = 64  # later numbers of a path are independent
+_COORDINATES = 64  # later numbers of a path are independent, as even points gain little there
 
 
 def points_of(sampling: str, key: int, first: int, count: int) -> Ints:

@@ -29,12 +29,12 @@ from .weight_diagnostics import Known
 
 T = TypeVar("T")
 
-MAX_STEPS = 10**8
+MAX_STEPS = 10**8  # of one path: seconds of work, so that an endless one is soon reported
 DEFAULT_PATHS = 100_000
-_LEAST_HITS, _LEAST_STEPS = 100, 100_000  # before an estimated error is trusted
+_LEAST_HITS, _LEAST_STEPS = 100, 100_000  # before an estimated error is trusted; see `_is_accurate`
 _MOST_EXPLORING = 10**6  # paths spent only on looking for an outcome that has not shown
-_MOST_STEPS_WITHOUT_HITS = 2 * 10**9  # steps without those hits
-_PATIENCE = 30  # times the paths that seemed enough, while there are doubts and no other limit
+_MOST_STEPS_WITHOUT_HITS = 2 * 10**9  # bounds a run that has no other limit
+_PATIENCE = 30  # times the paths that seemed enough: bounds a run whose warnings do not clear
 _NOTHING = Known()
 
 
@@ -136,7 +136,7 @@ def _is_accurate(experiment: Experiment, total: Tally, target: float, budget: Bu
             "estimate an error; choose a better proposal, or give a number of paths"
         )
     # Under a good proposal nearly all paths earn the same, and rare branches carry the variance.
-    # One that has not shown in n paths may still have a chance of 3 / n.
+    # One that has not shown in n paths may still have a probability of 3 / n.
     paths = total.count * experiment.group
     explored = total.steps + paths >= _LEAST_STEPS and paths >= min(3 / target, _MOST_EXPLORING)
     return experiment.is_void or (
@@ -145,7 +145,7 @@ def _is_accurate(experiment: Experiment, total: Tally, target: float, budget: Bu
 
 
 def _is_within(found: Estimate, target: float) -> bool:
-    """Or would be but for a bias, which more paths do not remove."""
+    """Whether the error meets the target, or would but for a bias that more paths cannot remove."""
     sampling = found.relative_std / math.sqrt(found.n)
     return found.rel_error <= target or (found.bias > 0 and sampling <= target / 2)
 

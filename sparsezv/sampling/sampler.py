@@ -28,13 +28,13 @@ from .timed.varying import Varying, VaryingPaths
 from .walkable import Walkable
 from .weight_diagnostics import Known
 
-_SMALL, _PATIENCE = 100_000, 60  # transitions, and seconds
+_SMALL, _PATIENCE = 100_000, 60  # transitions and seconds: bound the side work of a warning
 
 
 def _known_cheaply(
     model: Chain | Mission, measure: measures.Measure, experiment: Experiment
 ) -> Known:
-    """What is cheap to work out for a small chain."""
+    """Proved bounds and the exact variance, where they are cheap, for the weight diagnostics."""
     if first_chain(model).n_transitions > _SMALL:
         return Known()
     known = Known()

@@ -1,4 +1,4 @@
-"""Linear systems on the edges of a walk, with signed sources of any magnitude."""
+"""Neumann series on the edges of a walk, with signed right-hand sides of any magnitude."""
 
 import math
 
@@ -12,7 +12,7 @@ from sparsezv.runtime.types import Floats, Mask
 
 from .weighting import Walk
 
-_WORST = 1e-4
+_WORST = 1e-4  # the error accepted if the tolerance is missed: ample for an error bar
 
 
 class Series:
@@ -23,7 +23,7 @@ class Series:
         self._solver: Solver | None = None
 
     def sum(self, factors: Floats, rhs: Scaled, tol: float) -> Scaled:
-        """The minimal ``m = source + (chance factors) m``; ``inf`` where the series diverges."""
+        """The minimal ``m = rhs + (prob factors) m``; ``inf`` where the series diverges."""
         walk = self.walk
         eq = Equations(walk.indptr, walk.indices, walk.prob, factors, True, walk.indptr[:1], NONE)
         if (found := _packed(eq, walk.live, rhs, tol)) is not None:

@@ -1,6 +1,6 @@
-"""The walk kernel.
+"""The kernel that simulates paths from alias tables, many interleaved to hide memory latency.
 
-One step waits for memory, so many paths take turns: each draws its next slot and asks for it to be
+One step waits for memory, so many paths alternate: each draws its next slot and asks for it to be
 fetched, and finds it in the cache when its turn comes again.
 """
 
@@ -19,7 +19,7 @@ from .points import NO_POINTS
 from .streams import GAMMA, Word, scrambled, stream, streams
 from .tables import EDGES, HALF, LOW, SIDE, SIDES, SLOT, Tables
 
-_LANES = 32
+_LANES = 32  # paths at once: enough work between a prefetch and its use to cover a cache miss
 _LEAST_WEIGHT = 1e-300  # an underflow then shows in the result, and slows nothing
 _NO_TRACE = np.empty((0, 2), np.int64)
 _BUSY, _STARTED, _ROUND, _STEPS = range(4)
@@ -210,7 +210,7 @@ def _take(terms: Floats, drivers: Ints, edge: int, sums: Floats, lane: int) -> N
 
 @kernel
 def _invert(words: Ints, row: Word, paths: Paths, path: int, step: int, word: Word) -> Word:
-    """The first slot of the row whose cumulative chance exceeds this step's word."""
+    """The first slot of the row whose cumulative probability exceeds this step's word."""
     if step < paths.points.shape[1]:
         word = paths.points[path, step] | word >> HALF
     if paths.mirrored and (paths.first + path) % 2:

@@ -1,4 +1,4 @@
-"""Random numbers. Each path has a stream of its own, set by the seed and the path's number alone.
+"""Counter-based random streams: one for each path, set by the seed and the path's number alone.
 
 That makes a result independent of threads, workers and the order of work. A stream is SplitMix64
 (Steele, Lea and Flood): a counter, scrambled.
@@ -19,7 +19,7 @@ from sparsezv.statespace.numbering import scramble
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 Word: TypeAlias = Any  # numpy.uint64
 
-GAMMA = np.uint64(0x9E3779B97F4A7C15)
+GAMMA = np.uint64(0x9E3779B97F4A7C15)  # SplitMix64's increment: 2**64 over the golden ratio
 
 
 def generator(rng: Seed) -> np.random.Generator:
@@ -70,7 +70,7 @@ def exponential(state: Word) -> tuple[Word, float]:
 
 @inline
 def pick(state: Word, probs: Floats, first: int, end: int) -> tuple[Word, int]:
-    """The next state, and an index from `first` to before `end` whose chance is not zero."""
+    """The next state, and an index from `first` to before `end` whose probability is not zero."""
     state, u = uniform(state)
     return state, invert(u, probs, first, end)
 

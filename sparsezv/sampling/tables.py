@@ -1,8 +1,9 @@
-"""A walk packed for speed: all that a step reads lies in one cache line.
+"""Alias tables of a walk, packed so that all that a step reads lies in one cache line.
 
 Each row has a slot for each of its edges. A random word picks a slot, and the rest of the word
 picks one of the slot's two sides by a threshold (Walker's alias method). A side holds the reward
-and weight of its edge, and where the slots of the next state are. Chances are kept to 2**-64.
+and weight of its edge, and where the slots of the next state are. Probabilities are kept to
+2**-64.
 """
 
 from typing import NamedTuple
@@ -66,7 +67,7 @@ def rows_of(walk: Walk, nodes: Ints) -> Ints:
 
 @inline
 def _threshold(fraction: float) -> Word:
-    """Rounded up, so that no chance becomes zero."""
+    """Rounded up, so that no probability becomes zero."""
     return np.uint64(np.ceil(max(fraction, 0.0) * 2.0**64)) if fraction < 1.0 else ~np.uint64(0)
 
 

@@ -1,4 +1,4 @@
-"""Means and covariances of samples, gathered block by block in constant memory."""
+"""Streaming means and covariances, merged block by block by the pairwise update."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from sparsezv.runtime.interpreting import spend
 from sparsezv.runtime.jit import kernel_like
 from sparsezv.runtime.types import Floats, Ints
 
-_KEPT = 300  # of the greatest terms
+_KEPT = 300  # of the greatest terms: the 3 sqrt(n) of a Pareto fit, up to 10,000 samples
 
 
 class Samples(NamedTuple):

@@ -1,8 +1,8 @@
-"""A general reward as the graph that samplers walk.
+"""The first-step equations of an expected reward, as the graph that samplers walk.
 
 The nodes are the chain's states, then a *start* whose edges make the first move, then a *sink*. A
 node is *live* if a path can reach it and earn something from it; a path ends at any other. With
-``p`` the chance of an edge and ``mass = p * beta``, the mean from a live node is::
+``p`` the probability of an edge and ``mass = p * beta``, the mean from a live node is::
 
     u(x) = earned(x) + sum over edges of mass (reward + u(y))
 
@@ -29,8 +29,8 @@ from sparsezv.linalg.scaled import Scaled, row_sums, row_terms
 from sparsezv.linalg.solver import Log, Solver
 from sparsezv.runtime.types import Floats, Ints, Mask, Sparse
 
-LONG_PATH = 1e5  # expected steps; beyond this, a path is cut into cycles
-_AIM, _WORST = 1e-11, 1e-7  # errors of the exact means
+LONG_PATH = 1e5  # expected steps; beyond this a usual run takes 1e10, so paths are cut into cycles
+_AIM, _WORST = 1e-11, 1e-7  # errors of the exact means, which limit the least variance resolved
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,25 +179,25 @@ class Task:
         return unpaid.with_exits(0.0, 1.0, due)
 
     def ended_by_discount(self) -> "Task":
-        """The same means, with the mass that a row loses as the chance that the path ends."""
+        """The same means, with the mass that a row loses as the probability that the path ends."""
         kept = row_sums(self.indptr, self.mass)
         loses = kept < row_sums(self.indptr, self.prob) * (1 - 1e-15)
         killed = replace(self, prob=np.where(loses[self.rows], self.mass, self.prob))
         return killed.with_exits(np.where(loses, 1 - kept, 0.0), 0.0, 0.0)
 
     def _equations(self, prob: Floats) -> Equations:
-        """Edges without a chance are no edges."""
+        """Edges without a probability are no edges."""
         W = sp.csr_array((prob, self.indices, self.indptr), shape=(self.live.size,) * 2)
         return Equations.of(W if prob.all() else matrices.canonical(W.copy()))
 
     def mean_steps(self, prob: Floats) -> float:
-        """Roughly, under the given chances."""
+        """Roughly, the expected steps of a path under the given probabilities."""
         steps, root = Enclosure.of(self.live), np.arange(self.live.size) == self.start
         Solver(self._equations(prob), self.live, Log(), root).solve(steps, 1e-2)
         return float(steps.floats()[self.start])
 
     def endless_node(self, prob: Floats) -> int | None:
-        """A node from which no path ends, under the given chances."""
+        """A node from which no path ends, under the given probabilities."""
         eq = self._equations(prob)
         found = graph.components(eq, self.live, np.arange(self.live.size) == self.start)
         stuck = (found.of_state >= 0) & ~graph.reaching(eq, found, ~self.live)

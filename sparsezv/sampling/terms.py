@@ -1,4 +1,4 @@
-"""Experiments made of walks: one path to the end, or a ratio of sums over cycles."""
+"""The terms of an estimator on a built chain: one mean, or the two of a ratio estimator."""
 
 import math
 import threading
@@ -27,7 +27,7 @@ from .weighting import Builder, Output, Steering, Walk
 
 
 class Term(NamedTuple):
-    """A walk, whose last outputs estimate the given tasks, one each."""
+    """A term of an estimator: a walk, whose last outputs estimate the given tasks, one each."""
 
     walk: Walk
     tasks: tuple[Task, ...]
@@ -97,7 +97,7 @@ class Walks(Experiment):
 
     def __getstate__(self) -> dict[str, Any]:
         """A worker needs neither the chain nor tables that it can build."""
-        return self.__dict__ | {"legs": [], "_tables": [], "_lock": None}
+        return self.__dict__ | {"terms": [], "_tables": [], "_lock": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__ = state | {"_lock": threading.Lock()}

@@ -1,8 +1,8 @@
-"""The best member of a family of proposals (section 7 of Glynn and Iglehart).
+"""Minimising the work-normalised variance over a family (section 7 of Glynn and Iglehart).
 
 The logarithm of the exact variance times steps is minimised. For a filtered walk its gradient is
-exact. Let a parameter change the chance ``c`` of each edge at the relative rate ``s``. With ``u``
-the means, ``v`` the variances, ``n`` the steps, ``w`` the weights and ``D`` the deviations of
+exact. Let a parameter change the probability ``c`` of each edge at the relative rate ``s``. With
+``u`` the means, ``v`` the variances, ``n`` the steps, ``w`` the weights and ``D`` the deviations of
 `moments`, the derivatives are the minimal solutions of::
 
     v' = -sum of c s (D (D + 2 (u - earned)) + w**2 v(y)) + (c w**2) v'
@@ -31,6 +31,7 @@ from .terms import Term, Walks
 
 Family: TypeAlias = Callable[[Floats], Experiment]
 
+# A central difference, near the cube root of rounding; the tolerance of a solve; a limit on SLSQP.
 _STEP, _TOL, _ROUNDS = 1e-5, 1e-8, 200
 _INFINITE = 1e3  # above the logarithm at the start: it stands for an infinite or refused work
 
@@ -46,7 +47,7 @@ def log_work(experiment: Experiment) -> float:
 
 
 def gradient(family: Family, x: Floats, bounds: Floats, here: Experiment) -> Floats:
-    """Of `log_work` at `x`, whose member is `here`."""
+    """The gradient of `log_work` at `x`, whose member is `here`."""
     slopes = np.zeros(x.size)
     for i in range(x.size):
         sides = []
@@ -63,7 +64,7 @@ def gradient(family: Family, x: Floats, bounds: Floats, here: Experiment) -> Flo
 
 
 def _change(here: Experiment, below: Experiment, above: Experiment) -> float:
-    """Of `log_work` between two neighbours."""
+    """The change of `log_work` between two neighbours."""
     if not (
         isinstance(here, Walks)
         and isinstance(below, Walks)
@@ -81,7 +82,7 @@ def _change(here: Experiment, below: Experiment, above: Experiment) -> float:
 
 
 def _are_alike(*terms: Term) -> bool:
-    """Filtered walks on the same edges."""
+    """Whether all are filtered walks on the same edges."""
     first = terms[0].walk
     return not any(x.link.size for x in first.outputs) and all(
         np.array_equal(first.indices, term.walk.indices) for term in terms
@@ -89,7 +90,7 @@ def _are_alike(*terms: Term) -> bool:
 
 
 def _derivatives(term: Term, coefficients: Scaled, s: Floats) -> tuple[Scaled, float]:
-    """Of the variance of a combination of the outputs, and of the steps."""
+    """The derivatives of the variance of a combination of the outputs, and of the steps."""
     (reward, w, *_), u, scale = term.combined(coefficients)
     walk, x, y = term.walk, term.walk.rows, term.walk.indices
     shares = (coefficients / scale).floats()

@@ -1,9 +1,9 @@
-"""Reasons not to trust a run's interval, which rests on the normal approximation.
+"""Weight diagnostics: signs that the normal approximation behind a run's interval fails.
 
 That fails when the variance is carried by terms too rare to have been seen often. Two signs of it
 are a small effective sample size, and a heavy tail among the largest terms. The tail's index ``k``
-is that of a generalized Pareto law, as in Vehtari, Simpson, Gelman, Yao and Gabry: from 1/2 on, the
-variance is infinite.
+is that of a generalized Pareto distribution, as in Vehtari, Simpson, Gelman, Yao and Gabry: from
+1/2 on, the variance is infinite.
 """
 
 import math
@@ -18,13 +18,13 @@ from sparsezv.runtime.types import Floats
 from .results import Estimate
 from .tally import Tally
 
-_FEW = 25  # effective paths
-_HEAVY, _LEAST_TAIL = 0.7, 20
-_CARRIERS, _CARRIED = 3, 0.6  # so few terms hold this share of the variance
-_MATTERS = 0.25  # of the variance of the estimate
-_UNDERSTATED = 2.0  # the exact standard deviation over that seen
-_ROUNDING = 1e-9
-_FAR = 4.0  # standard errors, and more where they come from few samples
+_FEW = 25  # effective paths: the rule of thumb for a normal approximation
+_HEAVY, _LEAST_TAIL = 0.7, 20  # the limit on k of Vehtari et al.; the fewest terms that are fitted
+_CARRIERS, _CARRIED = 3, 0.6  # heuristic: if so few terms hold this share of the variance, k counts
+_MATTERS = 0.25  # heuristic: an output with less of the variance is not judged
+_UNDERSTATED = 2.0  # the exact standard deviation over that seen, which halves the interval
+_ROUNDING = 1e-9  # a relative spread below this is the error of the solves
+_FAR = 4.0  # standard errors, more if from few samples: a false alarm in 16,000 runs
 
 
 class Known(NamedTuple):

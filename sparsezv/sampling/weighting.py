@@ -1,4 +1,4 @@
-"""A sampler: a kernel to walk, and on each edge a reward and a weight.
+"""A change of measure: a kernel to walk, and on each edge a reward and a likelihood ratio.
 
 Each output of a walk is a recursion along the path, which is zero once the path has ended::
 
@@ -21,7 +21,7 @@ from sparsezv.runtime.types import Floats, Ints, Mask
 
 from .task import Task
 
-_LEAST_PROB = 1e-200
+_LEAST_PROB = 1e-200  # an edge that matters stays possible, with a weight that is finite
 
 
 class Output(NamedTuple):
@@ -61,7 +61,7 @@ class Walk:
 
 @dataclass(frozen=True, eq=False)
 class Steering:
-    """What a proposal makes of a task: a chance for each edge, and the rough size of the means."""
+    """The change of measure on a task: a probability for each edge, and the scale of the means."""
 
     task: Task
     prob: Floats
@@ -69,7 +69,7 @@ class Steering:
 
     @classmethod
     def in_proportion(cls, task: Task, shares: Floats, sizes: Scaled | None = None) -> "Steering":
-        """A row whose shares are all zero keeps its own chances."""
+        """A row whose shares are all zero keeps its own probabilities."""
         sums = row_sums(task.indptr, shares)[task.rows]
         with np.errstate(invalid="ignore"):
             prob = np.where(

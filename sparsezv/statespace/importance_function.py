@@ -1,13 +1,14 @@
-"""A guess of the value from any state, as an expression. Nothing that is proved depends on it.
+"""An importance function from dominant paths. Nothing that is proved depends on it.
 
 It comes from the model's moves and from where a condition holds, not from how either is written.
-Take a state where the condition holds, and lower each level (see `scouting`) as far as it allows.
-That leaves a *way*: levels that must be reached together. Each of its *steps* has a chance, from
-the rates at which that side rises and falls. The guess is a sum over the likeliest ways.
+Take a state where the condition holds, and lower each level (see `pilot_runs`) as far as it allows.
+Like a minimal cut set, that leaves levels that must be reached together: a *dominant path*. Each of
+its *steps* has a probability, from the rates at which that side rises and falls. The importance
+function is a sum over the likeliest paths, as an expression in the model's variables.
 
-Time scales matter twice. While the slow steps of a way last, the fast ones are tried again and
-again. And a slow side may hold up the fall of others, as a long repair does with a crew, which
-makes one more way.
+Time scales matter twice. While the slow steps of a path last, the fast ones are tried again and
+again. And a slow side may block the fall of others, as a long repair does with a crew, which makes
+one more path.
 """
 
 import math
@@ -27,13 +28,15 @@ from sparsezv.runtime.types import Floats, Ints
 from .compiled import Compiled
 from .pilot_runs import LEAST, PilotRuns
 
+# Heuristic limits on paths, rounds of local search and tabulated levels: more of each makes the
+# function more accurate, and slower to evaluate at every move.
 _MAX_PATHS, _MAX_SWAPS, _TABULATED = 120, 12, 8
-_MAX_TRIALS = 3e6  # made-up states times sides
+_MAX_TRIALS = 3e6  # trial states times sides in a round: bounds its memory
 
 
 class Step(NamedTuple):
-    """The levels of some sides must add up to `level`. If they are held up, only the share `left`
-    of their rates of falling is left, until that ends at the rate `release`."""
+    """The levels of some sides must add up to `level`. While they are blocked, only the share
+    `left` of their rates of falling is left, until that ends at the rate `release`."""
 
     sides: tuple[int, ...]
     level: int
@@ -64,15 +67,15 @@ class ImportanceFunction:
         return typed.total(terms)
 
     def probability(self, condition: Expression) -> Expression:
-        """Of meeting the condition before home. It is 1 where no way is known."""
+        """Of meeting the condition before the cycle ends. It is 1 where no path is known."""
         if not (paths := self._paths(condition)):
             return typed.number(1.0)
         again = apply("*", self.duration(), sum(math.exp(self._log_flow(path)) for path in paths))
         return apply("min", typed.total([typed.number(LEAST), *map(self._term, paths), again]), 1.0)
 
     def reward(self, rate: Expression, usual: float, condition: Expression) -> Expression:
-        """What is earned before home, at the `usual` rate, and at a high one where the condition
-        holds."""
+        """The reward until the cycle ends: at the `usual` rate, and a high one under the
+        condition."""
         terms, steady = [], usual
         for path, levels in self._paths(condition).items():
             high = abs(float(evaluate(rate, self._pilots.state(levels))))
@@ -84,7 +87,8 @@ class ImportanceFunction:
         )
 
     def _term(self, path: DominantPath) -> Expression:
-        """From the fastest step to the slowest: it succeeds now, or in a later attempt."""
+        """The probability of completing a path from the current state. From the fastest step to the
+        slowest, each succeeds now or in a later attempt."""
         steps = sorted(path, key=lambda step: (-self._fall(step), step))
         term = typed.number(1.0)
         for i, step in enumerate(steps):
@@ -103,7 +107,7 @@ class ImportanceFunction:
         return float(sum(rates) + self._pilots.killing) or float(self._pilots.pace)
 
     def _log_flow(self, path: DominantPath) -> float:
-        """The rate at which a way is completed, in the long run."""
+        """The logarithm of the long-run rate at which a path is completed."""
         return float(sum(self._logs(step).sum() for step in path)) + math.log(self._fall(*path))
 
     def _log_probs(self, step: Step) -> Floats:
@@ -131,7 +135,7 @@ class ImportanceFunction:
         return apply("?", *(x for k, y in enumerate(rest) for x in (apply("<=", level, k), y)), 1.0)
 
     def _paths(self, condition: Expression) -> dict[DominantPath, Ints]:
-        """The likeliest, each with the levels of a state at its end."""
+        """The dominant paths to the condition, each with the levels of a state at its end."""
         paths, new, known = (
             dict[DominantPath, Ints](),
             self._pilots.hits(condition),
@@ -156,7 +160,7 @@ class ImportanceFunction:
         return {path: paths[path] for path in sorted(paths, key=lambda x: -flows[x])[:_MAX_PATHS]}
 
     def _minimal(self, condition: Expression, levels: Ints) -> Ints:
-        """Each side by bisection, in turn."""
+        """For each row, the least levels at which the condition still holds: a bisection a side."""
         for side in np.flatnonzero(levels.any(axis=0)):
             fails = np.full(len(levels), -1)
             while (rows := np.flatnonzero(levels[:, side] - fails > 1)).size:
@@ -167,7 +171,7 @@ class ImportanceFunction:
         return np.unique(levels, axis=0)
 
     def _swaps(self, levels: Ints, side: int) -> Ints:
-        """With one level of `side` given to each side in turn."""
+        """The neighbours of a state: one level of `side` is moved to each other side in turn."""
         others = self._pilots.sides
         trials = np.tile(levels, (others.size, 1))
         trials[:, side] -= 1
@@ -193,7 +197,7 @@ class ImportanceFunction:
         return frozenset(Step(tuple(sorted(x)), int(levels[list(x)].sum())) for x in groups)
 
     def _contended(self, path: DominantPath, levels: Ints) -> DominantPath:
-        """The steps of a way may slow each other's fall, as failures do that share a crew."""
+        """The path with the rates of falling that remain when its steps compete, as for a crew."""
         if len(path) == 1 or any(len(step.sides) > 1 for step in path):
             return path
         shares = {step: self._pilots.share_left(levels, step.sides[0]) for step in path}

@@ -1,7 +1,7 @@
-"""What a few walkers can learn of a model: where a condition holds, and how fast variables move.
+"""Pilot runs that find states where a condition holds, and the rates at which variables move.
 
-A variable's distance from its value at home is a *level*. Side ``2 i`` is variable ``i`` above that
-value, and side ``2 i + 1`` is the same variable below it.
+A variable's distance from its value in the regeneration state is a *level*. Side ``2 i`` is
+variable ``i`` above that value, and side ``2 i + 1`` is the same variable below it.
 """
 
 import math
@@ -19,15 +19,20 @@ from sparsezv.runtime.types import Floats, Ints, Mask
 
 from .compiled import Columns, Compiled, Moves
 
-LEAST = 1e-280  # of any guess
+LEAST = 1e-280  # of any importance: leaves room above underflow for its products
+# Heuristics: greater counts miss fewer paths and measure rates better, and delay every sampler.
 _WALKERS, _SEARCH_STEPS, _IDLE_STEPS = 400, 3000, 20
 _WORK = 3e7  # moves times variables
 _RELAXING_STEPS, _MEASURED_LEVELS = 24, 12
-_SLOWER = 0.6  # a fall that slows to this share of its rate counts as held up
-_SETTINGS, _PAIRED = 3, 6
+_SLOWER = 0.6  # a fall that slows to this share counts as blocked; sharing a crew gives 1/2
+_SETTINGS, _PAIRED = 3, 6  # states kept for each level; slow sides that are tried in pairs
 
 #: Some sides, each with a level.
 Levels: TypeAlias = tuple[tuple[int, int], ...]
+
+
+def _rows(which: Any, *arrays: Any) -> list[Any]:
+    return [array[which] for array in arrays]
 
 
 class PilotRuns:
@@ -41,7 +46,7 @@ class PilotRuns:
         self.variables = [x for x in every if x.type != typed.REAL and x.size > 1]
         self.origin = self._layout.values(regen[None], self.variables)[0]
         self._nearest: dict[tuple[int, int], dict[int, Ints]] = {}  # by side, level and total
-        self._unblocked: dict[int, Ints] = {}  # by side: states at its first levels, least hindered
+        self._unblocked: dict[int, Ints] = {}  # by side: states at its first levels, least blocked
         self._tests = {id(x): Columns(self._layout, {"the property": (x, bool)}) for x in wanted}
         self._hits = self._search() if self.variables else {}
         self._rates = self._measure()
@@ -53,7 +58,7 @@ class PilotRuns:
         return self._levels(self._hits.get(id(condition), self._regen[None][:0]))
 
     def holds(self, condition: Expression, levels: Ints) -> Mask:
-        """States that are made up may be outside the ranges, or have faults."""
+        """Whether the condition holds at these levels; not if they are out of range or at fault."""
         keys, inside = self._keys(levels)
         try:
             return np.asarray(self._tests[id(condition)](keys)[0] & inside)
@@ -64,13 +69,13 @@ class PilotRuns:
         return self._layout.unpacked(self._keys(levels[None])[0][0])
 
     def rates(self, side: int, levels: Any) -> tuple[Any, Any]:
-        """Of rising and of falling, as at the nearest level below that was measured."""
+        """The rates of rising and of falling, as at the nearest measured level below."""
         known, rising, falling = self._rates[side]
         nearest = np.searchsorted(known, levels, side="right") - 1
         return rising[nearest], falling[nearest]
 
     def share_left(self, levels: Ints, side: int) -> float:
-        """Of the side's usual rate of falling, in the state with these levels."""
+        """The share of the side's usual rate of falling, in the state with these levels."""
         if (falling := self._falling(self._keys(levels[None])[0], side, levels[side])) is None:
             return 1.0
         return float(falling[0] / (self.rates(side, levels[side])[1] or math.inf))
@@ -130,8 +135,9 @@ class PilotRuns:
         return keys, (clipped == values).all(axis=1)
 
     def _search(self) -> dict[int, Ints]:
-        """Each walker raises the levels that it has a taste for. Every side has a walker of its
-        own, and the others favour a few sides, or none."""
+        """Greedy search for the wanted conditions: a walker takes the move with the greatest
+        weighted sum of levels. One walker for each side weights that alone; the others have
+        lognormal weights."""
         rng, sides = self._rng, 2 * len(self.variables)
         weights = np.exp(
             rng.choice([0.3, 3, 10], (_WALKERS, 1)) * rng.normal(size=(_WALKERS, sides))
@@ -142,7 +148,7 @@ class PilotRuns:
         met, work = np.zeros((len(weights), len(self._tests)), np.bool_), 0.0
         hits = [[keys[:0]] for _ in self._tests]
         for step in range(_SEARCH_STEPS):
-            checkpoint(f"looking for ways to the target: step {step:,}")
+            checkpoint(f"looking for paths to the target: step {step:,}")
             moves = Moves.of(self._compiled, keys, force=True)
             if not moves.source.size or (work := work + moves.source.size * sides / 2) > _WORK:
                 break
@@ -154,7 +160,7 @@ class PilotRuns:
             scores = np.where(gentle[moves.source], gains > best[moves.source], gains)
             chosen = moves.greatest(np.maximum(scores, (best * ~gentle)[moves.source]), noise)
             keys, walkers = moves.keys[chosen], moves.source[chosen]
-            weights, best, idle, met = (x[walkers] for x in (weights, best, idle, met))
+            weights, best, idle, met = _rows(walkers, weights, best, idle, met)
             idle = np.where(gains[chosen] > best, 0, idle + 1)
             best = np.maximum(best, gains[chosen])
             self._note(keys, levels[chosen])
@@ -164,12 +170,13 @@ class PilotRuns:
             goes_on = (idle < _IDLE_STEPS) & ~(met.all(axis=1) & (met.size > 0 or step > 8))
             if work > _WORK / 4 and goes_on.sum() > _WALKERS / 8:  # fewer go deeper
                 goes_on &= rng.random(goes_on.size) < 0.9
-            keys, weights, best, idle, met = (x[goes_on] for x in (keys, weights, best, idle, met))
+            keys, weights, best, idle, met = _rows(goes_on, keys, weights, best, idle, met)
         found = (np.unique(np.concatenate(x), axis=0) for x in hits)
         return dict(zip(self._tests, found, strict=True))
 
     def _note(self, keys: Ints, levels: Ints) -> None:
-        """Keep, for each level of each side, the few states that are otherwise nearest to home."""
+        """Keep, for each level of each side, the few states that are otherwise nearest to the
+        origin."""
         totals, (states, sides) = levels.sum(1), np.nonzero(levels)
         rows = np.column_stack([sides, levels[states, sides], totals[states]])
         _, first = np.unique(rows, axis=0, return_index=True)
@@ -183,7 +190,7 @@ class PilotRuns:
 
     def _measure(self) -> dict[int, tuple[Ints, Floats, Floats]]:
         """For each side: some levels, and the rates of rising and of falling there. Of the states
-        at a level, the one counts in which the side falls fastest, as nothing holds it up."""
+        at a level, the one counts in which the side falls fastest, as nothing blocks it."""
         places, keys = list[tuple[int, int]](), list[Ints]()
         for side in sorted({side for side, _ in self._nearest}):
             own = sorted(level for other, level in self._nearest if other == side)
@@ -211,7 +218,8 @@ class PilotRuns:
         return rates
 
     def _mean_rates(self, keys: Ints, sides: Ints, levels: Ints) -> tuple[Floats, Floats]:
-        """Over short walks of the chain itself, which end when the side's level changes."""
+        """The mean rates of rising and falling, over short walks that end when the level
+        changes."""
         affordable = _WORK / _RELAXING_STEPS / len(keys) / len(self.variables)
         walkers = np.repeat(np.arange(len(keys)), int(np.clip(affordable / 10, 1, 16)))
         at, (time, rising, falling) = keys[walkers], np.zeros((3, len(keys)))
@@ -230,6 +238,6 @@ class PilotRuns:
         return rising / (time + LEAST), falling / (time + LEAST)
 
     def _level_of(self, keys: Ints, sides: Ints) -> Ints:
-        """One side of each state."""
+        """The level of one side in each state."""
         away = self._layout.values(keys, self.variables, sides // 2) - self.origin[sides // 2]
         return np.asarray(np.maximum(np.where(sides % 2, -away, away), 0))

@@ -96,7 +96,7 @@ def test_errors():
     with pytest.raises(zv.SamplerError, match="misses the support"):
         steady.sampler('S=? [ "down" ]', laws={"failure": 1})
     for law in -1, math.inf, math.nan, "soon", stats.poisson(1), stats.expon(scale=[1, 2]):
-        with pytest.raises(zv.InputError, match='event "repair": the law must be'):
+        with pytest.raises(zv.InputError, match='event "repair": the distribution must be'):
             standby_pair(stats.expon(), law)
 
 

@@ -1,3 +1,4 @@
+import pickle
 import threading
 from dataclasses import replace
 
@@ -157,3 +158,11 @@ def test_the_tally_is_the_sample_mean_and_variance():
     assert (float(total.means()), float(total.variance(Scaled.of(1.0)))) == near(
         (values.mean(), values.var(ddof=1)), 1e-13
     )
+
+
+def test_a_worker_is_sent_the_walk_without_the_chain():
+    experiment = ruin()._experiment
+    sent = pickle.dumps(experiment)
+    assert b"sparsezv.chain" not in sent
+    here, there = (x.draw(1, 0, 100, 10**6).values for x in (experiment, pickle.loads(sent)))
+    assert here.any() and np.array_equal(here, there)

@@ -1,4 +1,4 @@
-"""All that a step needs to know at a point, as a row of numbers.
+"""The coefficients of a diffusion at a point, as the row of numbers that an Euler step reads.
 
 Constants and expressions are compiled, and the walk calls their code by its address. If any
 coefficient is a Python function, the walk instead stops after each step, and NumPy fills in the

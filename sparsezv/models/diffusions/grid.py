@@ -1,4 +1,4 @@
-"""A chain on a grid whose jumps have the drift and the covariance of a diffusion.
+"""The Markov chain approximation of a diffusion, on a grid.
 
 Covariances go to diagonal jumps (Kushner and Dupuis). What is left along each axis gets the rates
 of Scharfetter and Gummel, which are never negative, have second order, and give exact exit

@@ -18,7 +18,7 @@ Approximation: TypeAlias = GridSolution | Callable[..., Any] | str | None
 #: From the time that is left and points, to the value in row 0 and its gradient below.
 Guide: TypeAlias = Callable[[float, Floats], Floats]
 
-APART = 1e-7  # of a side of the box: how far each way a function is differenced
+APART = 1e-7  # of a side of the box: the step of a central difference, with rounding near 1e-9
 
 
 class Gridded(NamedTuple):

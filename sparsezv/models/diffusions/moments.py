@@ -1,4 +1,4 @@
-"""The second moment of the guided estimator, on the grid.
+"""The second moment of the importance sampling estimator, on the grid.
 
 The guided drift corresponds to the rates ``q(x, y) u(y) / u(x)``, with row sums ``p``. With the
 value ``v``, the discount ``r`` and the row sums ``q`` of the grid's own rates::

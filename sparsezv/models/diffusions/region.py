@@ -1,4 +1,4 @@
-"""The shape of a `stop` region, of which a diffusion gives only a test for single points.
+"""The signed distance to a `stop` region, of which a diffusion gives only a test for points.
 
 The test is made on a fine grid. Bisection along each edge that crosses the boundary gives a point
 on it, and bisection beside that point its normal. Each node then knows its nearest tangent plane,
@@ -23,10 +23,10 @@ from sparsezv.runtime.types import Floats, Ints, Mask, Records
 from .description import Diffusion
 from .vectors import Vector, vector
 
-_BITS = 16, 20, 21  # of the number of nodes, by dimension
+_BITS = 16, 20, 21  # of the number of nodes, by dimension: bounds the time of set-up
 _FLAT = 0.9  # the range of any component of the normals; a right angle has at least 1
-_MOST_GRIDS = 6
-_BESIDE, _BRACKET = 1e-5, 0.02
+_MOST_GRIDS = 6  # each zooms in on a small region by a factor of 8 / 3 or more
+_BESIDE, _BRACKET = 1e-5, 0.02  # the offset for a normal, and its bracket: slopes up to 2,000
 NEAR = 2.0  # the distance within which the nodes may be wrong about a point
 _NODE = np.dtype([("plane", np.int32), ("reach", np.uint16), ("inside", bool)], align=True)
 

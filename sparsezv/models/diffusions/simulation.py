@@ -1,4 +1,4 @@
-"""The value of a diffusion by simulation, with the bias of the time step taken out.
+"""The value of a diffusion by Euler-Maruyama simulation with Richardson extrapolation.
 
 The mean of Euler steps of length ``h`` is ``Y(h) = value + c h + O(h**2)``. Each sample gives it
 for ``2 h``, ``h`` and ``h / 2``, from the same noise. The estimate is ``2 Y(h / 2) - Y(h)``, in
@@ -43,7 +43,7 @@ _SLOWEST = 0.3  # the least r - 1 that is believed; order 1/2 has 0.41
 _HIDDEN = 0.7  # of the correction; in 1.96 standard errors, this is what order 1/2 leaves
 _LEAST_STRIDES = 4  # up to a horizon
 _MOST_IN_NUMPY = 2 * 10**6  # steps of one path, as each may cost a call of the user's functions
-_DEPTHS = 1e-7, 1e-4, 1e-2, 0.3, 1.0  # in cells
+_DEPTHS = 1e-7, 1e-4, 1e-2, 0.3, 1.0  # in cells: tried in turn until a point is inside
 
 
 def sampler(
@@ -82,7 +82,7 @@ def _first_stride(diffusion: Diffusion, sigma: Floats, gap: float, gradient: Flo
 
 
 def _denoised(mean: float, noise: float) -> float:
-    """Its size without what noise alone would give, so that an exact scheme mostly has none."""
+    """The size of a mean less what noise alone would give, so that an exact scheme shows none."""
     return abs(mean) * math.sqrt(1 - (noise / mean) ** 2) if abs(mean) > noise else 0.0
 
 
@@ -184,7 +184,7 @@ class _Extrapolated(Experiment):
         np.add.at(block.lanes["total"], lanes, weights * (terminal + self._scheme.lift))
 
     def _into_region(self, x: Floats) -> Floats:
-        """Just inside, since a terminal reward may well jump at the boundary."""
+        """Move points just inside the region, since a terminal reward may jump at its boundary."""
         scheme, cell = self._scheme, 1 / np.array(self._scheme.region.density)
         edge, normals = onto(scheme.region, (x - scheme.region.low) / cell)
         outside = np.arange(len(x))

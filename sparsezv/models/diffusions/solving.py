@@ -1,4 +1,4 @@
-"""The value of a diffusion on a grid."""
+"""The value of a diffusion, from its Markov chain approximation."""
 
 import math
 from dataclasses import dataclass, field
@@ -21,7 +21,7 @@ from sparsezv.runtime.types import Floats
 from .description import Diffusion
 from .grid import Grid
 
-LEVELS = 48
+LEVELS = 48  # times at which `u` is kept; each costs a transient solve and a copy of the grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +86,7 @@ def _plan(grid: Grid, duration: float, after: Floats) -> Plan:
 
 
 def _levels(grid: Grid) -> Floats:
-    """They crowd towards the horizon, where the value changes fastest."""
+    """The values at `LEVELS` times, which crowd towards the horizon, where they change fastest."""
     levels = [grid.diffusion.scalar("terminal", grid.x)]
     for duration in np.diff(grid.diffusion.horizon * np.linspace(0, 1, LEVELS + 1) ** 2):
         levels.append(

@@ -1,12 +1,13 @@
-"""Euler steps under the drift ``mu + sigma sigma^T grad(u) / u``, with Girsanov weights.
+"""Euler-Maruyama steps under the drift ``mu + sigma sigma^T grad(u) / u``, with Girsanov weights.
 
 The weight of a step is the exact ratio of two normal densities, so whatever ``u`` is, the mean is
 that of the plain Euler scheme. A step whose ends lie at the distances ``a`` and ``b`` from an
-absorbing boundary has touched it with the chance ``exp(-2 a b / variance)`` of a Brownian bridge.
-That share is paid out at once and taken from the weight.
+absorbing boundary has touched it with the probability ``exp(-2 a b / variance)`` of a Brownian
+bridge. That share is paid out at once and taken from the weight.
 
-A sample has three *lanes*: paths with the same noise, which cross each *stride* of time in one, two
-and four steps. A stride is shortened where the box, the stop region or the start needs that.
+A sample has three *lanes*: coupled paths with the same noise, which cross each *stride* of time in
+one, two and four steps. A stride is shortened where the box, the stop region or the start needs
+that.
 """
 
 import math
@@ -29,10 +30,10 @@ from .vectors import Vector, dot, plus, replaced, times
 
 LANES = 3
 _MOST_SHIFT = 1.6  # in standard deviations: the mean step from a face that must not be touched
-_ROULETTE = 1e-3  # a path with less than this share of the value ahead may be ended at random
+_ROULETTE = 1e-3  # a path with less than this share of the value ahead plays Russian roulette
 _ROUGH_REACH = 0.1  # in cells, where the region is too rough for a plane
-_UNTOUCHED = 40.0  # the exponent from which a bridge is taken to stay clear
-_SLIGHT = 1e-3  # a lesser chance of touching is paid only now and then, to spare the reward
+_UNTOUCHED = 40.0  # the exponent from which a bridge stays clear: exp(-40) is below rounding
+_SLIGHT = 1e-3  # a lesser probability of touching is paid only now and then, to spare the reward
 _MOST_PAYMENTS = 8 * LANES  # in one round of a sample
 
 SAMPLE = np.dtype(
@@ -167,7 +168,7 @@ def _clipped(scheme: Scheme, x: Vector) -> Vector:
 
 @inline
 def _column(scheme: Scheme, block: Block, lane: int, k: int) -> Vector:
-    """Of sigma."""
+    """Column `k` of sigma."""
     row, m = block.rows[lane], block.shift.size
     return (
         row[SIGMA + k],
@@ -260,8 +261,8 @@ def _plan(scheme: Scheme, block: Block, s: int) -> bool:
 
 @inline
 def _fitted(scheme: Scheme, block: Block, lane: int, stride: float) -> float:
-    """So that neither drift nor noise covers over a quarter of the box, or half of the reach; and
-    so that the discount is mild."""
+    """Shorten a stride so that neither drift nor noise covers over a quarter of the box, or half of
+    the reach; and so that the discount is mild."""
     if block.rows[lane, DISCOUNT] * stride > 0.5:
         stride = 0.5 / block.rows[lane, DISCOUNT]
     reach = max(block.lanes[lane].reach, _ROUGH_REACH)
@@ -347,7 +348,8 @@ def _cross(scheme: Scheme, block: Block, lane: int, x: Vector, aim: Vector, dt: 
 def _touch_region(
     scheme: Scheme, block: Block, lane: int, x: Vector, y: Vector, aim: Vector, dt: float
 ) -> tuple[float, Vector]:
-    """Pay for the share that the region absorbs. Return its chance, and the region's normal."""
+    """Pay for the share that the region absorbs. Return its probability, and the region's
+    normal."""
     region, own = scheme.region, block.lanes[lane]
     a, normal, was_smooth = own.gap, (own.nx, own.ny, own.nz), own.reach > 0
     own.gap, (own.nx, own.ny, own.nz), own.reach = survey(region, _in_cells(scheme, y))

@@ -1,13 +1,13 @@
-"""The clocks of a process under a proposal, made safe.
+"""Defensive mixtures of the proposed and the true distributions of a process's clocks.
 
-A proposed density ``g`` is *wild* if the ratio to the true one, ``f / g``, has a large second
-moment. Lifetimes of hours that stand in for years are wild, and are just what a race against a
+A proposed density ``g`` is *heavy* if the ratio to the true one, ``f / g``, has a large second
+moment. Lifetimes of hours that stand in for years are heavy, and are just what a race against a
 repair needs. But wherever the years themselves count, their paths are never drawn, and no error bar
-shows it. So a wild law is not used as it is:
+shows it. So a heavy proposal is not used as it is:
 
 - Where all running clocks are exponential and there is no horizon, the proposal only chooses the
-  event, and is mixed with the true and an even choice. The stay has its true law.
-- Elsewhere a share ``a`` of the draws comes from the true law. The ratio is then
+  event, and is mixed with the true and an even choice. The stay has its true distribution.
+- Elsewhere a share ``a`` of the draws comes from the true distribution. The ratio is then
   ``f / (a f + (1 - a) g)``, which is at most ``1 / a``. The share is large in a *quiet* state,
   whose true stay outlasts the proposed clocks.
 
@@ -28,14 +28,14 @@ from ..distributions import LEAST, Distribution
 from ..tabulated import Tables, tabulate
 from .walk import IMPOSSIBLE, SLOT, UNWEIGHED, Events
 
-_HEAVY = 4.0  # the second moment of one ratio
-_QUIET = 10.0  # the ratio of the survivals to the median stay
-_IN_A_RACE, _IF_QUIET = 0.2, 0.8  # the chance that all clocks drawn in a state are true
-_JUMPS = 0.8, 0.1  # the shares of the proposed and of an even choice of event
+_HEAVY = 4.0  # the second moment of one ratio, which leaves a quarter of the paths effective
+_QUIET = 10.0  # heuristic: the ratio of the survivals to the median stay
+_IN_A_RACE, _IF_QUIET = 0.2, 0.8  # heuristic: that all clocks drawn in a state are true
+_JUMPS = 0.8, 0.1  # heuristic: the shares of the proposed and of an even choice of event
 _FACTS = np.dtype(
     [("is_heavy", bool), ("median", float), ("rate", float), ("proposed_rate", float)]
 )
-_NEVER = -21.0  # log(g / f), below which g is as good as zero
+_NEVER = -21.0  # log(g / f), below which g is as good as zero: 1e-9, as the tables' error
 _EDGES = np.append(2.0 ** -np.arange(54, 8, -0.25), np.linspace(2.0**-8, 0.5, 256))  # of a tail
 
 
@@ -55,7 +55,7 @@ class Clock(NamedTuple):
 
 
 def _log_ratios(own: Distribution, proposed: Distribution) -> tuple[Tables, bool]:
-    """``log(g / f)`` for the survival and the density; and whether `proposed` is wild."""
+    """``log(g / f)`` for the survival and the density; and whether `proposed` is heavy."""
     dists, middles = (own, proposed), (_EDGES[1:] + _EDGES[:-1]) / 2
     low, high = (
         extreme(float(dist.tables.at(k, np.array([LEAST]))[0]) for dist in dists)
@@ -83,7 +83,7 @@ def _log_ratios(own: Distribution, proposed: Distribution) -> tuple[Tables, bool
 
 
 class Mixtures:
-    """The events in the form for kernels, with the wild laws diluted to any degree."""
+    """The events in the form for kernels, with the heavy proposals diluted to any degree."""
 
     def __init__(self, clocks: Sequence[Clock], horizon: float) -> None:
         self._clocks, self._horizon = clocks, horizon
@@ -144,7 +144,7 @@ def _over_state(x: Ints, values: Floats | Mask) -> Floats:
 def _mix(
     slots: Records, facts: Records, x: Ints, tables: Tables, horizon: float, dilution: float
 ) -> None:
-    """Set the share of true draws for each wild slot."""
+    """Set the share of true draws for each heavy slot."""
     heavy, speed, runs = facts["is_heavy"], slots["speed"], slots["speed"] > 0
     stay, outlasts = np.full(x.max() + 1, horizon), np.zeros(x.size)
     np.minimum.at(stay, x[runs], facts["median"][runs] / speed[runs])

@@ -1,13 +1,15 @@
-"""A measure of a process, from whole paths or from cycles.
+"""Regenerative importance sampling of a generalized semi-Markov process.
 
-The weights of a long path decay, so a rare target is reached in *legs*. A leg starts with new
-clocks, and ends at the target or on a renewal at a *home*. Each set of states that reach each other
-has one home, and all its legs that end there again are cycles. From a home ``h``, the value is::
+The weights of a long path decay, so a rare target is reached in *segments*. Each starts with new
+clocks, and ends at the target or on a renewal at a regeneration state. Each communicating class has
+one such state, and the segments that end there again are cycles. From such a state ``h``::
 
-    u(h) = (E[reward of a leg] + sum over later homes k of P(it ends at k) u(k)) / P(it is no cycle)
+    u(h) = (E[reward of a segment] + sum over later states k of P(it ends at k) u(k)) / P(it is no
+    cycle)
 
-A sample is one leg from the start and one from each home. A long-run mean is the mean reward of a
-cycle over its mean length. Each mean is taken with the likelihood ratio, whose own mean must be 1.
+A sample is one segment from the start and one from each regeneration state. A long-run mean is the
+mean reward of a cycle over its mean length. Each mean is taken with the likelihood ratio, whose own
+mean must be 1.
 """
 
 import math
@@ -34,8 +36,8 @@ from . import pilot_runs
 from .clocks import Clock, Mixtures
 from .walk import LENGTH, RATIO, REGEN, REWARD, Goal, walk
 
-_LONG_IF_WEIGHTED = 100  # steps
-_FAR, _CONCLUSIVE = 5.0, 1000  # standard errors, and samples
+_LONG_IF_WEIGHTED = 100  # steps; weights decay geometrically, so cycles pay sooner
+_FAR, _CONCLUSIVE = 5.0, 1000  # standard errors, as noise is rarely so far; samples before an error
 _KINDS = (
     measures.Reach
     | measures.MeanTime
@@ -72,8 +74,8 @@ def _goal_of(graph: Chain, measure: measures.Measure, product: bool) -> Goal:
 
 
 class Paths(Experiment):
-    """The outputs of a leg are its reward. In cycles, there follow its length or its weight if it
-    is no cycle, its likelihood ratio, and its weight at each later home."""
+    """The outputs of a segment are its reward. In cycles, there follow its length or its weight if
+    it is no cycle, its likelihood ratio, and its weight at each later regeneration state."""
 
     blocks = 4096, 32_768
 
@@ -119,7 +121,7 @@ class Paths(Experiment):
     def _regens_for(
         self, clocks: Sequence[Clock], graph: Chain, start: int, regenerative: bool | None
     ) -> list[int]:
-        """None, if paths are simply walked to their end."""
+        """The regeneration states; none if paths are simply walked to their end."""
         goal, found = self._goal, list[int]()
         if regenerative is not False and goal.horizon == math.inf:
             true = Mixtures([clock.unchanged() for clock in clocks], math.inf).diluted()
@@ -137,7 +139,7 @@ class Paths(Experiment):
     def _outputs(
         self, segment: int, key: int, first: int, count: int, max_steps: int
     ) -> tuple[Floats, Floats, int]:
-        """Those of a leg, its likelihood ratios, and its steps."""
+        """The outputs of a segment, its likelihood ratios, and its steps."""
         out, key = np.empty((4, count)), subkey(key, segment) if segment else key
         advance = partial(walk, self._net, self._goal, self._starts[segment], key, first, out)
         steps, ratios = in_slices(advance, count, max_steps), out[RATIO]
@@ -165,7 +167,7 @@ class Paths(Experiment):
         return Samples(np.vstack(parts) if len(parts) > 1 else parts[0], 0, total)
 
     def diagnostics(self, tally: Tally) -> list[str]:
-        """Sums of time rest on the typical paths, and so do cycles."""
+        """Test that the likelihood ratios have the mean 1, as cycles and sums of time need."""
         if self._firsts[-1] == 1:
             return []
         means, outputs = tally.means(), np.arange(self._firsts[-1])
@@ -176,7 +178,7 @@ class Paths(Experiment):
             if mean < 0.5 and tally.count >= _CONCLUSIVE:
                 raise SamplerError(
                     f"{found}, so the proposal misses most of what the process does; "
-                    "choose one that is nearer to the true laws"
+                    "choose one that is nearer to the true distributions"
                 )
             if is_low or mean < 0.5:
                 return [found]
@@ -184,12 +186,13 @@ class Paths(Experiment):
 
 
 def _firsts(segments: int) -> Ints:
-    """Where the outputs of each leg start, and where the last end."""
+    """Where the outputs of each segment start, and where the last end."""
     return np.append(0, np.cumsum(REGEN + np.arange(segments)[::-1]))
 
 
 def _through_regens(segments: int, outputs: Scaled) -> tuple[Scaled, Scaled]:
-    """``u`` at the start, by substitution; and its slopes, from the visits to each home."""
+    """``u`` at the start, by substitution; and its slopes, from the visits to each regeneration
+    state."""
     means = np.split(outputs.floats(), _firsts(segments)[1:-1])
     u, arrivals, slopes = np.zeros(segments), np.eye(segments)[0], []
     with np.errstate(all="ignore"):

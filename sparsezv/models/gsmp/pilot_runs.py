@@ -1,7 +1,7 @@
-"""Short trial runs, which choose where cycles start and how far a proposal is diluted.
+"""Pilot runs, which choose the regeneration states and the weights of the defensive mixture.
 
 Any state would do for the mean, but cycles are short only at one where paths often renew. The graph
-cannot show which those are, so runs under the true laws count them.
+cannot show which those are, so runs under the true distributions count them.
 """
 
 import math
@@ -19,21 +19,23 @@ from sparsezv.runtime.types import Sparse
 from .clocks import Clock, Mixtures
 from .walk import RATIO, Events, Goal, walk
 
+# Heuristics: longer pilot runs choose better, and delay every sampler.
 _WALKS, _STEPS = 16, 2000  # paths in a run, and the most steps of each
-_MOST_REGENS = 12
+_MOST_REGENS = 12  # the outputs of a sample grow as the square of their number
+_PREFERENCE = 2  # for the start, which saves a segment; mild, as weights decay in long cycles
 _WEIGHED = 256  # paths that try a dilution
-_EFFECTIVE, _IF_OPEN_ENDED = 0.05, 0.8  # the share of them that must carry their weight
+_EFFECTIVE, _IF_OPEN_ENDED = 0.05, 0.8  # the least effective sample size, as a share of them
 _LONGEST = 10**6  # steps of one of those
 
 
 def outlasts(net: Events, goal: Goal, start: int, steps: int) -> bool:
-    """Whether paths commonly take more steps."""
+    """Whether over a quarter of the pilot paths take more than `steps`."""
     out = np.empty((4, 1))
     return sum(walk(net, goal, start, 0, i, out, 0, steps)[0] < 0 for i in range(_WALKS)) > 4
 
 
 def regens(net: Events, goal: Goal, graph: Sparse, start: int) -> list[int]:
-    """A home for each set of states that reach each other. No home leads to an earlier one."""
+    """A regeneration state for each communicating class. None leads to an earlier one."""
     leaves = goal.goes_on | (np.arange(goal.goes_on.size) == start)
     near = csgraph.breadth_first_order((graph * leaves[:, None]) > 0, start)[0]
     near = near[goal.goes_on[near]]
@@ -47,7 +49,9 @@ def regens(net: Events, goal: Goal, graph: Sparse, start: int) -> list[int]:
         within = goal._replace(goes_on=inside, renewals=renewals)
         for i in range(_WALKS):
             walk(net, within, int(near[first]), 0, i, np.empty((4, 1)), 0, _STEPS)
-        best = most_visited(renewals[near] * members, _WALKS, 0 if near[0] == start else -1, 2)
+        best = most_visited(
+            renewals[near] * members, _WALKS, 0 if near[0] == start else -1, _PREFERENCE
+        )
         found += [best.state] * (best.visits > 0)
         if len(found) == _MOST_REGENS:
             break
@@ -56,7 +60,7 @@ def regens(net: Events, goal: Goal, graph: Sparse, start: int) -> list[int]:
 
 
 def covering(mixtures: Mixtures, goal: Goal, starts: Sequence[int]) -> Events:
-    """The least diluted proposal that still draws the typical paths of the true laws."""
+    """The least diluted proposal that still draws the typical paths of the true distributions."""
 
     def covers(net: Events, share: float, start: int) -> bool:
         out, done = np.empty((4, _WEIGHED)), 0
@@ -66,7 +70,7 @@ def covering(mixtures: Mixtures, goal: Goal, starts: Sequence[int]) -> Events:
         if done < 0:
             raise SamplerError(
                 f"paths take over {_LONGEST:,} steps without a renewal that ends them, and the "
-                "weights of these proposed laws would decay to nothing on the way"
+                "weights of these proposed distributions would decay to nothing on the way"
             )
         ratios = out[RATIO]
         return bool(ratios.mean() > 0.5 and ratios.mean() ** 2 > share * (ratios**2).mean())
@@ -77,7 +81,7 @@ def covering(mixtures: Mixtures, goal: Goal, starts: Sequence[int]) -> Events:
     # Weights grow geometrically with the length of a path, whose tail only a horizon cuts off.
     strict = _EFFECTIVE if goal.horizon < math.inf else _IF_OPEN_ENDED
     at_first = strict if goal.rate.any() and goal.regens.max() < 0 else _EFFECTIVE
-    # If it does not cover without its wild laws either, they are not to blame.
+    # If it does not cover without its heavy proposals either, they are not to blame.
     if not mixtures.is_heavy or covers_all(at_first, 1) or not covers_all(_EFFECTIVE, math.inf):
         return mixtures.diluted()
     dilutions = filter(partial(covers_all, strict), 2.0 ** np.arange(1, 24))

@@ -1,4 +1,4 @@
-"""A process of events and clocks.
+"""A generalized semi-Markov process: events and their clocks.
 
 Each event that is active in a state has a clock, which runs down at a speed. The first to run out
 fires, and routes the process to a new state. There it and all newly active events draw new clocks.
@@ -65,11 +65,9 @@ def _routing(given: Mapping[int, int] | MatrixLike, n: int) -> Sparse:
 
 
 def _shared_distributions(*known: Distribution) -> Callable[[Any], Distribution]:
-    """Events that are given the same law share its tables."""
-    made = {law.frozen: law for law in known if law.frozen}
-    return lambda given: made.setdefault(
-        (law := Distribution(given, "the law")).frozen or law.low, law
-    )
+    """Events that are given the same distribution share its tables."""
+    made = {x.frozen: x for x in known if x.frozen}
+    return lambda y: made.setdefault((x := Distribution(y, "the distribution")).frozen or x.low, x)
 
 
 def _require_support(name: str, clock: Clock) -> None:
@@ -108,9 +106,9 @@ class Process:
         dist_of = _shared_distributions()
         for name, event in events.items():
             with located(f'event "{name}"'):
-                law, R = dist_of(event.law), _routing(event.routing, n)
+                dist, R = dist_of(event.law), _routing(event.routing, n)
                 self._clocks[name] = Clock(
-                    law, law, R, R, matrices.as_vector(event.speed, n, "speed")
+                    dist, dist, R, R, matrices.as_vector(event.speed, n, "speed")
                 )
         graph = sum(sp.diags_array(x.speed) @ x.routing for x in self._clocks.values())
         self._graph = Chain.from_rates(

@@ -1,4 +1,4 @@
-"""The compiled paths of a process.
+"""The kernel that simulates a generalized semi-Markov process, with its likelihood ratio.
 
 The likelihood ratio counts only what has been seen of a clock: its density if it has fired, and
 otherwise its survival to its age. That has less variance than the densities of all clocks drawn.
@@ -20,7 +20,7 @@ from sparsezv.sampling.streams import Word, pick, stream, uniform
 from ..distributions import draw
 from ..tabulated import Tables, value
 
-IMPOSSIBLE = 650.0  # the logarithm of an inverse ratio that stands for infinity
+IMPOSSIBLE = 650.0  # a log inverse ratio that stands for infinity; exp overflows at 709
 UNWEIGHED = -1.0
 _TIE = 1e-12  # of a constant, or of the horizon: what rounding may have moved
 
@@ -29,14 +29,17 @@ SLOT = np.dtype(
         ("event", np.uint64),
         ("speed", float),
         ("pace", float),  # 1 / speed
-        ("own", np.int64),  # the table of the true law's quantiles
+        ("own", np.int64),  # the table of the true distribution's quantiles
         ("proposed", np.int64),  # and of the proposal's
         ("ratios", np.int64),  # of log(proposed / own) for the survival, then for the density
-        ("share", float),  # of draws from the true law; or UNWEIGHED, if a clock has no ratio
+        (
+            "share",
+            float,
+        ),  # of draws from the true distribution; or UNWEIGHED, if a clock has no ratio
         ("route", np.int64),  # the first
         ("routes", np.int64),  # how many
         ("is_constant", bool),
-        ("is_memoryless", bool),  # whether the true law is exponential
+        ("is_memoryless", bool),  # whether the true distribution is exponential
         ("restarts", bool),  # whether it is drawn again in every state
     ],
     align=True,

@@ -1,4 +1,4 @@
-"""Ways to judge a sampler, and derivatives by simulation."""
+"""Diagnostics of a sampler, and derivatives by simulation."""
 
 from .derivatives import likelihood_gradient, response_surface
 from .growth import variance_growth

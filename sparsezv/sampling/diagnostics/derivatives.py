@@ -1,7 +1,7 @@
-"""What one simulation tells about other rates: the derivative, and the value at each of several.
+"""Likelihood-ratio (score function) derivatives, and response surfaces from one simulation.
 
-Both reweight the same paths. Rates enter a task through the chances of its edges and, in continuous
-time, through the mean stays.
+Both reweight the same paths. Rates enter a task through the probabilities of its edges and, in
+continuous time, through the mean stays.
 """
 
 import math

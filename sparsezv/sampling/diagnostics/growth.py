@@ -30,7 +30,7 @@ from sparsezv.runtime.display import Shown, Table
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats, MatrixLike, Sparse
 
-_CENTRED = 1e-9  # a mean below this share of the rewards' size counts as zero
+_CENTRED = 1e-9  # a mean below this share of the rewards' size is the error of its solve
 
 
 class _Paths(NamedTuple):

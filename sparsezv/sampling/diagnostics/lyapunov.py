@@ -26,7 +26,7 @@ from ..assembly import rare_task
 from ..proposals import Approximate, Proposal
 from ..weighting import Builder
 
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # relative: allows for sums of thousands of terms
 
 
 @dataclass(frozen=True)

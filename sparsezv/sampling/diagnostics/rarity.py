@@ -1,4 +1,4 @@
-"""How a sampler's exact relative error changes as failures become rare."""
+"""Asymptotic robustness: bounded or vanishing relative error as failures become rare."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""How a sampler changes the chain. A proposal only sets the chances of the transitions."""
+"""Importance sampling proposals. Each only sets the probabilities of the transitions."""
 
 from .approximations import (
     DominantPaths,

@@ -1,4 +1,4 @@
-"""Cheap guesses of the values, from the likeliest ways to earn."""
+"""Zero-variance approximations, from most probable paths, dominant paths or a few sweeps."""
 
 from dataclasses import KW_ONLY, dataclass, field, replace
 
@@ -61,7 +61,8 @@ def _swept(task: Task, passes: list[int]) -> Scaled:
 
 def _swept_in_cycles(task: Task) -> Scaled:
     """Within a time bound a path may be back at the start many times, which a few sweeps cannot
-    follow. So they find what is earned before the next return, and the chance of ending before it.
+    follow. So they find what is earned before the next return, and the probability of ending before
+    it.
     """
     stop, regen, nodes = 1 / (1 + task.steps), int(task.chain.initial.argmax()), task.live.size
     mass, returns = (1 - stop) * task.mass, (task.indices == regen) & (task.rows != regen)
@@ -117,7 +118,8 @@ class DominantPaths(_FromPaths):
     """The sum over all paths that keep coming closer to the reward, but for at most two turns.
 
     As failures become rare, these come to hold all the probability. A time bound counts as a
-    memoryless one. In a model that is not built, the guess is a sum over the ways to the target.
+    memoryless one. In a model that is not built, the guess is a sum over the dominant paths that
+    pilot runs find.
     """
 
     def _guess(self, task: Task) -> Scaled:

@@ -1,4 +1,4 @@
-"""Proposals that are given outright: the chain itself, a kernel, or a guess of the values."""
+"""Proposals from a given kernel, or the zero-variance kernel of exact or approximate values."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
@@ -97,8 +97,9 @@ class ZeroVariance(Guided):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class LikelyPart(Proposal):
-    """For a model that is not built: the values that are solved for on its likeliest states, mixed
-    with flatter kernels and with the chain's own, so that no path's weight can be large.
+    """For a model that is not built: the kernel of the values on a truncation to its likeliest
+    states, in a defensive mixture with flatter kernels and with the chain's own, so that no path's
+    weight can be large.
 
     Parameters
     ----------
@@ -159,7 +160,7 @@ class Kernel(Proposal):
     """The jump matrix `K`. A jump that the chain cannot make ends the path, with weight zero.
 
     Within a time bound, a continuous-time chain is uniformized. If `K` has a diagonal it is the
-    matrix of that chain; if not, the null jumps keep their chances.
+    matrix of that chain; if not, the null jumps keep their probabilities.
 
     Parameters
     ----------
@@ -217,7 +218,7 @@ class Kernel(Proposal):
 
 
 def redirected(task: Task, jumps: Floats, moving: Mask) -> Steering:
-    """The `moving` edges of each state share the chance that they have now, as `jumps` say."""
+    """The `moving` edges of each state share the probability that they have now, as `jumps` say."""
     origins = task.per_edge(matrices.entry_rows(task.chain.matrix)).astype(np.int64)
     groups = np.where(task.rows == task.start, origins + task.start, task.rows)  # starts stay apart
     share = np.bincount(groups, task.prob * moving)[groups]

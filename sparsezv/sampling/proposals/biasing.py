@@ -1,4 +1,4 @@
-"""Proposals that push some transitions up and others down, with no guess of the values."""
+"""Failure biasing and exponential tilting: proposals that need no approximation of the values."""
 
 from dataclasses import KW_ONLY, dataclass
 
@@ -22,7 +22,7 @@ from .basic import Proposal, from_logs, redirected
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FailureBiasing(Proposal):
-    """Wherever a failure competes with a repair, some failure happens with chance `bias`.
+    """Wherever a failure competes with a repair, some failure happens with probability `bias`.
 
     Parameters
     ----------
@@ -72,7 +72,7 @@ class FailureBiasing(Proposal):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Tilted(Proposal):
-    """Each transition's chance times ``exp(theta * gain)``, normalised.
+    """Each transition's probability times ``exp(theta * gain)``, normalised.
 
     `score` is a vector over states, or an expression, whose rise is the gain; or a matrix of gains.
     """
@@ -99,8 +99,8 @@ class Tilted(Proposal):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PerronTilt(Proposal):
-    """For long horizons: the kernel ``B(x, y) v(y) / (lambda v(x))``, where ``B`` holds chances
-    times factors on the states where paths go on, and ``B v = lambda v``.
+    """For long horizons: the kernel ``B(x, y) v(y) / (lambda v(x))``, where ``B`` holds
+    probabilities times factors on the states where paths go on, and ``B v = lambda v``.
 
     The weight of a path is then ``lambda**n v(X0) / v(Xn)``, however long it is.
     """

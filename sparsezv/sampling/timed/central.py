@@ -1,4 +1,4 @@
-"""What the exact moments of the continuous-time estimators share.
+"""Tables of central moments, which the exact moments of the continuous-time estimators share.
 
 They travel backwards through the phases as a table with a row for each node: the mean of what a
 path of weight 1 still earns from there, and its central moments, up to the second or the fourth.
@@ -18,7 +18,7 @@ from ..experiment import NoMomentsError, Spread
 from .level_kernels import mixture
 from .schedule import PhaseGraph
 
-RESOLUTION = 1e-9
+RESOLUTION = 1e-9  # the relative error to which `moment_odes` integrates a variance
 #: Visits of edges, at about 2e8 a second. Moments that would take more are not computed.
 MOST_EFFORT = 5e9
 

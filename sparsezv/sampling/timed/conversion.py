@@ -27,10 +27,10 @@ from .schedule import Paths, PhaseGraph, Schedule, jump
 from .strata import Rule, Strata
 from .weights import CELLS, Row
 
-_LIKELY = 4  # standard deviations of the number of jumps
+_LIKELY = 4  # standard deviations of the number of jumps: leaves about 3e-5 to be drawn
 #: In steps of a path: the stay of one more copy, and one term of a convolution.
 COPY, _TERM = 0.5, 1 / 15
-_PILOT = 5e5  # steps
+_PILOT = 5e5  # steps of the run that estimates a path length: bounds its cost
 
 
 def _rate(phase: PhaseGraph, estimator: Estimator) -> float:
@@ -250,7 +250,7 @@ def _telescope(
 def _convolve(
     phase: PhaseGraph, rule: Rule, row: Row, paths: Paths, chosen: Ints, k: int, limit: int
 ) -> tuple[int, int]:
-    """Given the jump chain, carry the law of the step at which each stay begins."""
+    """Given the jump chain, carry the distribution of the step at which each stay begins."""
     size, steps = row.running.size, 0
     begins = np.empty(size + 1)
     while k < chosen.size and steps * size < 10 * SLICE:

@@ -1,7 +1,7 @@
-"""The exact moments of the estimators of `conversion`, within a time bound.
+"""The exact moments of discrete-time conversion within a time bound, by backward recursion.
 
 Given the number of jumps, each is a sum over the steps of the uniformized chain, so its moments
-follow from a backward recursion. The counts are then mixed by their chances.
+follow from a backward recursion. The counts are then mixed by their probabilities.
 
 The variance of the mean given the jump chain is the covariance ``c`` of two copies that share the
 jump chain and have their own null jumps. If they reach state ``x`` at steps ``i`` and ``j``, and

@@ -1,4 +1,4 @@
-"""Paths with their holding times, under the chain's own generator or another.
+"""Importance sampling of paths with their holding times, under any generator.
 
 If the proposal leaves a state at rate ``q'`` in place of ``q``, the likelihood ratio falls at rate
 ``q - q'`` during the stay, and gains the factor ``q / q'`` on leaving.

@@ -1,4 +1,4 @@
-"""The exact moments of the continuous-time estimators without a time bound.
+"""The exact moments of the continuous-time estimators without a time bound, by linear systems.
 
 The uniformized chain is a walk with one more edge at each state, for its null jumps. A path with
 its holding times obeys the stationary form of `moment_odes`: for each central moment a linear
@@ -22,14 +22,14 @@ from ..weighting import Output, Walk
 from .central import counting
 from .schedule import PhaseGraph
 
-_TOLERANCES = {1: 1e-10, 2: 1e-9, 3: 1e-6, 4: 1e-6}
+_TOLERANCES = {1: 1e-10, 2: 1e-9, 3: 1e-6, 4: 1e-6}  # by moment; the higher only serve a check
 
 
 def _walk(
     phase: PhaseGraph, leaves: Floats, earned: Floats, factor: Floats, other: Ints, kept: float
 ) -> Walk:
-    """Each state earns, and then takes one of its edges with the chance `leaves` and the weight
-    `factor`, or else goes to the node `other` with the weight `kept`."""
+    """Each state earns, and then takes one of its edges with the probability `leaves` and the
+    weight `factor`, or else goes to the node `other` with the weight `kept`."""
     nodes, (states,) = np.arange(phase.live.size), np.nonzero(phase.live[:-2])
     rows = np.repeat(nodes, np.diff(phase.indptr))
     weight = phase.ratio * np.append(factor, 1.0)[rows]

@@ -25,7 +25,7 @@ class Choice(NamedTuple):
     """The kernel of one level."""
 
     prob: Floats  # of each edge, if the stage goes on
-    stop: float  # the chain's own chances that the stage ends here or goes on
+    stop: float  # the chain's own probabilities that the stage ends here or goes on
     stay: float
     stops: Floats  # the sampler's, for each state; empty if they are the chain's
     stays: Floats

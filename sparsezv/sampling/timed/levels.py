@@ -35,7 +35,7 @@ from . import level_kernels as kernels
 from .level_kernels import Choice, Edges, Offsets
 from .stages import Stage, stage_of
 
-_LEAST_VALUE, _LEAST_FOR_FOURTH = 1e-280, 1e-140
+_LEAST_VALUE, _LEAST_FOR_FOURTH = 1e-280, 1e-140  # so that the moments stay within a double
 
 
 class _Checkpoint(NamedTuple):
@@ -182,7 +182,7 @@ class Levels(Experiment):
         return np.asarray(((found.of_state >= 0) | (len(self._stages) > 1)) & (nodes < task.start))
 
     def _first(self) -> tuple[Ints, Floats, Floats]:
-        """The initial states that can be drawn, their chances and their weights."""
+        """The initial states that can be drawn, their probabilities and their weights."""
         task = self._stages[0].task
         edges = slice(task.indptr[task.start], task.indptr[task.start + 1])
         states, mass, prob = task.indices[edges], task.mass[edges], self._probs[0][edges]

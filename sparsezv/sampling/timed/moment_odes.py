@@ -1,4 +1,4 @@
-"""The exact moments of a path with its holding times, within a time bound.
+"""The backward differential equations for the moments of a path with its holding times.
 
 In state ``x`` the weight decays at rate ``d``, and edge ``e`` to ``y`` is taken at rate ``r`` with
 the factor ``w`` and the reward ``g``. Let ``u`` be the mean and ``m_k`` the central moments, as
@@ -26,8 +26,8 @@ from ..experiment import SLICE, NoMomentsError, Spread
 from .central import as_spread, counting, from_start
 from .schedule import PhaseGraph
 
-_TOLERANCES = np.array([1e-10, 1e-9, math.inf, 1e-4])
-_LEAST_STEPS, _HALVINGS, _EXTRAPOLATIONS = 8, 12, 4
+_TOLERANCES = np.array([1e-10, 1e-9, math.inf, 1e-4])  # by moment; the higher only serve a check
+_LEAST_STEPS, _HALVINGS, _EXTRAPOLATIONS = 8, 12, 4  # limits; each halving doubles the work
 #: Fast transients die out near the end of a phase. So many steps from there are cut into parts.
 _GRADES = (8, 16), (16, 4), (math.inf, 1)
 
@@ -54,7 +54,7 @@ def effort_of(phases: Sequence[PhaseGraph], variations: Sequence[Variation]) -> 
 
 
 def _steps(phase: PhaseGraph, variation: Variation) -> int:
-    """Enough for the rule to be stable, and a whole number in each cell."""
+    """Enough steps for Runge-Kutta to be stable, and a whole number in each cell."""
     q = phase.q * variation.factors.max(initial=1)
     fastest = np.maximum(q, phase.proposed_q).max(where=phase.live[:-2], initial=0)
     least = max((fastest + phase.discount) * phase.duration, _LEAST_STEPS)
@@ -96,13 +96,13 @@ def moments(
 
 
 def steps(phases: Sequence[PhaseGraph], variations: Sequence[Variation], thorough: bool) -> Spread:
-    """Of the number of jumps."""
+    """The moments of the number of jumps."""
     counted = list(map(counting, phases))
     return as_spread(moments(counted, variations, counted[0].f, thorough, 1.0))
 
 
 def _has_settled(row: Floats, before: Floats) -> bool:
-    """Below a spread of 1e-13 times the mean, there is only rounding."""
+    """Whether two extrapolations agree. A spread below 1e-13 times the mean is rounding."""
     std = np.sqrt(np.abs(row[1]))
     rounding = (1e-13 * (abs(row[0]) + std)) ** np.arange(1, row.size + 1)
     settled = np.abs(row - before) <= _TOLERANCES[: row.size] * np.abs(row) + rounding

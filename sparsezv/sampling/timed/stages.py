@@ -21,7 +21,7 @@ from sparsezv.runtime.types import Floats
 
 from ..task import Task, task_of
 
-MAX_LEVELS = 10**6
+MAX_LEVELS = 10**6  # each is a call from Python for every block of paths
 _TIMES = 64  # at which an approximation is read, closer together towards the end of a stage
 
 
@@ -50,7 +50,8 @@ def poisson_logs(mean: float, log_tail: float = -700.0) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """After ``k`` steps the stage ends with chance ``stops[k]``, and goes on with ``stays[k]``."""
+    """After ``k`` steps the stage ends with probability ``stops[k]``, and goes on with
+    ``stays[k]``."""
 
     task: Task
     stops: Floats
@@ -67,7 +68,7 @@ class Stage:
         """From a function of the time left, its mean for a path that has taken ``k`` steps.
 
         In continuous time those steps have an Erlang duration, given that it is within the stage.
-        Taking `u` at the mean time left would miss most of the chance of a rare event.
+        Taking `u` at the mean time left would miss most of the probability of a rare event.
         """
         horizon = self.task.horizon
         if not self.task.is_uniformized:

@@ -1,4 +1,4 @@
-"""Which numbers of jumps of the uniformized chain are summed over, and which are drawn."""
+"""Stratification by the number of uniformized jumps: likely counts are summed, others drawn."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from .schedule import Paths, PhaseGraph
 from .stages import poisson_logs
 from .weights import Counts, Row, averaged
 
-_MAX_JUMPS = 1e5
+_MAX_JUMPS = 1e5  # the work of the weights grows as their power 1.5
 _NEVER = 1e-20  # a uniform number has 52 bits
 
 
@@ -32,7 +32,7 @@ class Strata:
 
     summed: Row
     prob: float  # of the others
-    others: Floats  # the chance of each count, or 0 if it is summed over
+    others: Floats  # the probability of each count, or 0 if it is summed over
     counts: Counts
 
     @classmethod
@@ -65,7 +65,7 @@ class Strata:
                 yield self._with(row), chosen
 
     def rows(self) -> Iterator[tuple[float, Row]]:
-        """The chance of each count that can be drawn, and its weights."""
+        """The probability of each count that can be drawn, and its weights."""
         if not self.prob:
             yield 1.0, self.summed
             return

@@ -1,8 +1,8 @@
-"""Chains whose rates vary with time (section 5 of Glynn and Iglehart).
+"""Time-inhomogeneous chains, by thinning or reweighting (section 5 of Glynn and Iglehart).
 
-Edge ``e`` has the rate ``R(e) a_e(t)``. The chain's own paths are drawn by acceptance and
-rejection: jumps are offered at the rates ``R(e) max a_e``, and one at time ``t`` is accepted with
-the chance ``a_e(t) / max a_e``. Any other proposal has constant rates ``r(e)``. The likelihood
+Edge ``e`` has the rate ``R(e) a_e(t)``. The chain's own paths are drawn by thinning:
+candidate jumps come at the rates ``R(e) max a_e``, and one at time ``t`` is accepted with
+the probability ``a_e(t) / max a_e``. Any other proposal has constant rates ``r(e)``. The likelihood
 ratio then gains the factor ``R(e) a_e(t) / r(e)`` at a jump, and between jumps it falls at the rate
 ``sum of R(e) a_e(t) - r(e)``.
 """
@@ -37,6 +37,7 @@ from . import central, moment_odes, schedule
 from .moment_odes import Variation
 from .schedule import Paths, PhaseGraph, jump
 
+# More find briefer changes, and cost memory.
 _PROBED, _LEAST_CELLS, _MOST_CELLS = 2**16, 2**12, 2**22
 _ERROR = 1e-6  # the mean error of a table, over its mean
 
@@ -153,8 +154,8 @@ class Varying(Described):
 class _Thinning(NamedTuple):
     variation: Variation
     tops: Floats  # the greatest factor of each kind
-    prob: Floats  # that an offer is of each edge
-    rate: Floats  # of offers, in each state
+    prob: Floats  # that a candidate is of each edge
+    rate: Floats  # of candidates, in each state
     integrals: Floats  # of the factors, up to each of their times
 
 
@@ -231,7 +232,8 @@ def _factor(phase: PhaseGraph, thinning: _Thinning, e: int, time: float) -> tupl
 def _accepted(
     phase: PhaseGraph, thinning: _Thinning, state: Word, x: int, now: float
 ) -> tuple[Word, float, int, int]:
-    """The time and the edge of the next jump, or the end of the phase and -1; and the offers."""
+    """The time and the edge of the next jump, or the end of the phase and -1; and the
+    candidates."""
     candidates = 0
     while thinning.rate[x] > 0.0:
         state, wait = exponential(state)

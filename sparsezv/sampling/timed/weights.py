@@ -1,4 +1,4 @@
-"""What each step of a uniformized chain counts for, given its number of jumps.
+"""The expected time in each step of a uniformized chain, given its number of jumps.
 
 Given ``m`` jumps in ``[0, V]``, the number by time ``t`` is binomial, so step ``j`` has the
 weight::
@@ -28,7 +28,7 @@ from sparsezv.runtime.types import Floats
 
 from .stages import poisson_logs
 
-CELLS = 16_384
+CELLS = 16_384  # of a user's function: straight pieces follow a smooth one to about 1e-9
 
 
 class Row(NamedTuple):
@@ -85,7 +85,7 @@ class Counts(NamedTuple):
 
 @kernel
 def _binomials(m: int, probs: Floats, masses: Floats) -> Floats:
-    """A mixture of binomial laws, each built outward from its mode."""
+    """A mixture of binomial distributions, each built outward from its mode."""
     result, terms = np.zeros(m + 1), np.empty(m + 1)
     for i, p in enumerate(probs):
         low = high = min(int(p * (m + 1)), m)
@@ -103,7 +103,7 @@ def _binomials(m: int, probs: Floats, masses: Floats) -> Floats:
 
 
 def averaged(counts: Counts, probs: Floats, size: int) -> Row:
-    """The sum of the rows, each times the chance of its count."""
+    """The sum of the rows, each times the probability of its count."""
     total = Row(*np.zeros((3, size)))
     least = int((probs > 0).argmax()) if probs.any() else counts.running.size
     for m, row in counts.rows(least):

@@ -1,4 +1,4 @@
-"""What steers the legs of a walk: where home is, and a guess of each leg's value in each state."""
+"""Importance functions for a model that is not built, refined by solving on a truncation."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -25,14 +25,15 @@ from sparsezv.statespace.truncation import FRONTIER, HIT, RETURN, SINKS, Merged,
 
 from .walk import NO_PATH, NOTHING, RATE, TIME
 
-_WALKS, _STEPS = 32, 200  # of the pilot run: a cycle must be well shorter to be seen
+_WALKS, _STEPS = 32, 200  # of the pilot run: a cycle must be much shorter to be seen
 _PREFERENCE = 10  # for the start, as importance functions measure levels from where cycles begin
-_HARMONIC = 1e-6  # the error that is allowed in a value
-_SMALL, _ENOUGH = 2000, 0.02  # states, and the share of a sum that may be left to the rim
+_TOL = 1e-6  # of a value, which only steers: its error adds variance and no bias
+# Growth ends beyond so many states, which are cheap, once the frontier holds under this share.
+_SMALL, _ENOUGH = 2000, 0.02
 
 
 class Sum(NamedTuple):
-    """What a leg adds up; see `walk.Leg`."""
+    """What a term of the estimator adds up; see `walk.Term`."""
 
     on_target: float
     on_avoided: float
@@ -40,7 +41,7 @@ class Sum(NamedTuple):
 
 
 def sums_of(goal: Goal, in_cycles: bool) -> list[Sum]:
-    """The measure is the first over the second, if there are two."""
+    """The terms of the estimator. If there are two, the measure is the first over the second."""
     if goal.aim is Aim.LONG_RUN:
         return [Sum(0, math.nan, RATE), Sum(0, math.nan, TIME)]
     if goal.aim is Aim.UNTIL:
@@ -83,7 +84,7 @@ def guesses_of(
 
 
 class TruncatedValues:
-    """The values of the sums on a likely part, with the guesses as the values of its rim."""
+    """The values of the sums on a truncation, with the guesses as the values of its frontier."""
 
     def __init__(
         self,
@@ -108,14 +109,14 @@ class TruncatedValues:
         self._sums, self._names, self._horizon = sums, list(named), max(goal.horizon, 1e-290)
         self.killing = 1 / self._horizon
         self.values: list[Floats] = []
-        self.is_accurate: list[bool] = []  # by sum: whether the rim cannot hold much more than it
+        self.is_accurate: list[bool] = []  # by sum: whether it exceeds the flow to the frontier
         self.is_trapped_at_regen = False  # whether the target cannot be reached from there
 
     def grow(self, max_states: int, max_entries: float) -> None:
-        """Until a limit is met, or the rim hardly matters."""
+        """Until a limit is met, or the frontier hardly matters."""
         part = self.part
         while True:
-            checkpoint(f"solving the likely part: {len(part):,} states")
+            checkpoint(f"solving on a truncation: {len(part):,} states")
             merged = part.merged()
             solved = [self._values(merged, i, self.killing) for i in range(len(self._sums))]
             self.values, totals = [x for x, _ in solved], [max(x, LEAST) for _, x in solved]
@@ -151,12 +152,16 @@ class TruncatedValues:
             values[no_path] = NO_PATH
 
     def _worth(self, totals: list[float]) -> tuple[Callable[[Ints], Floats], float]:
-        """What a unit of flow into a state is worth; and the greatest share of a sum that the rim
-        seems to hold. A guess may be far too low, so half of the worth goes by its square root."""
-        part, rim = self.part, self.part.frontier
-        flows, scales = part["flow"][rim], []
+        """What a unit of flow into a state is worth; and the greatest share of a sum that the
+        frontier seems to hold. A guess may be far too low, so half of the worth goes by its square
+        root."""
+        part, frontier = self.part, self.part.frontier
+        flows, scales = part["flow"][frontier], []
         for name, total in zip(self._names, totals, strict=True):
-            share, root = flows @ part[name][rim] / total, flows @ np.sqrt(part[name][rim]) + LEAST
+            share, root = (
+                flows @ part[name][frontier] / total,
+                flows @ np.sqrt(part[name][frontier]) + LEAST,
+            )
             scales.append((name, total, share, root))
 
         def worth(states: Ints) -> Floats:
@@ -178,7 +183,8 @@ class TruncatedValues:
         self.values = [self._values(merged, 0, self.killing)[0]]
 
     def _values(self, merged: Merged, i: int, killing: float) -> tuple[Floats, float]:
-        """By number, and from the origins. Where rewards have both signs, their sizes count."""
+        """The values of sum `i` in each state, and from the start, with rewards taken as
+        positive."""
         part, (on_target, on_avoided, earns), states = self.part, self._sums[i], self.part.states
         on_avoided, size = 0.0 if math.isnan(on_avoided) else on_avoided, len(part)
         stopped = np.where(part["target"], on_target, on_avoided)
@@ -196,7 +202,7 @@ class TruncatedValues:
         leak = np.pad(killing * lasting, (0, SINKS)) if killing else np.empty(0)
         column, active = Enclosure.of(rhs), np.pad(moving, (0, SINKS))
         Solver(Equations.of(merged.matrix, leak=leak), active, Log()).solve(
-            column, _HARMONIC, on_avoided * (not killing)
+            column, _TOL, on_avoided * (not killing)
         )
         solved = column[:size].floats()
         if np.isinf(solved).any():

@@ -1,5 +1,7 @@
-"""How much each level of a user's expression is worth, for splitting. A pilot run climbs the
-levels one by one, with a fixed number of paths from where the last level was first exceeded."""
+"""The calibration of a user's levels, by a pilot run of fixed-effort splitting.
+
+The run climbs the levels one by one, each from where paths first exceeded the last.
+"""
 
 import numpy as np
 
@@ -9,14 +11,14 @@ from sparsezv.runtime.types import Floats, Ints
 from sparsezv.statespace.compiled import Columns, Compiled, Moves
 from sparsezv.statespace.goal import Goal
 
-_PATHS, _MOST_PATHS = 1000, 100_000
-_MAX_LEVELS, _MAX_STEPS = 5000, 2000
+_PATHS, _MOST_PATHS = 1000, 100_000  # at a level; about 200 should arrive, for an error of 7%
+_MAX_LEVELS, _MAX_STEPS = 5000, 2000  # end the pilot run where levels or paths do not
 
 
 def calibrated(
     compiled: Compiled, goal: Goal, level: Expression, starts: Ints, regen: Ints
 ) -> tuple[Floats, Floats]:
-    """Rising levels, and for each the chance of climbing from it to the last."""
+    """Rising levels, and for each the probability of climbing from it to the last."""
     observe = Columns(
         compiled.layout, {"the levels": (level, float), "the property": (goal.stop, bool)}
     )

@@ -1,8 +1,8 @@
-"""The sampler of a model that is not built.
+"""Regenerative importance sampling and splitting, for a model that is not built.
 
-An untimed measure whose paths keep coming back to a *home* state is estimated from sums over one
-cycle, as ``C / D``. If the start is not home, the same two sums ``A`` and ``B`` on the way there
-make it ``A + (1 - B) C / D``.
+An untimed measure whose paths keep returning to a regeneration state is estimated from sums over
+one cycle, as ``C / D``. If the start is another state, the same two sums ``A`` and ``B`` over the
+delay until the first regeneration make it ``A + (1 - B) C / D``.
 """
 
 import math
@@ -34,7 +34,8 @@ from sparsezv.statespace.start import initial_keys
 
 from . import guiding, levels, walk
 
-#: First shares of the kernels of `walk`, from trusting the guess to hardly using it.
+#: Prior weights of the kernels of `walk`, from trusting the importance function to hardly using it.
+#: They are heuristic; a weight ``a`` bounds the loss against that kernel alone by about ``1 / a``.
 _SHARES = np.array(
     [
         [0.10, 0.60, 0.10, 0.10, 0.04, 0.03, 0.03],
@@ -43,9 +44,10 @@ _SHARES = np.array(
     ]
 )
 _IF_ACCURATE = np.array([0.01, 0.97, 0.004, 0.004, 0.004, 0.004, 0.004])  # if little can be missing
-_PILOT_PATHS, _PILOT_STEPS, _GOOD_SHARE = 4096, 1_000_000, 0.2  # the last of effective paths
-_STATES, _ENTRIES = 50_000, 5e5  # of a likely part, unless the user says
-_STEERED_CYCLES = 16  # in a timed path
+# Bound the cost of a pilot run; it passes if this share of its paths is effective.
+_PILOT_PATHS, _PILOT_STEPS, _GOOD_SHARE = 4096, 1_000_000, 0.2
+_STATES, _ENTRIES = 50_000, 5e5  # of a truncation by default: bounds the time of set-up
+_STEERED_CYCLES = 16  # in a timed path: more cost steps, fewer add variance
 _NONE = np.empty(0)
 
 
@@ -82,7 +84,8 @@ class Simulation(Experiment):
     def _prepare(
         self, regen: Ints, proposal: Proposal, expression: Callable[[str], Expression]
     ) -> bool:
-        """Return whether this home serves."""
+        """Set up the importance functions for cycles from `regen`, or with none for whole paths.
+        Return False if the truncation shows that no cycle from there can reach the target."""
         compiled, goal, starts = self._compiled, self._goal, self._starts
         self._regen, self._sums = regen, guiding.sums_of(goal, len(regen) > 0)
         self._rare = int(goal.aim is Aim.UNTIL and len(self._sums) > 1)
@@ -115,7 +118,7 @@ class Simulation(Experiment):
         return not solved.is_trapped_at_regen
 
     def _arrange(self) -> None:
-        """Which sum each output holds, from where, and what is made of them."""
+        """Choose the sum and the origin of each output, and the statistic that combines them."""
         goal, starts, count = self._goal, self._starts, len(self._sums)
         self._outputs = [(i, count > 1) for i in range(count)]
         elsewhere = goal.after_step or not np.array_equal(starts, self._regen)
@@ -137,13 +140,15 @@ class Simulation(Experiment):
         )
 
     def _probe(self, key: int, first: int, count: int, max_steps: int) -> None:
-        """A long-run mean is that of home only if paths from the start get there. They are steered
-        like those of a cycle, so that they find a rare way to where the reward is high."""
-        i = int(self._steering == walk.SPLIT)  # the other leg is not split
+        """Raise unless paths from the start reach the regeneration state, as a long-run mean needs.
+        They are steered like cycles, so that they also find a rare path to where the reward is
+        high."""
+        i = int(self._steering == walk.SPLIT)  # the other term is not split
         self._walk(self._term(i), i, False, key, first, np.empty(count), max_steps)
 
     def _tune(self) -> None:
-        """Where a pilot run shows that the guess leads badly, trust it less."""
+        """Move weight to the flatter kernels, where a pilot run has a small effective sample
+        size."""
         for i in range(len(self._sums)):
             merits, choices = [], [self._shares[i], *_SHARES[1:]]
             for self._shares[i] in choices:

@@ -1,18 +1,19 @@
-"""Paths of a model that is not built.
+"""Paths of a model that is not built, under a defensive mixture of kernels or with splitting.
 
-A *leg* estimates one sum: what a path earns from its origin until it is home, or has stopped.
+A *term* estimates one sum: what a path earns from its origin until it regenerates or stops.
 
-**Steering.** With ``p`` the chance of a move and ``v`` the guess of the value after it, several
-kernels are mixed: the chain's own, ``p v``, and flatter ones. Each kernel's share follows how well
-it has foreseen the path so far, as in Bayes' rule. So the likelihood ratio of a whole path exceeds
-that under the best kernel by no more than that kernel's first share allows, however long the path
-is. A little share flows back at each step, so that a path can change kernels.
+**Steering.** With ``p`` the probability of a move and ``v`` the guess of the value after it,
+several kernels are mixed: the chain's own, ``p v``, and flatter ones. Each kernel's share follows
+how well it has foreseen the path so far, as in Bayes' rule. So the likelihood ratio of a whole path
+exceeds that under the best kernel by no more than that kernel's first share allows, however long
+the path is. A little share flows back at each step (fixed share), so that a path can change
+kernels.
 
-**Splitting** uses the chain's own kernel. A path is split or culled so that its weight times its
-guess stays near what it was at the origin.
+**Splitting** uses the chain's own kernel. A path is split, or killed by Russian roulette, so that
+its weight times its guess stays near what it was at the origin.
 
 Loops are passed over, and an untimed stay counts as its mean. A timed stay is drawn; when steered,
-it is hastened and forced to end in time.
+its rate is raised and it is forced to end in time (forcing).
 """
 
 import math
@@ -33,12 +34,12 @@ OWN, GUIDED, BALANCED, PROPORTIONAL, SPLIT = range(5)
 NOTHING, RATE, TIME = range(3)
 #: The outcomes of a walk, beside the obstacles of `moves`.
 ENDED, RENEWED, STUCK, TOO_LONG, BAD_VALUE = 0, 1, -4, -5, -6
-#: What a leg's function computes for a state.
+#: What a term's function computes for a state.
 IS_TARGET, IS_AVOIDED, EARNS, GUESS = range(4)
 
 NO_PATH = -1.0  # the target cannot be reached from here, so the state counts as avoided
 KERNELS = 7  # own, guided, four flatter ones, and one that favours what is rare
-_MAX_COPIES, _MAX_WAITING = 2000, 4096
+_MAX_COPIES, _MAX_WAITING = 2000, 4096  # of one split, and splits on the stack: bound the memory
 
 
 class Term(NamedTuple):
@@ -149,7 +150,8 @@ def _guess_all(model: Model, term: Term, work: Work, count: int) -> bool:
 
 @inline
 def _mix(work: Work, count: int, q: float, gathered: float) -> None:
-    """From guesses to the chances of the mixture. What is `gathered` counts on every branch."""
+    """From guesses to the probabilities of the mixture. What is `gathered` counts on every
+    branch."""
     greatest, by_kernel, sums = 1e-300, work.by_kernel, work.sums
     for e in range(count):
         greatest = max(greatest, work.probs[e] + gathered)
@@ -257,7 +259,8 @@ def _walk(
                     1.0 if 0.5 < copies < 2 or waiting == _MAX_WAITING else min(copies, _MAX_COPIES)
                 )
             elif steering == GUIDED:
-                # A path that has little left to add is culled, but only a few times, as the guess
+                # A path that has little left to add plays Russian roulette, but only a few times,
+                # as the guess
                 # may be wrong; so is a long one that has strayed far.
                 if weight * guess < 0.03 * size and spared < 16:
                     copies, spared = 0.25, 4 * spared
@@ -349,7 +352,8 @@ def sample(
         origin, now, total, end = int64(u * len(origins)), 0.0, 0.0, steps + limit
         state, u = uniform(state)
         # Within a time bound, the chain's own path only says when cycles begin. For the first and
-        # for one in `spacing` of the others, a steered one estimates the chance that the target is
+        # for one in `spacing` of the others, a steered one estimates the probability that the
+        # target is
         # first met there.
         follows = timed and term.steering != OWN and len(model.regen) > 0
         cycle, chosen, outcome, steered = 0, int64(u * model.spacing), RENEWED, True
