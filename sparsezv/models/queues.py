@@ -39,8 +39,7 @@ _FAINT = 1e-6  # of the cost so far: below this, Russian roulette adds next to n
 
 
 class Queue:
-    """Each distribution is a frozen continuous distribution from scipy.stats, or a number for a
-    constant."""
+    """Each time is a frozen continuous distribution from scipy.stats, or a constant number."""
 
     def __init__(self, *, interarrival: Any, service: Any) -> None:
         self._arrivals = Tiltable(interarrival, "interarrival")
@@ -137,8 +136,7 @@ class _Increments:
 
     @cached_property
     def _by_spread(self) -> tuple[Tilt, Tables]:
-        """The narrower distribution, and the distribution function of the wider, which is the
-        smoother."""
+        """The narrower time, and the distribution function of the wider, which is the smoother."""
         narrow, wide = sorted((self._service, self._arrivals), key=lambda x: x.base.variance)
         return narrow, wide.cdf()
 

@@ -97,9 +97,7 @@ def tabulate(
         lefts = (lefts[split, None] + np.outer(widths[split], [0, 0.5])).ravel()
         widths = np.repeat(widths[split] / 2, 2)
     if harm > _HARMFUL:
-        message = (
-            f"a distribution is too irregular to be followed closely; it may be off by {harm:.1g}"
-        )
+        message = f"a distribution is too irregular to tabulate well; it may be off by {harm:.1g}"
         warnings.warn(message, SparseZVWarning, stacklevel=2)
     ranges, origins = ends.view(np.int64)[None], np.array([-first])
     return Tables(ranges, origins, np.concatenate(halves), np.concatenate(powers))

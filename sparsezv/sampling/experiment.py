@@ -15,8 +15,7 @@ from sparsezv.runtime.progress import checkpoint
 from .estimators import Estimator
 from .tally import Samples, Tally
 
-# Steps between checkpoints: enough to hide their cost, and a fraction of a second.
-SLICE = 2_000_000
+SLICE = 2_000_000  # steps between checkpoints: hides their cost, and keeps Ctrl-C prompt
 
 #: From the means of the outputs, the estimate and its derivatives with respect to them.
 Statistic: TypeAlias = Callable[[Scaled], tuple[Scaled, Scaled]]

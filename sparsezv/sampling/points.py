@@ -20,8 +20,7 @@ from sparsezv.runtime.types import Floats, Ints
 
 from .streams import subkey
 
-#: The paths in a group.
-# Sobol needs 2**k; a lattice, a prime.
+#: The paths in a group: a power of two for Sobol points, and the prime below it for a lattice.
 GROUPS = {"independent": 1, "antithetic": 2, "sobol": 1024, "lattice": 1021}
 SAMPLINGS = tuple(GROUPS)
 NO_POINTS = np.empty((0, 0), np.uint64)

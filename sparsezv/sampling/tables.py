@@ -2,8 +2,7 @@
 
 Each row has a slot for each of its edges. A random word picks a slot, and the rest of the word
 picks one of the slot's two sides by a threshold (Walker's alias method). A side holds the reward
-and weight of its edge, and where the slots of the next state are. Probabilities are kept to
-2**-64.
+and weight of its edge, and the next state's slots. Probabilities are kept to 2**-64.
 """
 
 from typing import NamedTuple

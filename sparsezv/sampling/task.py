@@ -186,7 +186,7 @@ class Task:
         return killed.with_exits(np.where(loses, 1 - kept, 0.0), 0.0, 0.0)
 
     def _equations(self, prob: Floats) -> Equations:
-        """Edges without a probability are no edges."""
+        """Without the edges of probability 0."""
         W = sp.csr_array((prob, self.indices, self.indptr), shape=(self.live.size,) * 2)
         return Equations.of(W if prob.all() else matrices.canonical(W.copy()))
 

@@ -6,8 +6,7 @@ absorbing boundary has touched it with the probability ``exp(-2 a b / variance)`
 bridge. That share is paid out at once and taken from the weight.
 
 A sample has three *lanes*: coupled paths with the same noise, which cross each *stride* of time in
-one, two and four steps. A stride is shortened where the box, the stop region or the start needs
-that.
+one, two and four steps. A stride is shortened near the start and where space is narrow.
 """
 
 import math
@@ -348,8 +347,7 @@ def _cross(scheme: Scheme, block: Block, lane: int, x: Vector, aim: Vector, dt: 
 def _touch_region(
     scheme: Scheme, block: Block, lane: int, x: Vector, y: Vector, aim: Vector, dt: float
 ) -> tuple[float, Vector]:
-    """Pay for the share that the region absorbs. Return its probability, and the region's
-    normal."""
+    """Pay for the share that the region absorbs. Return that share, and the region's normal."""
     region, own = scheme.region, block.lanes[lane]
     a, normal, was_smooth = own.gap, (own.nx, own.ny, own.nz), own.reach > 0
     own.gap, (own.nx, own.ny, own.nz), own.reach = survey(region, _in_cells(scheme, y))

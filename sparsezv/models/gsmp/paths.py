@@ -2,10 +2,9 @@
 
 The weights of a long path decay, so a rare target is reached in *segments*. Each starts with new
 clocks, and ends at the target or on a renewal at a regeneration state. Each communicating class has
-one such state, and the segments that end there again are cycles. From such a state ``h``::
+one such state, and the segments that end there again are cycles. For one from such a state ``h``::
 
-    u(h) = (E[reward of a segment] + sum over later states k of P(it ends at k) u(k)) / P(it is no
-    cycle)
+    u(h) = (E[reward] + sum over later states k of P(it ends at k) u(k)) / P(it is no cycle)
 
 A sample is one segment from the start and one from each regeneration state. A long-run mean is the
 mean reward of a cycle over its mean length. Each mean is taken with the likelihood ratio, whose own
@@ -191,8 +190,7 @@ def _firsts(segments: int) -> Ints:
 
 
 def _through_regens(segments: int, outputs: Scaled) -> tuple[Scaled, Scaled]:
-    """``u`` at the start, by substitution; and its slopes, from the visits to each regeneration
-    state."""
+    """``u`` at the start, by substitution; and its slopes, from the visits to each ``h``."""
     means = np.split(outputs.floats(), _firsts(segments)[1:-1])
     u, arrivals, slopes = np.zeros(segments), np.eye(segments)[0], []
     with np.errstate(all="ignore"):

@@ -40,6 +40,7 @@ def regens(net: Events, goal: Goal, graph: Sparse, start: int) -> list[int]:
     near = csgraph.breadth_first_order((graph * leaves[:, None]) > 0, start)[0]
     near = near[goal.goes_on[near]]
     inner, found = graph[near][:, near], []
+    at_start = 0 if goal.goes_on[start] else -1  # its place in `near`
     _, sets = csgraph.connected_components(inner, connection="strong")
     _, firsts, sizes = np.unique(sets, return_index=True, return_counts=True)
     for first in np.sort(firsts[(sizes > 1) | (inner.diagonal()[firsts] > 0)]):
@@ -49,9 +50,7 @@ def regens(net: Events, goal: Goal, graph: Sparse, start: int) -> list[int]:
         within = goal._replace(goes_on=inside, renewals=renewals)
         for i in range(_WALKS):
             walk(net, within, int(near[first]), 0, i, np.empty((4, 1)), 0, _STEPS)
-        best = most_visited(
-            renewals[near] * members, _WALKS, 0 if near[0] == start else -1, _PREFERENCE
-        )
+        best = most_visited(renewals[near] * members, _WALKS, at_start, _PREFERENCE)
         found += [best.state] * (best.visits > 0)
         if len(found) == _MOST_REGENS:
             break

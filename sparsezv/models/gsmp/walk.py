@@ -32,10 +32,7 @@ SLOT = np.dtype(
         ("own", np.int64),  # the table of the true distribution's quantiles
         ("proposed", np.int64),  # and of the proposal's
         ("ratios", np.int64),  # of log(proposed / own) for the survival, then for the density
-        (
-            "share",
-            float,
-        ),  # of draws from the true distribution; or UNWEIGHED, if a clock has no ratio
+        ("share", float),  # of true draws; or UNWEIGHED, if a clock has no ratio
         ("route", np.int64),  # the first
         ("routes", np.int64),  # how many
         ("is_constant", bool),

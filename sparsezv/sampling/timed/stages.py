@@ -50,8 +50,7 @@ def poisson_logs(mean: float, log_tail: float = -700.0) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """After ``k`` steps the stage ends with probability ``stops[k]``, and goes on with
-    ``stays[k]``."""
+    """After ``k`` steps it ends with probability ``stops[k]``, or goes on with ``stays[k]``."""
 
     task: Task
     stops: Floats

@@ -37,7 +37,7 @@ from . import central, moment_odes, schedule
 from .moment_odes import Variation
 from .schedule import Paths, PhaseGraph, jump
 
-# More find briefer changes, and cost memory.
+# Times at which a factor is read: more find briefer changes, and cost memory.
 _PROBED, _LEAST_CELLS, _MOST_CELLS = 2**16, 2**12, 2**22
 _ERROR = 1e-6  # the mean error of a table, over its mean
 
@@ -232,8 +232,7 @@ def _factor(phase: PhaseGraph, thinning: _Thinning, e: int, time: float) -> tupl
 def _accepted(
     phase: PhaseGraph, thinning: _Thinning, state: Word, x: int, now: float
 ) -> tuple[Word, float, int, int]:
-    """The time and the edge of the next jump, or the end of the phase and -1; and the
-    candidates."""
+    """The time and edge of the next jump, or the end of the phase and -1; and the candidates."""
     candidates = 0
     while thinning.rate[x] > 0.0:
         state, wait = exponential(state)
