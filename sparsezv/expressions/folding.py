@@ -9,7 +9,6 @@ import decimal
 import math
 from collections.abc import Sequence
 from fractions import Fraction
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -53,11 +52,16 @@ def plain(constant: Expression) -> Any:
 
 def fraction(constant: Expression) -> Fraction:
     """A finite number as it was typed. A double stands for its shortest decimal."""
-    return Fraction(repr(constant.value + 0)) if constant.exact is None else constant.exact
+    if constant.exact is not None:
+        return constant.exact
+    return Fraction(constant.value if constant.type == INT else repr(constant.value))
 
 
 def folded(op: str, type: str, args: Sequence[Expression]) -> Expression | None:
     """An operation on constants, or None if it gives a whole number beyond 64 bits."""
+    if type == INT and (rational := OPERATORS[op].rational):
+        whole = left_fold(rational, [arg.value for arg in args])
+        return number(whole) if -(2**63) <= whole < 2**63 else None
     with np.errstate(all="ignore"):
         result, overflow = computed(op, type, [arg.value for arg in args])
     value = np.asarray(result).item()
@@ -73,7 +77,6 @@ def folded(op: str, type: str, args: Sequence[Expression]) -> Expression | None:
     )
 
 
-@lru_cache(1024)  # a model repeats its few powers and logarithms in many commands
 def _exactly(op: str, args: tuple[Fraction, ...]) -> Fraction:
     """Raises an `ArithmeticError` where the double has to do."""
     _, rational, approximate = OPERATORS[op]

@@ -10,7 +10,7 @@ from operator import is_
 from typing import Any
 
 from sparsezv.errors import InputError, unknown
-from sparsezv.runtime.progress import checkpoint
+from sparsezv.runtime.progress import checkpoint, seconds_left
 
 from .folding import folded
 from .folding import number as number
@@ -18,7 +18,7 @@ from .operators import BOOL as BOOL
 from .operators import COMPARISONS, DEMANDS, LOGICAL, OPERATORS, ROUNDINGS, TOO_LARGE
 from .operators import INT as INT
 from .operators import REAL as REAL
-from .syntax import CHECKPOINT_EVERY, Expression, error_at, name_of
+from .syntax import Expression, error_at, name_of
 
 #: With all formulas written out. Code generation takes three of Python's 1,000 frames a level.
 MAX_NESTING = 250
@@ -68,6 +68,8 @@ def apply(op: str, *given: Any, strict: bool = True, where: str = "") -> Express
     `strict` is for PRISM's rules. Otherwise truth counts as 1, a division by zero is infinite, and
     powers and roundings are real numbers.
     """
+    if seconds_left() < 0:  # every language is lowered through here, in steps too short to report
+        checkpoint("reading expressions")
     args = [arg if isinstance(arg, Expression) else number(arg) for arg in given]
     if op == "?":
         return _cases(args, strict, where)
@@ -90,10 +92,8 @@ def apply(op: str, *given: Any, strict: bool = True, where: str = "") -> Express
         args[1] = demand("nonzero", args[1], "the divisor of mod is zero", where)
     if (op in ROUNDINGS and whole) or (op in ("+", "*", "min", "max") and len(args) == 1):
         return args[0]
-    is_int = (whole and op in _KEEP_WHOLE) or (
-        strict and (op in ROUNDINGS or (whole and op == "^"))
-    )
-    type = BOOL if op in COMPARISONS else INT if is_int else REAL
+    is_int = strict and (op in ROUNDINGS or (whole and op == "^"))
+    type = BOOL if op in COMPARISONS else INT if is_int or (whole and op in _KEEP_WHOLE) else REAL
     if all(arg.op == "number" for arg in args):
         found = folded(op, type, args) or (None if strict else folded(op, REAL, args))
         return found or fault(TOO_LARGE, INT, where)
@@ -101,7 +101,7 @@ def apply(op: str, *given: Any, strict: bool = True, where: str = "") -> Express
         first = apply(op, *args[:2], strict=strict, where=where)
         return apply(op, first, *args[2:], strict=strict, where=where)
     if op in ("+", "*"):
-        args = [x for x in args if (x.type, x.op, x.value) != (INT, "number", int(op == "*"))]
+        args = [x for x in args if x.op != "number" or x.type != INT or x.value != (op == "*")]
     return args[0] if op in ("+", "*") and len(args) == 1 else _node(op, args, type, where)
 
 
@@ -112,13 +112,10 @@ def _as_whole(root: Expression) -> Expression:
     def retyped(node: Expression, args: list[Expression]) -> Expression:
         is_power = node.op == "^" and args[1].op == "number" and args[1].value >= 0
         if node.type == REAL and (is_power or node.op in _KEEP_WHOLE):
-            node = (
-                replace(node, args=tuple(args), type=INT)
-                if {x.type for x in args} == {INT}
-                else node
-            )
-        elif node.op == "number" and node.exact is not None and node.exact.denominator == 1:
-            node = number(int(node.exact), node.exact)
+            is_whole = all(x.type == INT for x in args)
+            return replace(node, args=tuple(args), type=INT) if is_whole else node
+        if node.op == "number" and node.exact is not None and node.exact.denominator == 1:
+            return number(int(node.exact), node.exact)
         return node
 
     return whole if (whole := root.fold(retyped)).type == INT else root
@@ -222,7 +219,6 @@ class Scope:
     ) -> None:
         self.names, self.labels, self.strict, self._ieee = names, labels or {}, strict, ieee
         self._known: dict[tuple[bool, str], Expression | None] = {}
-        self._operations = 0
 
     def __call__(self, expression: Any) -> Expression:
         try:
@@ -260,9 +256,6 @@ class Scope:
             # A shell may have eaten the quotes of a label.
             return self._looked_up(node, name, name not in self.names and name in self.labels)
         args = [self.typed(arg) for arg in node.args]
-        self._operations += 1
-        if self._operations % CHECKPOINT_EVERY == 0:
-            checkpoint("checking the types of expressions")
         strict = self.strict and not (self._ieee and node.op == "/")
         return apply(node.op, *args, strict=strict, where=node.where)
 

@@ -212,6 +212,8 @@ def _variables(draft: Draft, part: _Part) -> None:
         codes, words = text.words(first + i)
         if {word.lower() for word in words} <= {"true", "false"}:
             values = np.array([word.lower() == "true" for word in words])
+        elif all(re.fullmatch(r"-?[0-9]{1,18}", word) for word in words):
+            values = narrowest(np.array(list(map(int, words))))
         else:
             values = np.array([number(word) for word in words])
             text.refuse(first + i, ~np.isfinite(values)[codes], "expected a value but found {}")

@@ -25,7 +25,7 @@ COMPRESSED = (".gz", ".xz")
 #: Against decompression bombs, a file may expand to the greater of the two. The ratio is a
 #: heuristic, set well below the 1,000 that gzip reaches on a constant.
 _FREE_SIZE, _MAX_RATIO = 2**27, 250
-_PIECE = 2**21  # bytes between checkpoints: a fraction of a second even for xz
+_PIECE = 2**19  # bytes between checkpoints: a fraction of a second even for xz
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

@@ -5,9 +5,9 @@ import math
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn, TypeVar
 
 import numpy as np
 
@@ -22,6 +22,8 @@ from .fields import number
 from .files import interruptible, replacing, suffix
 from .spelling import near_misses
 from .writing import losses, write_rows
+
+T = TypeVar("T")
 
 _FROM = {"from", "source", "src", "origin", "fromstate", "sourcestate", "statefrom"}
 _TO = {"to", "target", "dst", "dest", "destination", "tostate", "targetstate", "stateto"}
@@ -71,6 +73,9 @@ class _Table:
     def __init__(self, path: Path, text: str, delimiter: str) -> None:
         self._path, self._text, self._delimiter = path, text, delimiter
 
+    def _each(self, items: Iterable[T]) -> Iterator[T]:
+        return interruptible(items, f"reading {self._path}")
+
     def fail(self, line: int, problem: str) -> NoReturn:
         raise InputError(f"{self._path}, line {line}: {problem}")
 
@@ -79,7 +84,7 @@ class _Table:
         lines = (line[0] for line in re.finditer(r".*\n|.+", self._text))
         reader = csv.reader(lines, delimiter=self._delimiter, skipinitialspace=True)
         try:
-            for cells in interruptible(reader, f"reading {self._path}"):
+            for cells in self._each(reader):
                 cells = [cell.strip() for cell in cells]
                 is_comment = cells and re.match(r"#(\s|$)", cells[0]) and not any(cells[1:])
                 if reader.line_num > after and any(cells) and not is_comment:
@@ -116,10 +121,10 @@ class _Table:
             texts.append(cells[value])
         if not lines:
             self.fail(header, "no transitions follow the header")
-        names = list(dict.fromkeys(sources + targets))
-        numbered = all(re.fullmatch(r"[0-9]{1,18}(\.0+)?", name) for name in names)
+        names = list(dict.fromkeys(self._each(sources + targets)))
+        numbered = all(re.fullmatch(r"[0-9]{1,18}(\.0+)?", name) for name in self._each(names))
         if numbered:
-            place = {name: int(name.partition(".")[0]) for name in names}
+            place = {name: int(name.partition(".")[0]) for name in self._each(names)}
             names = []
             if min(place.values()) > 0:  # numbers that do not start at 0 are names
                 order = {key: i for i, key in enumerate(sorted(set(place.values())))}
@@ -128,7 +133,9 @@ class _Table:
         else:
             place = self._places(names, header)
             self._check_spellings(names, sources, targets, lines)
-        rows, cols = (np.array([place[name] for name in side]) for side in (sources, targets))
+        rows, cols = (
+            np.array([place[name] for name in self._each(side)]) for side in (sources, targets)
+        )
         values = self._numbers(texts, lines, rows == cols)
         draft = Draft.of_entries(1 + max(place.values()), rows, cols, values)
         draft.kind, draft.state_names = kind, tuple(map(from_cell, names))
@@ -139,7 +146,7 @@ class _Table:
     ) -> None:
         """``Aa`` and ``aa`` may be two states. One that is only left or entered may be a typo."""
         first, on_both_sides = dict[str, str](), set(sources) & set(targets)
-        for name in interruptible(names, "comparing the names of states"):
+        for name in self._each(names):
             if (other := first.setdefault(_folded(name), name)) == name:
                 continue
             if typos := [x for x in (name, other) if x not in on_both_sides]:
@@ -194,7 +201,7 @@ class _Table:
         return {name: i for i, name in enumerate(names)}
 
     def _numbers(self, texts: list[str], lines: list[int], on_diagonal: Mask) -> Floats:
-        distinct = dict.fromkeys(texts)
+        distinct = dict.fromkeys(self._each(texts))
         commas = [text for text in distinct if "," in text]
         points = [text for text in distinct if "." in text]
         grouped = r"[1-9][0-9]{0,2}[.,][0-9]{3}"
@@ -207,8 +214,8 @@ class _Table:
                     f"{text!r} may have a decimal mark or a thousands separator; "
                     "write all numbers with a decimal point and no separators",
                 )
-        parsed = {text: _cell_number(text) for text in interruptible(distinct, "reading numbers")}
-        values = np.array([parsed[text] for text in texts], float)
+        parsed = {text: _cell_number(text) for text in self._each(distinct)}
+        values = np.array([parsed[text] for text in self._each(texts)], float)
         for bad, fault in (
             (~np.isfinite(values), "is no finite number"),
             ((values < 0) & ~on_diagonal, "is negative"),

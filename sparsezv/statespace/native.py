@@ -11,11 +11,11 @@ from typing import Any
 
 from sparsezv.runtime.interpreting import Array, spend
 from sparsezv.runtime.jit import intrinsic
-from sparsezv.runtime.progress import checkpoint
+from sparsezv.runtime.progress import require_time
 
 _SIGNATURE = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 4)
 _QUICK_FROM = 1_000_000  # characters; a heuristic for where optimising costs more than it saves
-
+_SPEED = 4e6  # characters compiled in a second, as measured without optimising on 4,000 commands
 
 _contexts: list[Any] = []
 
@@ -35,7 +35,7 @@ class Code:
     def __init__(self, text: str, *, optimise: bool = True) -> None:
         import llvmlite.binding as llvm
 
-        checkpoint("compiling the model")
+        require_time(len(text) / _SPEED, "compiling the model")
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
         machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(

@@ -206,5 +206,6 @@ def test_labelling_goes_in_slices_and_heeds_the_time_limit():
     assert all(found[i] == (i % (250_000 - i) == 0) for i in range(1, x.size, 1250))
     with pytest.raises(zv.InputError, match="mod is zero"):
         evaluate(condition, {"x": x})
-    with time_limit(1e-9), pytest.raises(OutOfTimeError, match="labelling"):
-        evaluate(condition, {"x": x})
+    for text, phase in ("x", "labelling"), ("1 + 1", "reading"):
+        with time_limit(1e-9), pytest.raises(OutOfTimeError, match=phase):
+            evaluate(parse(text), {"x": x})

@@ -96,3 +96,9 @@ def test_a_tiny_reward_on_a_rare_transition_that_is_out_of_order(tmp_path):
         "state 0 init\naction 0 [1e-200]\n1 : 1e-200\n0 : 1\nstate 1\naction 0 [0]\n1 : 1\n"
     )
     assert load(tmp_path, {"m.drn": text}).rewards["r"].transitions.tolist() == [1e-200, 1e-200, 0]
+
+
+def test_a_whole_state_variable_keeps_all_its_digits(tmp_path):
+    (path := tmp_path / "m.tra").write_text("2 1\n0 1 1\n")
+    (tmp_path / "m.sta").write_text(f"(x)\n0:({2**53})\n1:({2**53 + 1})\n")
+    assert zv.load(path).states(f"x = {2**53 + 1}").tolist() == [False, True]
