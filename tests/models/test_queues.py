@@ -61,7 +61,7 @@ def test_examples_17_and_21(theta):
         (stats.lognorm(1), "no moment generating function"),
         (stats.pareto(3), "no moment generating function"),
         (stats.weibull_min(0.8), "no moment generating function"),
-        (stats.norm(1), "law of times"),
+        (stats.norm(1), "distribution of times"),
     ],
 )
 def test_errors(service, message):
