@@ -16,7 +16,7 @@ from sparsezv.runtime.progress import in_halves
 from sparsezv.runtime.types import Floats, Ints, Mask, Sparse
 
 from .equations import DATA_ERROR, NONE, Equations, exit_mass, factor, is_conservative
-from .matrices import canonical
+from .matrices import canonical, read_ahead
 from .rounding import MAX_PARTS, two_sum
 
 
@@ -120,18 +120,23 @@ def _fill(
     for i in range(first, end):
         x, left, right = int64(states[i]), int64(indptr[i]), int64(indptr[states.size + i])
         own, high, low, leaving, leaving_low, d = group[x], 0.0, 0.0, 0.0, 0.0, 0.0
-        for k in range(np.uint64(eq.indptr[x]), np.uint64(eq.indptr[x + 1])):
-            y, weight, beta = eq.indices[k], eq.weights[k], factor(eq.factors, k)
-            d += weight if y != x else weight * (1.0 - beta)
-            if group[np.uint64(y)] != own:
+        start, at = np.uint64(eq.indptr[x]), np.uint64(x)
+        read_ahead(eq.indices, eq.weights, start, False)
+        for k in range(start, np.uint64(eq.indptr[x + 1])):
+            y, weight, beta = np.uint64(eq.indices[k]), eq.weights[k], factor(eq.factors, k)
+            if y == at:
+                d += weight * (1.0 - beta)
+                continue
+            d += weight
+            if group[y] != own:
                 leaving, error = two_sum(leaving, weight)
                 leaving_low += error
                 if b.size:
-                    b[i] += weight * beta * f[np.uint64(y)]
-            elif y != x and beta > 0.0:
-                slot = np.uint64(left if y < x else right)
-                indices[slot], data[slot] = place[np.uint64(y)], weight * beta
-                left, right = left + (y < x), right + (y > x)
+                    b[i] += weight * beta * f[y]
+            elif beta > 0.0:
+                slot = np.uint64(left if y < at else right)
+                indices[slot], data[slot] = place[y], weight * beta
+                left, right = left + int64(y < at), right + int64(y > at)
                 if exit.size:
                     high, error = two_sum(high, weight * beta)
                     low += error
