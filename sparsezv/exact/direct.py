@@ -26,7 +26,7 @@ from sparsezv.runtime.types import Floats, Ints
 from .problem import Problem
 
 _THREADED_FROM = 50_000  # entries; a smaller solve is mostly Python, which threads do not share
-_SMALL = 5_000  # states; below this, further sweeps cost less than the calls around them
+_SMALL = 5_000  # states; so few are swept to three more digits in next to no time
 
 
 class _Column(NamedTuple):

@@ -19,7 +19,7 @@ _CALLS = 4e6  # the Python around an iterative solve, or the walks that look for
 _BRIEF, _LIMIT = 1e8, 2e12  # a wait that is hardly noticed; about half an hour
 DOUBLE_FLOP, DD_FLOP = 0.09, 0.5  # in doubles; in double-double
 _DOUBLE_FILL, _DD_FILL = 12, 15  # for each entry of a factor and each right-hand side
-_NEWTON_STEPS = 8
+_NEWTON_STEPS = 8  # a first guess; each takes an elimination
 
 
 def sweep(component: Component) -> float:

@@ -18,7 +18,7 @@ from sparsezv.runtime.types import Extended, Floats
 from .rounding import two_sum
 
 ZERO, ONE, INFINITY = complex(0), complex(1), complex(math.inf)
-_LOW, _HIGH = 2.0**-256, 2.0**256
+_LOW, _HIGH = 2.0**-256, 2.0**256  # so that no product or quotient leaves the range of a double
 _STEP, _UP, _DOWN = 512.0, 2.0**512, 2.0**-512
 LOG_2 = math.log(2)
 

@@ -36,6 +36,7 @@ class Method(NamedTuple):
     by_residual: bool = True  # all such methods have one rounding floor
 
 
+# The numbers are first guesses in sweeps, which set the order in which the methods are tried.
 SWEEPS = Method("gauss-seidel", attempts.sweep, costs.iterating(20))
 KRYLOV = Method("krylov", attempts.bicgstab, costs.by_krylov)
 MULTIGRID = Method("amg", attempts.amg, costs.iterating(1200))

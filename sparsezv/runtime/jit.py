@@ -30,7 +30,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 _BEFORE_LOADING = 500_000  # of all the kernels that are cached
 _BEFORE_COMPILING = 2_500_000  # of all kernels
 _OWN, _PER_HELPER = 400_000, 100_000  # then of each kernel: roughly a third of its compiling
-_CALL = 100
+_CALL = 100  # what entering the interpreter is charged, so that many tiny calls count too
 # In transitions. A program may solve a chain many times, and a command does so once.
 _LARGE, _LARGE_FOR_ONE_RUN = 5_000, 200_000
 

@@ -25,7 +25,7 @@ from ..rounding import two_sum
 from ..solver import Log, Solver
 from .direct import DoubleDouble, Inverse
 
-_TOL = 1e-7  # of each correction; four Newton steps then reach the rounding of double-double
+_TOL = 1e-7  # of each correction; it trades the cost of a solve against the digits that it gains
 
 
 class Iterative(DoubleDouble):
