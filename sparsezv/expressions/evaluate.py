@@ -39,7 +39,8 @@ def evaluate(
     where the value `matters`.
     """
     scope = _Arrays(names, labels, strict=strict, ieee=True)
-    nodes = (root := typed.precisely(scope(expression))).in_order()
+    root = expression if expression.type else typed.precisely(scope(expression))
+    nodes = root.nodes()
     arrays = {
         x.value: np.asarray(scope.arrays[x.value] if x.value in scope.arrays else names[x.value])
         for x in nodes
@@ -54,10 +55,8 @@ def evaluate(
         part: Any = slice(start, start + step) if shape else ...
         own = {x: y[part] if y.shape == shape else y for x, y in arrays.items()}
         result[part], faults, _ = _from_leaves(nodes, own)
-        if (
-            faults is not None
-            and (met := np.ravel(faults * np.broadcast_to(matters, shape)[part])).any()
-        ):
+        met = np.ravel(0 if faults is None else faults * np.broadcast_to(matters, shape)[part])
+        if met.any():
             node = nodes[met[met > 0][0] - 1]
             raise error_at(node, node.value or TOO_LARGE)
     return result[()]

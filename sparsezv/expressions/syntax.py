@@ -40,20 +40,10 @@ class Expression:
     exact: Fraction | None = None  # a number as typed
     type: str = ""  # see `typed`
 
-    def nodes(self) -> Iterator["Expression"]:
-        """Each once, however often it is shared."""
-        waiting, seen = [self], {id(self)}
-        while waiting:
-            yield (node := waiting.pop())
-            for arg in node.args:
-                if id(arg) not in seen:
-                    seen.add(id(arg))
-                    waiting.append(arg)
-
     def names(self, op: str = "name") -> set[str]:
         return {str(node.value) for node in self.nodes() if node.op == op}
 
-    def in_order(self) -> list["Expression"]:
+    def nodes(self) -> list["Expression"]:
         """Each node once, after its arguments."""
         done, waiting = dict[int, Expression](), [(self, iter(self.args))]
         while waiting:
@@ -69,7 +59,7 @@ class Expression:
     def fold(self, visit: Callable[["Expression", list[T]], T]) -> T:
         """Call `visit` once for each node, with its results for the node's arguments."""
         known = dict[int, T]()
-        for count, node in enumerate(self.in_order(), 1):
+        for count, node in enumerate(self.nodes(), 1):
             if count % CHECKPOINT_EVERY == 0:
                 checkpoint("evaluating an expression")
             known[id(node)] = visit(node, [known[id(arg)] for arg in node.args])

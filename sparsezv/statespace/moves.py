@@ -1,4 +1,4 @@
-"""The moves of one state, for the explorer and for the walk. See `compiler` for the records."""
+"""The successor function: the moves of one state, as the records of `compiler`."""
 
 import numpy as np
 
@@ -11,8 +11,8 @@ from .native import address, call, load
 #: Why a state has no list of moves.
 FAULT, NO_ROOM, OPEN_CHOICE = -1, -2, -3
 _MIX = 0x1E3779B97F4A7C15 >> FLAG_BITS << FLAG_BITS  # makes one tag of two, with the later's flags
-_GREATEST = 1e307  # sum of rates
-_ROUNDING = 1e-14  # chances that sum to 1 this nearly keep their digits
+_GREATEST = 1e307  # sum of rates; a few more operations still stay within the range of a double
+_ROUNDING = 1e-14  # probabilities that miss 1 by no more than rounding does are left unchanged
 
 
 @inline
@@ -120,7 +120,7 @@ def _combine(
 
 @inline
 def _all_alike(records: Ints, first: int, end: int, choices: float) -> bool:
-    """Whether all choices give each outcome the same chance."""
+    """Whether all choices give each outcome the same probability."""
     for row in range(first, end):
         own = every = 0.0
         for other in range(first, end):

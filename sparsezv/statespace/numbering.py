@@ -1,4 +1,4 @@
-"""Keys get numbers in the order in which they are first seen.
+"""A hash table with open addressing, which numbers keys in the order in which they are first seen.
 
 A slot of the table holds a number plus 1, and in its spare bits more of the key's hash, so that a
 collision seldom costs a look at a key. Once the table is as long as the keys' span, each key is its
@@ -16,8 +16,8 @@ from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Ints
 
 MAX_STATES = 2**31 - 2
-_AHEAD = 16  # lookups that wait for memory at once
-_SLICE = 2**22  # keys between checkpoints
+_AHEAD = 16  # prefetched lookups: about as many cache misses as a core can have outstanding
+_SLICE = 2**22  # keys between checkpoints: a fraction of a second at one cache miss each
 
 
 class Growing:
