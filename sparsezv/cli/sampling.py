@@ -8,13 +8,7 @@ from typing import Any
 
 import click
 
-from sparsezv.errors import (
-    InputError,
-    SamplerError,
-    SparseZVWarning,
-    located,
-    unknown,
-)
+from sparsezv.errors import InputError, SamplerError, SparseZVWarning, located, unknown
 from sparsezv.models.solving import at_time
 from sparsezv.models.unbuilt import Unbuilt
 from sparsezv.properties import Property

@@ -49,11 +49,12 @@ class Between(Protocol):
 def most_visited(visits: Ints, walks: int, start: int = -1, preference: float = 1.0) -> Candidate:
     """The best regeneration state, given the `visits` to each state by that many `walks`.
 
-    A state is frequent if walks *returned* to it often, and those states come first. The visits to
-    `start` are all returns, and count `preference` times: cycles from there need no delay term.
+    A state is frequent if walks *returned* to it often, and on average at least once each. Those
+    states come first. The visits to `start` are all returns, and count `preference` times, as
+    cycles from there need no term for the delay until the first regeneration.
     """
     is_start = np.arange(visits.size) == start
-    frequent = visits - walks * ~is_start >= _RETURNS
+    frequent = visits - walks * ~is_start >= max(_RETURNS, walks)
     scores = visits * np.where(is_start, preference, 1.0) * (frequent | ~frequent.any())
     best = int(scores.argmax())
     return Candidate(best, int(visits[best]), bool(frequent[best]))

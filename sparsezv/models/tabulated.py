@@ -3,8 +3,7 @@
 A kernel cannot call SciPy, so it gets a table of whatever it needs from a distribution. Each power
 of two is cut into 16 cells, so that the leading bits of a double name its cell, and powers and
 logarithms are as smooth near zero as anywhere. A cell holds the polynomial of degree 7 through its
-Chebyshev points. One that a kink or a jump spoils is halved until it is right, or too light to
-matter.
+Chebyshev points. One that a kink or a jump spoils is halved until it is right or negligible.
 """
 
 import warnings
@@ -57,8 +56,7 @@ def tabulate(
     probes: Floats = NONE,
 ) -> Tables:
     """`cdf` is that of the arguments to come: a cell may miss the `tolerance` while its error times
-    its probability is a thousandth of that. `probes` are arguments at which narrow features may
-    lie."""
+    its probability is a thousandth of that. `probes` are where narrow features may lie."""
     ends = np.clip([low, high], 1e-300, 1e300)
     first, last = ends.view(np.int64) >> _WITHIN
     edges = (np.arange(first, last + 2) << _WITHIN).view(np.float64)

@@ -94,7 +94,7 @@ def _with_estimator(
     found: Experiment
     if isinstance(measure, measures.Sojourn):
         design.require_plain("sojourn times")
-        found = Sojourns.of(model, measure, design.proposal, estimator)
+        found = Sojourns(model, measure, design.proposal, estimator)
     elif not is_phased(model, measure) and estimator in ("filtered", "product", "jump-chain"):
         found = _walks(first_chain(model), measure, design)
     elif estimator == "filtered":

@@ -22,7 +22,7 @@ _FEW = 25  # effective paths: the rule of thumb for a normal approximation
 _HEAVY, _LEAST_TAIL = 0.7, 20  # the limit on k of Vehtari et al.; the fewest terms that are fitted
 _CARRIERS, _CARRIED = 3, 0.6  # heuristic: if so few terms hold this share of the variance, k counts
 _MATTERS = 0.25  # heuristic: an output with less of the variance is not judged
-_UNDERSTATED = 2.0  # the exact standard deviation over that seen, which halves the interval
+_UNDERSTATED = 2.0  # the exact standard deviation over that seen: an interval half too short
 _ROUNDING = 1e-9  # a relative spread below this is the error of the solves
 _FAR = 4.0  # standard errors, more if from few samples: a false alarm in 16,000 runs
 

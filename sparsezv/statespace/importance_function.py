@@ -74,8 +74,7 @@ class ImportanceFunction:
         return apply("min", typed.total([typed.number(LEAST), *map(self._term, paths), again]), 1.0)
 
     def reward(self, rate: Expression, usual: float, condition: Expression) -> Expression:
-        """The reward until the cycle ends: at the `usual` rate, and a high one under the
-        condition."""
+        """The reward of a cycle from here: at the `usual` rate, or high under the condition."""
         terms, steady = [], usual
         for path, levels in self._paths(condition).items():
             high = abs(float(evaluate(rate, self._pilots.state(levels))))

@@ -175,8 +175,7 @@ class PilotRuns:
         return dict(zip(self._tests, found, strict=True))
 
     def _note(self, keys: Ints, levels: Ints) -> None:
-        """Keep, for each level of each side, the few states that are otherwise nearest to the
-        origin."""
+        """Keep, for each level of each side, the few states with the least sum of levels."""
         totals, (states, sides) = levels.sum(1), np.nonzero(levels)
         rows = np.column_stack([sides, levels[states, sides], totals[states]])
         _, first = np.unique(rows, axis=0, return_index=True)
@@ -218,8 +217,7 @@ class PilotRuns:
         return rates
 
     def _mean_rates(self, keys: Ints, sides: Ints, levels: Ints) -> tuple[Floats, Floats]:
-        """The mean rates of rising and falling, over short walks that end when the level
-        changes."""
+        """The rates of rising and falling, over short walks that end when the level changes."""
         affordable = _WORK / _RELAXING_STEPS / len(keys) / len(self.variables)
         walkers = np.repeat(np.arange(len(keys)), int(np.clip(affordable / 10, 1, 16)))
         at, (time, rising, falling) = keys[walkers], np.zeros((3, len(keys)))

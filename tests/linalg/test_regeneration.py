@@ -16,7 +16,8 @@ from sparsezv.linalg.regeneration import most_visited, regeneration_states
         ([100, 900, 0], -1, (1, 900, True)),
         ([20, 100, 0], 0, (1, 100, True)),  # a frequent state comes before a rare start
         ([0, 32, 31], 0, (1, 32, False)),  # every walk passes once, and none returns
-        ([30, 32, 31], 0, (0, 30, True)),
+        ([0, 63, 31], 0, (1, 63, False)),  # under one return a walk, as on a drift
+        ([32, 40, 31], 0, (0, 32, True)),
     ],
 )
 def test_the_rule(visits, start, expected):

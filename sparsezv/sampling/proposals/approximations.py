@@ -61,8 +61,7 @@ def _swept(task: Task, passes: list[int]) -> Scaled:
 
 def _swept_in_cycles(task: Task) -> Scaled:
     """Within a time bound a path may be back at the start many times, which a few sweeps cannot
-    follow. So they find what is earned before the next return, and the probability of ending before
-    it.
+    follow. So they find what is earned before the next return, and how likely an earlier end is.
     """
     stop, regen, nodes = 1 / (1 + task.steps), int(task.chain.initial.argmax()), task.live.size
     mass, returns = (1 - stop) * task.mass, (task.indices == regen) & (task.rows != regen)

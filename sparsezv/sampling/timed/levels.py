@@ -145,9 +145,7 @@ class Levels(Experiment):
 
     def _forward(self) -> Iterator[tuple[_Checkpoint, Choice]]:
         if self._exact_guide:
-            marks = (
-                mark for first in self._marks[::-1] for mark in list(self._stretch(first))[::-1]
-            )
+            marks = (x for first in self._marks[::-1] for x in list(self._stretch(first))[::-1])
         else:
             marks = (
                 _Checkpoint(i, k, NONE, self._afters[i])
@@ -181,8 +179,8 @@ class Levels(Experiment):
         found = graph.components(eq, task.live, nodes == task.start)
         return np.asarray(((found.of_state >= 0) | (len(self._stages) > 1)) & (nodes < task.start))
 
-    def _first(self) -> tuple[Ints, Floats, Floats]:
-        """The initial states that can be drawn, their probabilities and their weights."""
+    def _first(self) -> tuple[Ints, Floats, Floats, Floats]:
+        """The initial states that can be drawn: their probabilities, weights and controls."""
         task = self._stages[0].task
         edges = slice(task.indptr[task.start], task.indptr[task.start + 1])
         states, mass, prob = task.indices[edges], task.mass[edges], self._probs[0][edges]
@@ -192,7 +190,9 @@ class Levels(Experiment):
             raise SamplerError(
                 f"the proposal is biased: it never starts in {task.describe(states[missed][0])}"
             )
-        return states[prob > 0], prob[prob > 0], mass[prob > 0] / prob[prob > 0]
+        states, prob, weights = states[prob > 0], prob[prob > 0], mass[prob > 0] / prob[prob > 0]
+        brought = weights * self._guessed(0, 0, True)[states] if self._control else 0 * weights
+        return states, prob, weights, prob @ brought - brought
 
     def varied(self, control: Variate | None, sampling: str = "independent") -> "Levels":
         """The same paths with a control, or drawn in groups."""
@@ -222,12 +222,6 @@ class Levels(Experiment):
         guesses = self._guessed(mark.stage, mark.level + 1), self._guessed(mark.stage + 1, 0, True)
         return kernels.centred(self._edges[mark.stage], choice, float(self._control.paid), *guesses)
 
-    def _drawn_first(self) -> tuple[Ints, Floats, Floats, Floats]:
-        """`_first`, and what the control pays for each."""
-        states, prob, weights = self._first()
-        brought = weights * self._guessed(0, 0, True)[states] if self._control else 0 * weights
-        return states, prob, weights, prob @ brought - brought
-
     def draw(self, key: int, first: int, count: int, max_steps: int) -> Samples:
         number, steps, longest = count * self.group, 0, 0
         grouped = number * (self.group > 1)
@@ -241,7 +235,7 @@ class Levels(Experiment):
             points=points_of(self._sampling, key, first, count),
             mirrored=self.group == 2,
         )
-        kernels.start(paths, key, first * self.group, *self._drawn_first())
+        kernels.start(paths, key, first * self.group, *self._first())
         for mark, choice in self._forward():
             checkpoint(f"step {mark.level:,} of {number:,} paths")
             stage, edges = self._stages[mark.stage], self._edges[mark.stage]
@@ -285,7 +279,7 @@ class Levels(Experiment):
             if mark.level == 0:
                 after, ahead = ahead, np.zeros_like(ahead)
                 after[:-2, 0] += 0 if counting else unit * self._stages[mark.stage].fixed
-        states, prob, weights, rewards = self._drawn_first()
+        states, prob, weights, rewards = self._first()
         row = kernels.mixture(
             prob,
             rewards * (0 if counting else unit),

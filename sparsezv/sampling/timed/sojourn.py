@@ -36,25 +36,12 @@ class Sojourns(Experiment):
     blocks = 512, 8192
 
     def __init__(
-        self, chain: Chain, population: Ints, g: Callable[[Floats], ArrayLike], rate: float
-    ) -> None:
-        """With a `rate` of 0, holding times are drawn."""
-        W, self._q = chain.matrix, chain.exit_rates()
-        self._jumps = W.indptr, W.indices, W.data / self._q[matrices.entry_rows(W)]
-        self._population, self._g, self._rate = population, g, rate
-        states = recurrent_states(problem_of(chain, measures.LongRun(reward=0.0)))
-        if population[states].min() or not population[states].max():
-            raise SamplerError("sojourn times need a system that keeps filling and emptying")
-        self._regen = int(states[population[states] == 0][0])
-
-    @classmethod
-    def of(
-        cls,
+        self,
         model: Chain | Mission,
         measure: measures.Sojourn,
         proposal: Proposal,
         estimator: Estimator,
-    ) -> "Sojourns":
+    ) -> None:
         if not (isinstance(model, Chain) and model.kind == "ctmc" and isinstance(proposal, Crude)):
             raise InputError("sojourn times need one continuous-time chain and the Crude proposal")
         given = measure.population
@@ -65,10 +52,16 @@ class Sojourns(Experiment):
         if isinstance(estimator, Uniformized):
             rate = max(estimator.rate or 0, float(model.exit_rates().max()))
         elif estimator == "path":
-            rate = 0.0
+            rate = 0.0  # holding times are drawn
         else:
             raise InputError('sojourn times take the estimators "uniformized" and "path"')
-        return cls(model, population.astype(np.int64), measure.g, rate)
+        W, self._q = model.matrix, model.exit_rates()
+        self._jumps = W.indptr, W.indices, W.data / self._q[matrices.entry_rows(W)]
+        self._population, self._g, self._rate = population.astype(np.int64), measure.g, rate
+        states = recurrent_states(problem_of(model, measures.LongRun(reward=0.0)))
+        if population[states].min() or not population[states].max():
+            raise SamplerError("sojourn times need a system that keeps filling and emptying")
+        self._regen = int(states[population[states] == 0][0])
 
     def draw(self, key: int, first: int, count: int, max_steps: int) -> Samples:
         values = np.zeros((2, count))

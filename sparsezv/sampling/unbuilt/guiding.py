@@ -152,16 +152,13 @@ class TruncatedValues:
             values[no_path] = NO_PATH
 
     def _worth(self, totals: list[float]) -> tuple[Callable[[Ints], Floats], float]:
-        """What a unit of flow into a state is worth; and the greatest share of a sum that the
-        frontier seems to hold. A guess may be far too low, so half of the worth goes by its square
-        root."""
+        """The priority of a unit of flow into a state; and the greatest share of a sum that the
+        frontier seems to hold. A guess may be far too low, so half goes by its square root."""
         part, frontier = self.part, self.part.frontier
         flows, scales = part["flow"][frontier], []
         for name, total in zip(self._names, totals, strict=True):
-            share, root = (
-                flows @ part[name][frontier] / total,
-                flows @ np.sqrt(part[name][frontier]) + LEAST,
-            )
+            guess = part[name][frontier]
+            share, root = flows @ guess / total, flows @ np.sqrt(guess) + LEAST
             scales.append((name, total, share, root))
 
         def worth(states: Ints) -> Floats:
@@ -183,8 +180,7 @@ class TruncatedValues:
         self.values = [self._values(merged, 0, self.killing)[0]]
 
     def _values(self, merged: Merged, i: int, killing: float) -> tuple[Floats, float]:
-        """The values of sum `i` in each state, and from the start, with rewards taken as
-        positive."""
+        """The values of sum `i` in each state and from the start, for absolute rewards."""
         part, (on_target, on_avoided, earns), states = self.part, self._sums[i], self.part.states
         on_avoided, size = 0.0 if math.isnan(on_avoided) else on_avoided, len(part)
         stopped = np.where(part["target"], on_target, on_avoided)

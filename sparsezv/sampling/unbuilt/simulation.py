@@ -141,14 +141,12 @@ class Simulation(Experiment):
 
     def _probe(self, key: int, first: int, count: int, max_steps: int) -> None:
         """Raise unless paths from the start reach the regeneration state, as a long-run mean needs.
-        They are steered like cycles, so that they also find a rare path to where the reward is
-        high."""
+        They are steered like cycles, so that they also find a rare path to high rewards."""
         i = int(self._steering == walk.SPLIT)  # the other term is not split
         self._walk(self._term(i), i, False, key, first, np.empty(count), max_steps)
 
     def _tune(self) -> None:
-        """Move weight to the flatter kernels, where a pilot run has a small effective sample
-        size."""
+        """Favour the flatter kernels where a pilot run has a small effective sample size."""
         for i in range(len(self._sums)):
             merits, choices = [], [self._shares[i], *_SHARES[1:]]
             for self._shares[i] in choices:

@@ -6,14 +6,13 @@ A *term* estimates one sum: what a path earns from its origin until it regenerat
 several kernels are mixed: the chain's own, ``p v``, and flatter ones. Each kernel's share follows
 how well it has foreseen the path so far, as in Bayes' rule. So the likelihood ratio of a whole path
 exceeds that under the best kernel by no more than that kernel's first share allows, however long
-the path is. A little share flows back at each step (fixed share), so that a path can change
-kernels.
+the path is. A little flows back at each step (fixed share), so that a path can change kernels.
 
 **Splitting** uses the chain's own kernel. A path is split, or killed by Russian roulette, so that
 its weight times its guess stays near what it was at the origin.
 
 Loops are passed over, and an untimed stay counts as its mean. A timed stay is drawn; when steered,
-its rate is raised and it is forced to end in time (forcing).
+its rate is raised and it is forced to end in time.
 """
 
 import math
@@ -150,8 +149,7 @@ def _guess_all(model: Model, term: Term, work: Work, count: int) -> bool:
 
 @inline
 def _mix(work: Work, count: int, q: float, gathered: float) -> None:
-    """From guesses to the probabilities of the mixture. What is `gathered` counts on every
-    branch."""
+    """Turn guesses into the mixture's probabilities. What is `gathered` counts on every move."""
     greatest, by_kernel, sums = 1e-300, work.by_kernel, work.sums
     for e in range(count):
         greatest = max(greatest, work.probs[e] + gathered)
@@ -259,9 +257,8 @@ def _walk(
                     1.0 if 0.5 < copies < 2 or waiting == _MAX_WAITING else min(copies, _MAX_COPIES)
                 )
             elif steering == GUIDED:
-                # A path that has little left to add plays Russian roulette, but only a few times,
-                # as the guess
-                # may be wrong; so is a long one that has strayed far.
+                # Russian roulette for a path with little left to add, but only a few times, as the
+                # guess may be wrong; and for a long one that has strayed far.
                 if weight * guess < 0.03 * size and spared < 16:
                     copies, spared = 0.25, 4 * spared
                 elif steps >= 64 and steps & (steps - 1) == 0 and weight * guess < 1e-3 * usual:
@@ -353,8 +350,7 @@ def sample(
         state, u = uniform(state)
         # Within a time bound, the chain's own path only says when cycles begin. For the first and
         # for one in `spacing` of the others, a steered one estimates the probability that the
-        # target is
-        # first met there.
+        # target is first met there.
         follows = timed and term.steering != OWN and len(model.regen) > 0
         cycle, chosen, outcome, steered = 0, int64(u * model.spacing), RENEWED, True
         while outcome == RENEWED:
