@@ -139,6 +139,7 @@ export(
 alias(
     __name__,
     {
+        "models.laws": "models.distributions",
         "sampling.doubts": "sampling.weight_diagnostics",
         "sampling.legs": "sampling.terms",
         "studies.ways": "studies.failure_sequences",

@@ -110,3 +110,6 @@ class Distribution:
             tails.append(self.frozen.sf(self.low + far[-1]))
         near = np.append(0.0, reach * 2.0 ** np.arange(-1000, 2))
         return np.unique(self.low + near), self.low + np.array(far[::-1])
+
+
+Law = Distribution  # its name in stored pickles

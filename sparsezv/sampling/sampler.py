@@ -44,6 +44,9 @@ def _known_cheaply(
     return _with_spread(known, experiment)
 
 
+_in_passing = _known_cheaply  # its name in stored pickles
+
+
 def _with_spread(known: Known, experiment: Experiment) -> Known:
     if experiment.has_moments and experiment.effort <= choice.CHEAP:
         with suppress(SparseZVError), time_limit(_PATIENCE):

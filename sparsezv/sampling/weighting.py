@@ -10,7 +10,7 @@ for the whole path, and a derivative, do.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,6 +42,10 @@ class Walk:
     outputs: tuple[Output, ...]
     bits: Ints
     idle_steps: int
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Stored pickles call `prob` by its earlier name."""
+        vars(self).update({"prob" if x == "chance" else x: y for x, y in state.items()})
 
     @property
     def start(self) -> int:
