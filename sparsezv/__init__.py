@@ -142,6 +142,8 @@ alias(
         "models.laws": "models.distributions",
         "sampling.doubts": "sampling.weight_diagnostics",
         "sampling.legs": "sampling.terms",
+        "sampling.timed.course": "sampling.timed.schedule",
+        "sampling.timed.flow": "sampling.timed.moment_odes",
         "studies.ways": "studies.failure_sequences",
         "unbuilt.model": "models.unbuilt",
         "unbuilt.program": "statespace.program",

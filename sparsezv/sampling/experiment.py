@@ -13,6 +13,7 @@ from sparsezv.linalg.scaled import Scaled
 from sparsezv.runtime.progress import checkpoint
 
 from .estimators import Estimator
+from .stored import Stored
 from .tally import Samples, Tally
 
 SLICE = 2_000_000  # steps between checkpoints: hides their cost, and keeps Ctrl-C prompt
@@ -81,7 +82,7 @@ class NoMomentsError(SamplerError):
     """The sampler is sound, but its variance cannot be computed."""
 
 
-class Experiment(ABC):
+class Experiment(Stored, ABC):
     """Independent samples, each a function of a key and its own number."""
 
     statistic: Statistic = staticmethod(output_of(0))

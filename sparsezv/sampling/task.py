@@ -29,12 +29,14 @@ from sparsezv.linalg.scaled import Scaled, row_sums, row_terms
 from sparsezv.linalg.solver import Log, Solver
 from sparsezv.runtime.types import Floats, Ints, Mask, Sparse
 
+from .stored import Stored
+
 LONG_PATH = 1e5  # expected steps; beyond this a usual run takes 1e10, so paths are cut into cycles
 _AIM, _WORST = 1e-11, 1e-7  # errors of the exact means, which limit the least variance resolved
 
 
 @dataclass(frozen=True, eq=False)
-class Task:
+class Task(Stored):
     problem: Problem
     indptr: Ints
     indices: Ints

@@ -100,7 +100,7 @@ class Walks(Experiment):
         return self.__dict__ | {"terms": [], "_tables": [], "_lock": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__ = state | {"_lock": threading.Lock()}
+        super().__setstate__(state | {"_lock": threading.Lock()})
 
     def tables(self) -> list[Tables]:
         with self._lock:

@@ -10,7 +10,7 @@ for the whole path, and a derivative, do.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from sparsezv.linalg.equations import NONE
 from sparsezv.linalg.scaled import Scaled, row_sums, row_terms
 from sparsezv.runtime.types import Floats, Ints, Mask
 
+from .stored import Stored
 from .task import Task
 
 _LEAST_PROB = 1e-200  # an edge that matters stays possible, with a weight that is finite
@@ -32,7 +33,7 @@ class Output(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Walk:
+class Walk(Stored):
     """A task's edges that can be taken. At node ``x``, outputs are in units of ``2**bits[x]``."""
 
     indptr: Ints
@@ -42,10 +43,6 @@ class Walk:
     outputs: tuple[Output, ...]
     bits: Ints
     idle_steps: int
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Stored pickles call `prob` by its earlier name."""
-        vars(self).update({"prob" if x == "chance" else x: y for x, y in state.items()})
 
     @property
     def start(self) -> int:

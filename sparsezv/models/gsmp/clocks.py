@@ -127,7 +127,7 @@ def _by_event(clocks: Sequence[Clock]) -> tuple[Tables, Records, Records]:
         slot, (dist, proposed), is_heavy = slots[e], clock[:2], False
         slot["event"], slot["own"], slot["proposed"] = e, place(dist.tables), place(proposed.tables)
         slot["share"] = UNWEIGHED
-        slot["is_constant"], slot["is_memoryless"] = not dist.frozen, dist.rate > 0
+        slot["is_constant"], slot["forgets"] = not dist.frozen, dist.rate > 0
         if clock.is_changed:
             ratios, is_heavy = log_ratios(dist, proposed)
             slot["ratios"], slot["share"] = place(ratios), 0.0

@@ -203,3 +203,6 @@ def _through_regens(segments: int, outputs: Scaled) -> tuple[Scaled, Scaled]:
             own = np.array([1, -u[h], 0, *np.where(mean[REGEN:], u[h + 1 :], 0)])
             slopes.append(visits * own if visits else np.zeros(own.size))
     return Scaled.of(u[0]), Scaled.of(np.concatenate(slopes))
+
+
+_through_homes = _through_regens  # as in released pickles

@@ -36,7 +36,7 @@ SLOT = np.dtype(
         ("route", np.int64),  # the first
         ("routes", np.int64),  # how many
         ("is_constant", bool),
-        ("is_memoryless", bool),  # whether the true distribution is exponential
+        ("forgets", bool),  # whether the true distribution is exponential
         ("restarts", bool),  # whether it is drawn again in every state
     ],
     align=True,
@@ -233,6 +233,9 @@ def _weigh(net: Events, slots: Records, clocks: Records, fired: int, wait: float
 @inline
 def _renews(net: Events, x: Word, clocks: Records, step: int) -> bool:
     for s in range(net.indptr[x], net.indptr[x + np.uint64(1)]):
-        if clocks[net.slots[s].event].step == step and not net.slots[s].is_memoryless:
+        if clocks[net.slots[s].event].step == step and not net.slots[s].forgets:
             return False
     return True
+
+
+Net = Events  # as in released pickles

@@ -114,3 +114,6 @@ def _hold(phase: PhaseGraph, G: Floats, paths: Paths, i: int, max_steps: int) ->
         paths.total[i] += total
         i += 1
     return i, steps
+
+
+Held = HoldingTimes  # as in released pickles

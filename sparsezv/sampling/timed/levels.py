@@ -289,3 +289,6 @@ class Levels(Experiment):
         if not np.isfinite(row).all():
             raise SamplerError("the moments of this sampler exceed the range of a double")
         return Spread.of(row[0], row[1], row[-1])
+
+
+_Mark = _Checkpoint  # as in released pickles

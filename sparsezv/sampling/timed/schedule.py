@@ -191,3 +191,6 @@ def enter(phase: PhaseGraph, paths: Paths) -> None:
     stopped = (paths.state >= 0) & ~phase.live[paths.state]
     paths.total[stopped] += paths.weight[stopped] * phase.f[paths.state[stopped]]
     paths.state[stopped] = -1
+
+
+Course, Stretch = Schedule, PhaseGraph  # as in released pickles

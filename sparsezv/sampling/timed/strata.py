@@ -9,6 +9,7 @@ import numpy as np
 from sparsezv.errors import SamplerError
 from sparsezv.runtime.types import Floats, Ints
 
+from ..stored import Stored
 from ..streams import uniforms
 from .schedule import Paths, PhaseGraph
 from .stages import poisson_logs
@@ -27,7 +28,7 @@ class Rule(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Strata:
+class Strata(Stored):
     """The counts up to some number are summed over in `summed`; one of the others is drawn."""
 
     summed: Row

@@ -326,3 +326,6 @@ def _weighted(
         paths.stream[i], paths.state[i], paths.weight[i] = state, x, weight
         i += 1
     return i, steps
+
+
+_Offers = _Thinning  # as in released pickles

@@ -276,3 +276,6 @@ def _steering(program: Program, proposal: Proposal, splitting: bool) -> tuple[in
         f"{proposal!r} needs a built chain; without one there are LikelyPart, DominantPaths, "
         "Crude, Approximate with an expression, and for components FailureBiasing"
     )
+
+
+_by_way_of_home = _delayed_ratio  # as in released pickles
