@@ -8,9 +8,10 @@ from pathlib import Path
 from textwrap import dedent
 from typing import get_args, get_type_hints
 
-import sparsezv as zv
 from sparsezv.models.importance import Importance
 from sparsezv.models.trees.weak_points import CutSet
+
+import sparsezv as zv
 
 PAGE = Path(__file__).with_name("python.md")
 HEAD = """\

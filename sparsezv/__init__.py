@@ -32,10 +32,10 @@ if TYPE_CHECKING:
         Team,
     )
     from sparsezv.models.components.system import System
-    from sparsezv.models.solving import curve, solve
     from sparsezv.models.successors import explore
     from sparsezv.models.trees.elements import BasicEvent, Gate
     from sparsezv.models.trees.tree import FaultTree
+    from sparsezv.routes.solving import curve, solve
     from sparsezv.sampling import adaptive, controls, diagnostics, estimators, proposals
     from sparsezv.sampling.sampler import Sampler
     from sparsezv.sampling.timed.varying import Varying
@@ -114,7 +114,7 @@ export(
             "Team",
         ],
         "models.components.system": ["System"],
-        "models.solving": ["curve", "solve"],
+        "routes.solving": ["curve", "solve"],
         "models.successors": ["explore"],
         "models.trees.elements": ["BasicEvent", "Gate"],
         "models.trees.tree": ["FaultTree"],
@@ -140,6 +140,11 @@ alias(
     __name__,
     {
         "models.laws": "models.distributions",
+        "models.components.proof_tests": "studies.safety",
+        "models.importance": "studies.ranking",
+        "models.sensitivity": "studies.sensitivity",
+        "models.solving": "routes.solving",
+        "models.trees.weak_points": "studies.cut_sets",
         "sampling.doubts": "sampling.weight_diagnostics",
         "sampling.legs": "sampling.terms",
         "sampling.timed.course": "sampling.timed.schedule",

@@ -37,9 +37,18 @@ class SolveError(SparseZVError):
     upper: Any = math.inf
 
     def within(self, lower: Any, upper: Any) -> "SolveError":
-        """Attach bounds to this error and return it."""
-        self.lower, self.upper = lower, upper
-        return self
+        """A copy with bounds on the value that the caller asked for.
+
+        Only a public function calls this, as it ends. Inside the package an error carries no
+        number, so the bounds of a part cannot pass for those of the whole.
+        """
+        error = type(self)(*self.args)
+        error.lower, error.upper = lower, upper
+        return error
+
+    def plain(self) -> "SolveError":
+        """A copy without bounds, which keeps no frame and no array alive."""
+        return type(self)(*self.args)
 
 
 class OutOfTimeError(SolveError, TimeoutError):

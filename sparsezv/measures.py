@@ -222,11 +222,25 @@ class Sojourn:
     g: Callable[[Floats], ArrayLike]
 
 
+@dataclass(frozen=True, eq=False)
+class Outages:
+    """The mean number of transitions into `states` if they are `counted`, or else the mean time
+    there; until `horizon`, or without one per unit of time in the long run.
+
+    It is not public: the dependability figures are made of it.
+    """
+
+    states: States
+    counted: bool
+    horizon: float = math.inf
+
+
 Timed: TypeAlias = Cumulative | Instant | StepRewards | Weighted
-Measure: TypeAlias = Reach | Stay | MeanTime | RewardUntil | Reward | LongRun | Sojourn | Timed
+Untimed: TypeAlias = MeanTime | RewardUntil | Reward | LongRun | Sojourn
+Measure: TypeAlias = Reach | Stay | Outages | Timed | Untimed
 
 
 def is_timed(measure: Measure) -> bool:
     if isinstance(measure, Reach | Stay):
         return measure.start > 0 or measure.horizon < math.inf
-    return isinstance(measure, Timed)
+    return isinstance(measure, Timed) or getattr(measure, "horizon", math.inf) < math.inf

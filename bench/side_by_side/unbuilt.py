@@ -7,6 +7,10 @@ from pathlib import Path
 
 import sparsezv as zv
 from sparsezv import proposals
+from sparsezv.properties import asked_in, context_of
+from sparsezv.routes.options import Options
+from sparsezv.routes.study import Study
+from sparsezv.routes.truncate import Truncate
 
 from .. import systems
 from ..cases import SHARED
@@ -26,10 +30,9 @@ _TRUTH = 1e-8  # the relative error of a built chain's value
 
 
 def best_bounds(model, question, max_states):
-    try:
-        return zv.solve(model, question, max_states=max_states)
-    except zv.SolveError as error:
-        return error
+    """From a truncation alone."""
+    asked, options = asked_in(context_of(model), question), Options(max_states=max_states)
+    return Study(model, routes=[Truncate]).bounds_on(asked, options).outcome()
 
 
 def verdicts(model, question, seeds, others=()):

@@ -85,13 +85,17 @@ def solve(inputs: "Inputs", **given: Any) -> None:
 
 
 @group.command()
-@takes_model(properties=False)
+@takes_model(properties=True)
+@solving
 @click.option(
     "--state", "states", type=int, multiple=True, help="Show this state and its transitions."
 )
 @as_json
 def info(inputs: "Inputs", **given: Any) -> None:
-    """Describe a model. It is built only if it fits."""
+    """Describe a model. It is built only if it fits.
+
+    With a property, show instead which route solve would take, and why not the others.
+    """
     from .solving import info
 
     info(inputs, **given)

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 from sparsezv import studies
 from sparsezv.errors import InputError, SparseZVError
-from sparsezv.models.importance import fields_of
 from sparsezv.runtime.display import Table
 from sparsezv.runtime.progress import time_limit
 from sparsezv.studies.answers import Answer, each_or_none, heading, identity
+from sparsezv.studies.ranking import fields_of
 
 from .kinds import is_tree
 

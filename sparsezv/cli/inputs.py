@@ -31,9 +31,9 @@ from sparsezv.studies import usual
 from .kinds import is_system, is_tree
 
 if TYPE_CHECKING:
-    from sparsezv.models.components.proof_tests import Safety
     from sparsezv.models.components.system import System
     from sparsezv.studies.answers import Asked
+    from sparsezv.studies.safety import Safety
 
 _MAX_RANGE = 100_000
 _GEOMETRIC = re.compile(r"([^:]+):\s*[xX*]([^:]+):([^:]+)")

@@ -8,11 +8,18 @@ from typing import Any
 
 import click
 
-from sparsezv.errors import InputError, SamplerError, SparseZVWarning, located, unknown
-from sparsezv.models.solving import at_time
+from sparsezv.errors import (
+    InputError,
+    SamplerError,
+    SparseZVWarning,
+    located,
+    unknown,
+)
+from sparsezv.exact.curves import at_time
 from sparsezv.models.unbuilt import Unbuilt
 from sparsezv.properties import Property
 from sparsezv.properties.formulas import Formula
+from sparsezv.routes.build import chain_if_small
 from sparsezv.runtime.display import Table, cell
 from sparsezv.sampling import adaptive
 from sparsezv.sampling.diagnostics import ranking
@@ -187,10 +194,14 @@ def _sampler(inputs: Inputs, asked: Property, proposal: Proposal | None, **desig
         )
         plain = design == {"estimator": "auto", "sampling": SAMPLINGS[0]}
         try:
-            if needed or (plain and (not proposal or is_system(model))) or not model._fits:
+            if (
+                needed
+                or (plain and (not proposal or is_system(model)))
+                or not chain_if_small(model)
+            ):
                 return Sampler(model, asked, proposal, **design)
         except (NeedsChainError, SamplerError):
-            if needed or not model._fits:
+            if needed or not chain_if_small(model):
                 raise
         model = inputs.chain
     return Sampler(model, asked, proposal, **design)

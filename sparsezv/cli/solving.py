@@ -7,13 +7,17 @@ from typing import TYPE_CHECKING, Any, cast
 
 import click
 
-from sparsezv.chain import Chain
+from sparsezv import measures
 from sparsezv.errors import InputError, SolveError
+from sparsezv.exact.curves import at_time
 from sparsezv.exact.solution import Solution
 from sparsezv.io import formats, results
-from sparsezv.models.unbuilt import Unbuilt
 from sparsezv.properties import Property
+from sparsezv.routes.build import Build, chain_if_small
+from sparsezv.routes.options import Options
+from sparsezv.routes.study import Study
 from sparsezv.runtime.display import Table
+from sparsezv.runtime.progress import time_limit
 from sparsezv.studies.answers import Answers, heading, identity
 
 from . import terminal
@@ -22,7 +26,7 @@ from .inputs import Inputs
 from .kinds import is_tree
 
 if TYPE_CHECKING:
-    from sparsezv.models.components.proof_tests import Safety
+    from sparsezv.studies.safety import Safety
 
 
 def solve(
@@ -39,19 +43,21 @@ def solve(
     **solving: Any,
 ) -> None:
     inputs.require_spared(export)
+    options = Options(all_states=bool(export), **solving)
     safeties: list[tuple[Property, Safety]] = []
     answers, problems = Answers(), list[str]()
-    findings = Findings(sensitivity, cut_sets, importance, sequences, down, solving["timeout"])
+    findings = Findings(sensitivity, cut_sets, importance, sequences, down, options.timeout)
     if down is not None and not (dependability or importance or sequences or inputs.texts):
         raise InputError("--down serves --dependability, --importance and --sequences")
     for each in [inputs] if export else inputs.each():
-        model, known = each.chain if export else each.model, len(answers.rows)
-        questions = each.questions(dependability, down, {} if importance or sequences else None)
+        with time_limit(options.timeout):
+            model, known = each.model, len(answers.rows)
+            questions = each.questions(dependability, down, {} if importance or sequences else None)
         if plot and not (sensitivity or any(times for _, times in questions)):
             raise InputError("--plot needs --times or --sensitivity; for a range, use sweep")
-        answers.add_all(model, questions, all_states=bool(export), **solving)
+        study = answers.add_all(model, questions, options)
         try:
-            if safety := each.safety(solving["rtol"], solving["timeout"]):
+            if safety := each.safety(options.rtol, options.timeout):
                 first = cast(Property, questions[0][0])
                 safeties.append((replace(first, name="safety"), safety))
         except SolveError as error:
@@ -75,7 +81,13 @@ def solve(
         if isinstance(x.outcome, Solution)
     ]
     if export and values:
-        results.write(inputs.chain, values, export)
+        try:
+            with time_limit(options.timeout):
+                results.write(
+                    study.route(Build).whole_chain(measures.LongRun(), options), values, export
+                )
+        except SolveError as error:
+            problems.append(f"--export {export}: {error}")
     slopes = {x.title: x.result for x in findings.found if x.key == "sensitivities"}
     terminal.draw({x.title: x for x in answers.curves} | slopes, plot)
     errors = answers.errors() + problems + findings.errors
@@ -85,10 +97,41 @@ def solve(
         raise click.exceptions.Exit(2)
 
 
-def info(inputs: Inputs, states: Sequence[int], json: bool) -> None:
-    model: Chain | Unbuilt = inputs.model
-    if isinstance(model, Unbuilt) and (model._fits or states):
-        model = model.chain()
+def info(inputs: Inputs, states: Sequence[int], json: bool, **solving: Any) -> None:
+    options = Options(**solving)
+    with time_limit(options.timeout):
+        if inputs.texts or inputs.props or inputs.names:
+            _show_routes(inputs, options, json)
+        else:
+            _describe(inputs, states, json)
+
+
+def _show_routes(inputs: Inputs, options: Options, json: bool) -> None:
+    from sparsezv.studies.figures import measures_of
+
+    study, plans = Study(inputs.model), []
+    for asked, times in inputs.questions(False, None):
+        time = max(times, default=None)
+        if isinstance(asked, Property):
+            parts = {"": asked if time is None else at_time(asked, time)}
+        else:
+            parts = {x: Property("", y) for x, y in measures_of(inputs.model, asked).items()}
+        plans += [(asked, time, part, study.plan(x, options)) for part, x in parts.items()]
+    if json:
+        results = [
+            identity(asked, time)
+            | ({"part": part} if part else {})
+            | {"routes": [dict(zip(plan.header, row, strict=True)) for row in plan.rows]}
+            for asked, time, part, plan in plans
+        ]
+        terminal.show_json({"results": results})
+    else:
+        titles = (heading(asked, time) + (part and f": {part}") for asked, time, part, _ in plans)
+        terminal.show(*(replace(x[-1], title=y) for x, y in zip(plans, titles, strict=True)))
+
+
+def _describe(inputs: Inputs, states: Sequence[int], json: bool) -> None:
+    model = inputs.chain if states else chain_if_small(inputs.model) or inputs.model
     own = inputs.model._facts() if is_tree(inputs.model) else {}
     facts = own | model._facts()
     moves = {x: inputs.chain._moves(x) for x in states}

@@ -10,7 +10,8 @@ import click
 
 from sparsezv.errors import InputError, located, unknown
 from sparsezv.io.files import read_bytes
-from sparsezv.models.unbuilt import Effort
+from sparsezv.routes.options import Options
+from sparsezv.runtime.progress import time_limit
 from sparsezv.studies import sweeps, uncertain
 from sparsezv.studies.answers import Answer, each_or_none, heading
 from sparsezv.studies.sweeps import Job, Point, Running, Sweep
@@ -88,8 +89,8 @@ def _law(name: str, text: str) -> uncertain.Law:
         return _LAWS[word](number_of(found[2].strip()), number_of(found[3].strip()))
 
 
-def _running(client: Any, timeout: float | None, threads: int | None, **effort: Any) -> Running:
-    return Running(Effort(**effort), timeout, threads, client)
+def _running(client: Any, threads: int | None, **options: Any) -> Running:
+    return Running(Options(**options), threads, client)
 
 
 def _jobs(
@@ -136,9 +137,9 @@ def report(
     from sparsezv.display.report import Brief, checked_path, write
 
     inputs.require_spared(checked_path(output))
-    asked = inputs.questions(False, down) if inputs.is_specific else None
+    options = Options(**solving)
+    with time_limit(options.timeout):
+        model, asked = inputs.model, inputs.questions(False, down) if inputs.is_specific else None
     files = [x for x in (inputs.path, inputs.props) if x]
     title = inputs.path.name
-    write(
-        Brief(inputs.model, asked, inputs.times, down, solving, seed, title, command, files), output
-    )
+    write(Brief(model, asked, inputs.times, down, options, seed, title, command, files), output)

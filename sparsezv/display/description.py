@@ -11,6 +11,7 @@ from sparsezv.models.components.system import System
 from sparsezv.models.trees.elements import BasicEvent
 from sparsezv.models.trees.tree import FaultTree
 from sparsezv.models.unbuilt import Unbuilt
+from sparsezv.routes.build import chain_if_small
 from sparsezv.runtime.display import Table, cell
 from sparsezv.studies.subject import Subject
 
@@ -159,7 +160,7 @@ def _of_a_tree(tree: FaultTree) -> str:
 
 
 def _of_a_chain(model: Chain | Unbuilt) -> str:
-    built = model.chain() if isinstance(model, Unbuilt) and model._fits else model
+    built = chain_if_small(model) or model
     rules = model._labels if isinstance(model, Unbuilt) else {}
     labels = [f'"{name}" = {str(x)[:400]}' for name, x in rules.items() if name != "deadlock"]
     return _headed(

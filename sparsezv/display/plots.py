@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 from sparsezv.errors import InputError
 from sparsezv.exact.curves import Curve
 from sparsezv.io.files import PathLike, replacing
-from sparsezv.models.sensitivity import Sensitivities
 from sparsezv.runtime.display import printable
 from sparsezv.sampling.adaptive import Learned
 from sparsezv.sampling.diagnostics.derivatives import Surface
@@ -21,6 +20,7 @@ from sparsezv.sampling.diagnostics.growth import Growth
 from sparsezv.sampling.diagnostics.ranking import Ranking
 from sparsezv.sampling.diagnostics.rarity import Robustness
 from sparsezv.sampling.results import Check, Estimate
+from sparsezv.studies.sensitivity import Sensitivities
 from sparsezv.studies.sweeps import Sweep
 from sparsezv.studies.uncertain import Uncertainty
 

@@ -5,7 +5,7 @@ import hashlib
 import math
 import platform
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
@@ -15,24 +15,27 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsezv import measures, studies
-from sparsezv.chain import Chain, States
+from sparsezv.chain import States
 from sparsezv.errors import InputError, SparseZVError, whole_number
 from sparsezv.exact.curves import Curve, checked_times
 from sparsezv.exact.solution import Solution
 from sparsezv.io.files import PathLike, read_bytes, replacing
-from sparsezv.linalg.solver import log_tolerance
 from sparsezv.models.components.system import System
 from sparsezv.models.components.units import hours_in
-from sparsezv.models.solving import curve
 from sparsezv.models.trees.tree import FaultTree
 from sparsezv.models.unbuilt import Unbuilt
 from sparsezv.properties import Property, asked_in, context_of
 from sparsezv.properties.formulas import Formula
+from sparsezv.routes.build import chain_if_small
+from sparsezv.routes.options import Options
+from sparsezv.routes.route import SECOND
+from sparsezv.routes.solving import along
 from sparsezv.runtime.progress import time_limit
 from sparsezv.runtime.types import Floats
 from sparsezv.studies import figures, subject, usual
 from sparsezv.studies.answers import Answer, Answers, Asked, heading
 from sparsezv.studies.parameters import parameters_of
+from sparsezv.studies.periodic import course, periodic_of
 from sparsezv.studies.subject import Subject
 
 from . import appendix, description, headline, page, plots
@@ -43,14 +46,13 @@ _POINTS = 24  # of a curve
 
 
 class Brief(NamedTuple):
-    """`asked` has each question with its times; None stands for the usual ones. `solving` are the
-    options of `solve`."""
+    """`asked` has each question with its times; None stands for the usual ones."""
 
     model: Subject
     asked: Sequence[tuple[Asked, Sequence[float]]] | None
     times: Sequence[float]
     down: States | None
-    solving: Mapping[str, Any]
+    options: Options
     seed: int
     title: str
     command: str = ""
@@ -79,9 +81,9 @@ def report(
     each = measures if isinstance(measures, list | tuple) else [measures]
     asked = [figures.asked_of(model, x, max(times, default=None)) for x in each]
     timed = [(x, list(times) * bool(getattr(x, "at", None))) for x in asked]
-    solving = {"rtol": rtol, "timeout": timeout, "max_states": None}
+    options = Options(rtol, timeout=timeout)
     write(
-        Brief(model, timed or None, times, down, solving, whole_number(seed, "seed", 0), title),
+        Brief(model, timed or None, times, down, options, whole_number(seed, "seed", 0), title),
         path,
     )
 
@@ -93,17 +95,16 @@ def checked_path(path: PathLike) -> Path:
 
 
 def write(brief: Brief, path: Path) -> None:
-    log_tolerance(brief.solving["rtol"])
-    study = _Study(brief)
+    parts = _Report(brief)
     is_system = isinstance(brief.model, System | FaultTree)
     sections = {
-        "Answers": study.headline(),
+        "Answers": parts.headline(),
         "The system" if is_system else "The model": description.of(brief.model),
-        "Curves": study.curves(),
-        "Importance": study.importance(),
-        "Sequences": study.sequences(),
-        "To repeat the study": study.record(),
-        "Appendix: samplers": study.samplers(),
+        "Curves": parts.curves(),
+        "Importance": parts.importance(),
+        "Sequences": parts.sequences(),
+        "To repeat the study": parts.record(),
+        "Appendix: samplers": parts.samplers(),
     }
     with replacing(path) as stream:
         stream.write(page.whole(brief.title, _lead(brief.files), sections))
@@ -128,7 +129,7 @@ def _source(path: Path) -> str:
     return data.decode("utf-8-sig", "replace") if is_short and b"\0" not in data else ""
 
 
-class _Study:
+class _Report:
     def __init__(self, brief: Brief) -> None:
         self._brief, self._model = brief, (model := brief.model)
         has_down = brief.down is not None or subject.usual_down(model)
@@ -140,7 +141,7 @@ class _Study:
         self._asked, self._answers = brief.asked or list(self._usual()), Answers()
         if not self._asked:
             raise InputError("""the model has no labels; give a property, such as 'S=? [ x=1 ]'""")
-        self._answers.add_all(model, self._asked, **brief.solving)
+        self._study = self._answers.add_all(model, self._asked, brief.options)
         self._solved = {
             i: x.outcome.value
             for i, x in enumerate(self._answers.rows)
@@ -170,7 +171,7 @@ class _Study:
 
     def _optional(self, title: str, part: Callable[[], str]) -> str:
         try:
-            with time_limit(self._brief.solving["timeout"] or _SECTION_SECONDS):
+            with time_limit(self._brief.options.timeout or _SECTION_SECONDS):
                 content = part()
         except SparseZVError as error:
             content = page.note(f"Left out: {error}")
@@ -189,11 +190,11 @@ class _Study:
         return page.table(replace(shown, notes=notes), "answers")
 
     def _safety(self) -> list[tuple[Any, ...]]:
-        model, solving = self._model, self._brief.solving
+        model, options = self._model, self._brief.options
         if self._brief.asked or not (isinstance(model, System) and model._state.tests):
             return []
-        with time_limit(solving["timeout"]):
-            found = model.safety(rtol=solving["rtol"])
+        with time_limit(options.timeout):
+            found = model.safety(rtol=options.rtol)
         rows = zip(found._table().rows, (found.pfd, found.pfh), strict=True)
         return [(row[0], solution.value, row[-1]) for row, solution in rows]
 
@@ -215,16 +216,12 @@ class _Study:
         rows = self._answers.rows
         for i, value in self._solved.items():
             if isinstance(getattr(rows[i].asked, "measure", None), measures.MeanTime):
-                chain = self._built()
+                chain = chain_if_small(self._model, SECOND)
                 return min(
                     3 * value,
                     1e5 / chain.exit_rates().max() if chain and self._recovers else math.inf,
                 )
         return None
-
-    def _built(self) -> Chain | None:
-        model = self._model
-        return model if isinstance(model, Chain) else model.chain() if model._fits else None
 
     def _curve(self, title: str, asked: Property, end: float) -> str:
         model, times = self._model, np.linspace(0, end, _POINTS + 1)
@@ -233,12 +230,13 @@ class _Study:
         )
         values: Floats
         if is_instant and isinstance(model, System) and model._state.tests:
-            down = model._tested.chain.states(self._down)
-            times, values = model._tested.course(down, end, 4 * _POINTS)
+            periodic = periodic_of(self._study)
+            times, values = course(periodic, periodic.chain.states(self._down), end, 4 * _POINTS)
         else:
             times = np.geomspace(end / 1e4, end, _POINTS) if is_instant else times
             times = np.unique(np.ceil(times)) if subject.is_discrete(model) else times
-            values = curve(model, asked, times, rtol=1e-4).values
+            points = along(self._study, asked, times.tolist(), Options(1e-4))
+            values = np.array([x.certified().value for x in points])
         figure = plots.plot(Curve(title, times, values, values, values, ()))
         figure.set_size_inches(5, 3.2)
         (axes,), unit = figure.axes, headline.unit_of(model)
@@ -338,7 +336,7 @@ class _Study:
     def record(self) -> str:
         brief = self._brief
         versions = ", ".join(f"{x} {version(x)}" for x in ("sparsezv", "numpy", "scipy", "numba"))
-        options = f"rtol {brief.solving['rtol']:g}, seed {brief.seed}"
+        options = f"rtol {brief.options.rtol:g}, seed {brief.seed}"
         parts = [page.listing(brief.command)] * bool(brief.command)
         parts.append(page.note(f"{versions}, Python {platform.python_version()}; {options}."))
         for path in [*brief.files, *_tables_beside(brief)]:
@@ -351,7 +349,7 @@ class _Study:
         )
 
     def samplers(self) -> str:
-        if not ((main := self._main()) and (chain := self._built())):
+        if not ((main := self._main()) and (chain := chain_if_small(self._model, SECOND))):
             return ""
         asked = main.at_its_time()
         if not isinstance(asked, Property) or isinstance(asked.measure, Formula):

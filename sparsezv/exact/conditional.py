@@ -1,8 +1,8 @@
 """A probability or a reward, given an event, with no time bound on either.
 
-Let ``h`` be the chance of the event and ``u`` the value of the measure. The mean of the measure on
-the paths where the event happens is ``u h`` once either is settled. Before that it solves the
-chain's own equations, with each reward weighted by ``h``.
+Let ``h`` be the probability of the event and ``u`` the value of the measure. The mean of the
+measure on the paths where the event happens is ``u h`` once either is settled. Before that it
+solves the chain's own equations, with each reward weighted by ``h``.
 """
 
 from dataclasses import replace
@@ -20,12 +20,12 @@ from sparsezv.properties.formulas import Query
 from . import untimed
 from .phases import plan_of
 from .problem import Problem, problem_of
-from .solution import Solution, solution
+from .solution import Bounds, from_enclosures
 
 
 def solve(
     chain: Chain, query: Query, given: Query, rtol: float, log: Log, all_states: bool
-) -> Solution:
+) -> Bounds:
     """With `all_states`, the value is NaN where the event cannot happen."""
     asked, event, tol = _problem(chain, query), _problem(chain, given), log_tolerance(rtol) / 5
     (h,) = untimed.totals(event, None, tol, log)
@@ -41,11 +41,12 @@ def solve(
         joint.append(column)
     at_start = [x[starts].mean(weights) / h[starts].mean(weights) for x in joint]
     each = [x / h for x in joint] if all_states else None
-    found = solution(at_start, each, rtol, log, is_probability=asked.is_probability)
+    bounds = from_enclosures(at_start, each, rtol, log, is_probability=asked.is_probability)
+    found = bounds.found
     for array in found.values, found.lowers, found.uppers, found.log_values:
         if array is not None:
             array[~possible] = np.nan
-    return found
+    return bounds
 
 
 def _problem(chain: Chain, query: Query) -> Problem:

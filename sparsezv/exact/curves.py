@@ -1,6 +1,7 @@
-"""Values at many times, and the distribution at one."""
+"""Transient analysis of a chain: a measure at many times, and the distribution at one."""
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from sparsezv import measures
 from sparsezv.chain import Chain
-from sparsezv.errors import InputError
+from sparsezv.errors import InputError, SolveError
 from sparsezv.linalg import extended
 from sparsezv.linalg.enclosure import Enclosure
 from sparsezv.linalg.matrices import real_array
@@ -19,17 +20,20 @@ from sparsezv.linalg.transient.evolve import evolve
 from sparsezv.linalg.transient.series import Request
 from sparsezv.linalg.transient.stepping import Dynamics
 from sparsezv.mission import Mission
-from sparsezv.properties import Property, Question, first_chain, property_of
+from sparsezv.properties import Property, first_chain
+from sparsezv.properties.formulas import Formula
 from sparsezv.runtime.display import Shown, Table
 from sparsezv.runtime.progress import time_limit
 from sparsezv.runtime.types import Floats
 
 from . import timed
 from .phases import plan_of, steps_or_time
-from .solution import Solution
-from .solve import bracketed, value_of
+from .solution import Bounds, Solution
+from .solve import bounds_of, bracketed, without_outages
+from .stationary import stationary
 
-_TINY_ENTRY, _LOG_NEGLIGIBLE = 1e-280, -1400.0
+_TINY_ENTRY = 1e-280  # above it, what underflows in a step is below the rounding
+_LOG_NEGLIGIBLE = -1400.0  # about the square of the least double
 HAS_HORIZON = measures.Reach | measures.Stay | measures.Cumulative | measures.Instant
 
 
@@ -73,7 +77,10 @@ def checked_times(times: ArrayLike) -> Floats:
 
 def at_time(asked: Property, time: float) -> Property:
     """The property with `time` as its ``T``, or else as its time bound."""
-    measure = asked.measure
+    if isinstance(measure := asked.measure, Formula):
+        if not asked.at:
+            raise InputError("write T in the formula where the time belongs")
+        return replace(asked, measure=asked.at(time))
     if isinstance(measure, measures.Reward) and measure.stop is measure.g is None:
         measure = measures.Cumulative(measure.f, 0, discount=measure.discount, beta=measure.beta)
     if not isinstance(measure, HAS_HORIZON):
@@ -85,32 +92,32 @@ def at_time(asked: Property, time: float) -> Property:
     return replace(asked, measure=replace(measure, horizon=time))
 
 
-def curve(
-    model: Chain | Mission, question: Question, times: Floats, rtol: float, timeout: float | None
-) -> Curve:
-    """See `sparsezv.curve`."""
-    chain = first_chain(model)
-    asked = property_of(question, chain.constants, chain.kind, float(times.max()))
-    each = [at_time(asked, time).plain() for time in times.tolist()]
-    tol, log = log_tolerance(rtol), Log()
-    with time_limit(timeout):
-        timed.require_reachable(rtol)
-        durations = np.array([steps_or_time(chain, _duration(measure)) for measure in each])
-        if isinstance(model, Mission) or np.isinf(durations).any():
-            return Curve.of(asked.text, times, [value_of(model, measure, rtol) for measure in each])
-        plan = plan_of(model, each[durations.argmax()])
-        parts = [timed.at_start(part, durations, tol, log) for part in plan.parts()]
-    points = [bracketed(list(point), [], plan, rtol, log) for point in zip(*parts, strict=True)]
-    return Curve.of(asked.text, times, points)
+def along(
+    model: Chain | Mission, each: Sequence[measures.Measure], rtol: float
+) -> Iterator[Bounds]:
+    """Of measures that differ only in their finite horizon: in one pass, if they have one phase."""
+    if isinstance(model, Mission) or not all(map(_has_one_phase, each)):
+        yield from (bounds_of(model, measure, rtol) for measure in each)
+        return
+    durations = np.array([steps_or_time(model, vars(x)["horizon"]) for x in each])
+    plan, log = plan_of(*without_outages(model, each[int(durations.argmax())])), Log()
+    timed.require_reachable(rtol)
+    parts = [timed.at_start(part, durations, log_tolerance(rtol), log) for part in plan.parts()]
+    yield from (bracketed(list(point), [], plan, rtol, log) for point in zip(*parts, strict=True))
 
 
-def _duration(measure: measures.Measure) -> float:
-    """Of the one phase of a measure; infinite if it has several."""
-    if isinstance(measure, measures.Reach | measures.Stay) and (
-        measure.start or measure.after_step
-    ):
-        return math.inf
-    return getattr(measure, "horizon", math.inf)
+def _has_one_phase(measure: measures.Measure) -> bool:
+    return not (getattr(measure, "start", 0) or getattr(measure, "after_step", False))
+
+
+def state_probabilities(chain: Chain, time: float, rtol: float = 1e-8) -> CertifiedVector:
+    """At a time, or in the long run, for work that goes on from them."""
+    try:
+        if time == math.inf:
+            return stationary(chain, rtol=rtol)
+        return distribution(chain, time, rtol=rtol)
+    except SolveError as error:
+        raise error.plain() from None
 
 
 def distribution(
@@ -125,14 +132,19 @@ def distribution(
     start = Enclosure.of(first_chain(model).initial)
     phases, log = plan_of(model, measures.Instant(0.0, time)).phases, Log()
     now, states = Bracket.of(start / start.total()), np.arange(len(start))
-    with time_limit(timeout):
-        tol = log_tolerance(rtol) / len(phases)
-        timed.require_reachable(rtol)
-        for problem, duration in phases:
-            dynamics = Dynamics(problem.chain.matrix, problem.chain.kind == "dtmc")
-            request = Request(np.array([duration]), False, states, tol, _LOG_NEGLIGIBLE)
-            (later,) = evolve(dynamics, problem.active, now.kept, request, log.ran, forward=True)
-            now = later.widened(np.logaddexp.reduce(now.log_gap))
+    tol = log_tolerance(rtol) / len(phases)
+    try:
+        with time_limit(timeout):
+            timed.require_reachable(rtol)
+            for problem, duration in phases:
+                dynamics = Dynamics(problem.chain.matrix, problem.chain.kind == "dtmc")
+                request = Request(np.array([duration]), False, states, tol, _LOG_NEGLIGIBLE)
+                (later,) = evolve(
+                    dynamics, problem.active, now.kept, request, log.ran, forward=True
+                )
+                now = later.widened(np.logaddexp.reduce(now.log_gap))
+    except SolveError as error:
+        raise error.within(np.zeros(states.size), np.ones(states.size)) from None
     (lower, upper), whole = now.bounds(), now.enclosure()
     if not (now.kept.meets(rtol) and whole[upper > _TINY_ENTRY].meets(rtol)):
         raise log.failure(rtol).within(lower, upper)

@@ -1,6 +1,7 @@
-"""The answer to any property. A formula is evaluated from its leaves up, in intervals."""
+"""Model checking on a chain: a formula is evaluated from its leaves up, in interval arithmetic."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,53 +14,67 @@ from sparsezv.errors import InputError, OutOfTimeError, SolveError
 from sparsezv.expressions.evaluate import condition, is_logical
 from sparsezv.expressions.intervals import Interval, operated
 from sparsezv.expressions.syntax import Expression
-from sparsezv.linalg.solver import Log, log_tolerance
+from sparsezv.linalg.solver import Log
 from sparsezv.mission import Mission
 from sparsezv.properties import Property, first_chain
-from sparsezv.properties.formulas import OF_CONDITIONS, OF_NUMBERS, Formula, Query, needs_solving
+from sparsezv.properties.formulas import (
+    OF_CONDITIONS,
+    OF_NUMBERS,
+    Formula,
+    Query,
+    is_condition,
+    needs_solving,
+)
 from sparsezv.properties.prism_chain import PrismChain
 from sparsezv.runtime.types import Ints, Mask
 
 from . import conditional
 from .budgets import without_budgets
-from .solution import Solution
-from .solve import solve
-from .thresholds import TIGHTER, decided, undecided
+from .solution import Bounds, Solution
+from .solve import bounds_of
+from .thresholds import TIGHTER, decided, undecided, with_verdict
 
 _ARRAYS = "values", "lowers", "uppers", "log_values"
 
 
-def answer(
+def narrowing(
     model: Chain | Mission, asked: Property, rtol: float, method: str, all_states: bool
-) -> Solution:
-    """See `sparsezv.solve`."""
-    log_tolerance(rtol)
+) -> Iterator[Bounds]:
+    """Bounds on any property. The last are the answer, if that can be certified."""
     if not isinstance(asked.measure, Formula):
         query = Query(asked.measure, threshold=asked.threshold)
-        return _Evaluation(model, rtol, method).answer(query, all_states)
+        return _Evaluation(model, rtol, method).narrowing(query, all_states)
     if (root := asked.measure.expression).op == "query":
-        return _Evaluation(model, rtol, method).answer(root.value, all_states)
+        return _Evaluation(model, rtol, method).narrowing(root.value, all_states)
+    return _of_formula(model, root, rtol, method, all_states)
+
+
+def _of_formula(
+    model: Chain | Mission, root: Expression, rtol: float, method: str, all_states: bool
+) -> Iterator[Bounds]:
+    """Its queries are solved more tightly for as long as cancellation or a comparison needs it."""
     found, failure = None, SolveError("")
     for tol in rtol / 4, *(x for x in TIGHTER if x < rtol / 4):
         evaluation = _Evaluation(model, tol, method)
         try:
             found = evaluation.formula(root, all_states)
-        except OutOfTimeError as error:
-            raise error.within(-math.inf, math.inf) from None
+        except OutOfTimeError:
+            raise
         except SolveError as error:
             failure = error
             if not isinstance(error, _Undecided):
                 break
             continue
         if _meets(found, rtol, 0.0):
-            return found
+            yield Bounds(found)
+            return
         if math.isinf(found.upper - found.lower) and not evaluation.methods:
             raise InputError("the value is undefined")
+        yield Bounds(found, Log(method).failure(rtol))
     if found is None:
-        raise failure.within(-math.inf, math.inf)
+        raise failure
     if _meets(found, rtol, evaluation.scale):
-        return found
-    raise Log(method).failure(rtol).within(found.lower, found.upper)
+        yield Bounds(found)
 
 
 def _meets(found: Solution, rtol: float, scale: float) -> bool:
@@ -96,25 +111,27 @@ class _Evaluation:
         (self._starts,) = np.nonzero(self._chain.initial > 0)
         self._each_start = self._starts.size > 1 and isinstance(self._chain, PrismChain)
 
-    def answer(self, query: Query, all_states: bool) -> Solution:
+    def narrowing(self, query: Query, all_states: bool) -> Iterator[Bounds]:
         query = query.mapped(self._states)
         if query.threshold is None:
-            return self._solved(query, self._model, all_states, self._rtol)
+            yield self._bounds(query, self._model, all_states, self._rtol)
+            return
         states = self._starts if self._each_start else None
-        found, holds = self._decided(query, self._model, states, all_states)
+        bounds = self._bounds(query, self._model, all_states or states is not None, self._rtol)
+        if bounds.obstacle and states is None:
+            yield bounds
+            return
+        shown = found = self._defined(bounds.certified(), states)
         if states is not None:  # the state that is nearest to breaking it stands for all
             values = np.asarray(found.values)[states]
-            worst = states[
-                values.argmin() if query.threshold.relation[0] == ">" else values.argmax()
-            ]
-            own = self._solved(query, self._from(worst), False, self._rtol)
-            found = replace(own, **{x: getattr(found, x) for x in _ARRAYS}) if all_states else own
-        if holds.low.all() != holds.high.all():
-            raise undecided(query.threshold).within(found.lower, found.upper)
-        return replace(found, holds=bool(holds.low.all()))
+            worst = values.argmin() if query.threshold.relation[0] == ">" else values.argmax()
+            shown = self._solved(query, self._from(states[worst]), False, self._rtol)
+            shown = replace(shown, **{x: getattr(found, x) for x in _ARRAYS if all_states})
+        yield undecided(shown, query.threshold)
+        yield with_verdict(shown, query.threshold, self._decided(query, self._model, states, found))
 
     def formula(self, root: Expression, all_states: bool) -> Solution:
-        each = self._each_start and (not needs_solving(root) or _is_condition(root))
+        each = self._each_start and (not needs_solving(root) or is_condition(root))
         found = self._at(root, self._starts if each or not needs_solving(root) else None)
         holds = bool(self._sure(found, None).all()) if is_logical(found.low) else None
         if holds is not None:
@@ -149,10 +166,7 @@ class _Evaluation:
 
     def _plain(self, node: Expression, states: Ints | None) -> Interval:
         chain, where = self._chain, self._starts if states is None else states
-        if isinstance(chain, PrismChain):
-            values = chain.evaluate(node, np.isin(np.arange(chain.n_states), where))[where]
-        else:
-            values = chain.evaluate(node)[where]
+        values = chain.evaluate(node, np.isin(np.arange(chain.n_states), where))[where]
         if states is None and (values != values[0]).any():
             raise InputError(f"{node} differs between the initial states; use a filter")
         values = values[:1] if states is None else values
@@ -187,9 +201,9 @@ class _Evaluation:
         model = self._model if states is None else self._one_chain()
         if states is not None and states.size == 1:
             model, states = self._from(int(states[0])), None
-        if query.threshold:
-            return self._decided(query, model, states, False)[1]
         found = self._defined(self._solved(query, model, states is not None, self._rtol), states)
+        if query.threshold:
+            return self._decided(query, model, states, found)
         ends: list[Any] = [found.lower, found.upper]
         if states is not None:
             ends = [np.asarray(x)[states] for x in (found.lowers, found.uppers)]
@@ -197,16 +211,15 @@ class _Evaluation:
         return Interval(*ends)
 
     def _decided(
-        self, query: Query, model: Chain | Mission, states: Ints | None, all_states: bool
-    ) -> tuple[Solution, Interval]:
+        self, query: Query, model: Chain | Mission, states: Ints | None, found: Solution
+    ) -> Interval:
         assert query.threshold
-        each = states is not None
-        found = self._defined(self._solved(query, model, each or all_states, self._rtol), states)
-        again, opposite = (partial(self._solved, x, model, each) for x in (query, query.opposite()))
-        holds = decided(
+        again, opposite = (
+            partial(self._solved, x, model, states is not None) for x in (query, query.opposite())
+        )
+        return decided(
             found, query.threshold, states, again, opposite if query.is_probability else None
         )
-        return found, holds
 
     def _defined(self, found: Solution, states: Ints | None) -> Solution:
         if states is not None and (bad := np.isnan(np.asarray(found.values)[states])).any():
@@ -217,22 +230,30 @@ class _Evaluation:
     def _solved(
         self, query: Query, model: Chain | Mission, all_states: bool, rtol: float
     ) -> Solution:
+        return self._bounds(query, model, all_states, rtol).certified()
+
+    def _bounds(
+        self, query: Query, model: Chain | Mission, all_states: bool, rtol: float
+    ) -> Bounds:
         measure = query.measure
         if query.given or query.budgets:
             self._one_chain()
         if query.given:
             log = Log(self._method)
-            found = conditional.solve(first_chain(model), query, query.given, rtol, log, all_states)
+            bounds = conditional.solve(
+                first_chain(model), query, query.given, rtol, log, all_states
+            )
         else:
             if query.budgets and isinstance(measure, measures.Reach):
                 model, measure = without_budgets(
                     first_chain(model), measure, query.budgets, all_states
                 )
-            found = solve(model, measure, rtol, self._method, all_states, query.negated)
-        self.methods |= dict.fromkeys(found.method.split(" + "))
-        if not (all_states and query.budgets):
-            return found
-        return replace(found, **{x: getattr(found, x)[: self._chain.n_states] for x in _ARRAYS})
+            bounds = bounds_of(model, measure, rtol, self._method, all_states, query.negated)
+        self.methods |= dict.fromkeys(bounds.found.method.split(" + "))
+        if bounds.obstacle or not (all_states and query.budgets):
+            return bounds
+        own = {x: getattr(bounds.found, x)[: self._chain.n_states] for x in _ARRAYS}
+        return Bounds(replace(bounds.found, **own))
 
     def _filter(self, node: Expression, states: Ints | None) -> Interval:
         (inner, where), operation = node.args, node.value
@@ -256,14 +277,6 @@ class _Evaluation:
         best = _reduced(operation[3:], found)
         nearest = chosen[(found.low <= best.high) & (found.high >= best.low)]
         return Interval.point(np.isin(self._starts if states is None else states, nearest))
-
-
-def _is_condition(node: Expression) -> bool:
-    if node.op == "query":
-        return node.value.threshold is not None
-    if node.op == "?" or (node.op == "filter" and node.value in ("print", "printall")):
-        return _is_condition(node.args[node.op == "?"])
-    return node.op in ("!", "&", "|", "=>", "<=>", "=", "!=", "<", "<=", ">", ">=")
 
 
 def _reduced(operation: str, found: Interval) -> Interval:

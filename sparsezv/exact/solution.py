@@ -1,4 +1,4 @@
-"""The certified answer, and how it is formed from enclosures of its two signed parts."""
+"""A value with its bounds: from enclosures of its two signed parts, or from other values."""
 
 import math
 from collections.abc import Sequence
@@ -81,51 +81,102 @@ class Solution(Shown):
         return texts[0], texts[1], texts[2]
 
 
+class Bounds(NamedTuple):
+    """What is proved of a value so far: ``found.lower <= truth <= found.upper``.
+
+    `obstacle` says why that does not answer the question yet. It is None once the tolerance is met,
+    or the threshold decided.
+    """
+
+    found: Solution
+    obstacle: SolveError | None = None
+
+    @classmethod
+    def judged(cls, found: Solution, rtol: float, obstacle: SolveError | None = None) -> "Bounds":
+        """With an obstacle, unless the bounds meet `rtol`."""
+        is_close = found.upper - found.lower <= rtol * abs(found.value) < math.inf
+        if is_close or found.lower == found.upper or found.log_upper - found.log_lower <= rtol / 2:
+            return cls(found)
+        return cls(found, obstacle or Log().failure(rtol))
+
+    def narrowed(self, later: "Bounds") -> "Bounds":
+        """The intersection with later bounds on the same value. An answer stands as it is."""
+        old, new = self.found, later.found
+        if not later.obstacle or (old.lower <= new.lower and new.upper <= old.upper):
+            return later
+        lower, upper = max(old.lower, new.lower), min(old.upper, new.upper)
+        return Bounds(between(lower, upper, new.method), later.obstacle)
+
+    def certified(self) -> Solution:
+        """For work that cannot go on without the answer. The error carries no number."""
+        if self.obstacle:
+            raise self.obstacle.plain()
+        return self.found
+
+    def outcome(self) -> Solution | SolveError:
+        """For the user who asked for this very value: the answer, or an error with the bounds."""
+        found = self.found
+        return self.obstacle.within(found.lower, found.upper) if self.obstacle else found
+
+    def answer(self) -> Solution:
+        """The `outcome`, raised if it is an error."""
+        if isinstance(outcome := self.outcome(), SolveError):
+            raise outcome
+        return outcome
+
+
 def between(lower: float, upper: float, method: str) -> Solution:
     """From bounds that were put together from those of other solves."""
     lower, upper = float(lower), float(upper)
     value = lower + (upper - lower) / 2 if upper - lower < math.inf else lower
     least, most = sorted(map(abs, (lower, upper)))
-    sizes = abs(value), least * (lower > 0 or upper < 0), most
+    sizes = abs(value), least if lower > 0 or upper < 0 else 0.0, most
     logs = [math.log(x) if x else -math.inf for x in sizes]
     return Solution(value, lower, upper, *_widened(logs, max(map(_finite_size, logs))), method)
 
 
-def quotient(above: Solution, below: Solution | float) -> Solution:
-    """Of values that are not negative, nor both zero. It is formed from their logarithms, so they
-    may lie beyond the range of a double. A number may be off by its own rounding."""
-    if not isinstance(below, Solution):
-        below = between(below, below, "")
-    top = above.log_value, above.log_lower, above.log_upper
-    bottom = below.log_value, below.log_upper, below.log_lower
-    size = 1 + max(map(_finite_size, top)) + max(map(_finite_size, bottom))
-    logs = _widened([x - y for x, y in zip(top, bottom, strict=True)], size)
+def from_logs(low: float, high: float, method: str, most: float = math.inf) -> Solution:
+    """Of a value from 0 to `most`, from bounds on its logarithm, at any magnitude."""
+    if low == high and (low == 0 or math.isinf(low)):
+        return between(math.exp(low), math.exp(low), method)
+    middle = (low + high) / 2 if high - low < math.inf else low
+    logs = _widened([middle, low, high], 1 + max(map(_finite_size, (low, high))))
     with np.errstate(over="ignore"):
         value, lower, upper = np.exp(logs).tolist()
-    if math.isfinite(logs[0]):
-        lower, upper = math.nextafter(lower, 0), math.nextafter(upper, math.inf)
-    if all(TINY < x < math.inf for x in (above.value, below.value, value)):
-        value = min(max(above.value / below.value, lower), upper)
+    numbers = value, math.nextafter(lower, 0), math.nextafter(upper, math.inf)
+    value, lower, upper = (min(x, most) for x in numbers)
+    middle, low, high = (min(x, math.log(most)) for x in logs)
+    return Solution(value, lower, upper, middle, low, high, method)
+
+
+def quotient(above: Solution, below: Solution | float) -> Solution:
+    """Of values that are not negative. It is formed from their logarithms, so they may lie beyond
+    the range of a double. A number may be off by its own rounding."""
+    if not isinstance(below, Solution):
+        below = between(below, below, "")
+    ends = above.log_lower, below.log_upper, above.log_upper, below.log_lower
+    slack = 4 * UNIT * max(map(_finite_size, ends))
+    low, high = ends[0] - ends[1] - slack, ends[2] - ends[3] + slack
     methods = dict.fromkeys(x for each in (above, below) for x in each.method.split(" + ") if x)
-    return Solution(value, lower, upper, *logs, " + ".join(methods))
-
-
-def complement(chance: Solution) -> Solution:
-    """One minus it. That keeps the relative tolerance of a chance up to a half."""
-    if chance.log_upper == -math.inf:
-        return between(1, 1, chance.method)
-    lower, upper = math.nextafter(1 - chance.upper, 0), math.nextafter(1 - chance.lower, 1)
-    return between(max(lower, 0.0), upper, chance.method)
-
-
-def certified(found: Solution, rtol: float, remedy: str = "") -> Solution:
-    """Raise unless it meets `rtol`."""
-    is_close = found.upper - found.lower <= rtol * abs(found.value) < math.inf
-    if is_close or found.lower == found.upper or found.log_upper - found.log_lower <= rtol / 2:
+    found = from_logs(  # 0 / 0 may be anything
+        -math.inf if math.isnan(low) else low,
+        math.inf if math.isnan(high) else high,
+        " + ".join(methods),
+    )
+    if not all(TINY < x.value < math.inf for x in (above, below, found)):
         return found
-    raise SolveError(
-        f"the bounds {found.lower:.6g} and {found.upper:.6g} do not meet rtol; loosen it{remedy}"
-    ).within(found.lower, found.upper)
+    return replace(found, value=min(max(above.value / below.value, found.lower), found.upper))
+
+
+def complement(probability: Solution) -> Solution:
+    """One minus it. That keeps the relative tolerance of a probability up to a half."""
+    if probability.log_upper == -math.inf:
+        return between(1, 1, probability.method)
+    lower, upper = (
+        math.nextafter(1 - probability.upper, 0),
+        math.nextafter(1 - probability.lower, 1),
+    )
+    return between(max(lower, 0.0), upper, probability.method)
 
 
 def _finite_size(log: float) -> float:
@@ -191,28 +242,21 @@ def _difference(gain: Enclosure, loss: Enclosure) -> Signed:
     return Signed(values, unscaled(low, -1), unscaled(high, 1), log(value), *outward)
 
 
-def solution(
+def from_enclosures(
     at_start: Sequence[Enclosure],
     everywhere: Sequence[Enclosure] | None,
     rtol: float,
     log: Log,
     *,
     is_probability: bool,
-) -> Solution:
-    """Raise, with the bounds found, unless every part meets `rtol`."""
+) -> Bounds:
+    """Of the signed parts. They are the answer if every part meets `rtol`."""
     numbers = signed(at_start, is_probability=is_probability)
     value, lower, upper, *logs = (float(x[0]) for x in numbers)
+    found = Solution(value, lower, upper, logs[0], logs[1], logs[2], log.summary())
+    if everywhere is not None:
+        values, lowers, uppers, log_values, *_ = signed(everywhere, is_probability=is_probability)
+        found = replace(found, values=values, lowers=lowers, uppers=uppers, log_values=log_values)
     margin = rtol if len(at_start) == 1 else rtol - 1e-15
-    if not all(part.meets(margin) for part in [*at_start, *(everywhere or [])]):
-        raise log.failure(rtol).within(lower, upper)
-    result = Solution(value, lower, upper, logs[0], logs[1], logs[2], log.summary())
-    if everywhere is None:
-        return result
-    each = signed(everywhere, is_probability=is_probability)
-    return replace(
-        result,
-        values=each.values,
-        lowers=each.lowers,
-        uppers=each.uppers,
-        log_values=each.log_values,
-    )
+    is_met = all(part.meets(margin) for part in [*at_start, *(everywhere or [])])
+    return Bounds(found, None if is_met else log.failure(rtol))

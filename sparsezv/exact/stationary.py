@@ -31,11 +31,10 @@ def stationary(
     chain, tol, log = require_chain(chain), log_tolerance(rtol), Log(method)
     try:
         with time_limit(timeout):
-            return CertifiedVector.of(shares(chain, tol, log), rtol, log)
+            found = shares(chain, tol, log)
     except SolveError as error:
-        if np.ndim(error.lower) == 0:
-            error.within(np.zeros(chain.n_states), np.ones(chain.n_states))
-        raise
+        raise error.within(np.zeros(chain.n_states), np.ones(chain.n_states)) from None
+    return CertifiedVector.of(found, rtol, log)
 
 
 def shares(chain: Chain, tol: float, log: Log) -> Enclosure:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from fractions import Fraction
 from typing import Any
 
@@ -12,9 +13,9 @@ from sparsezv.expressions.intervals import Interval, operated
 from sparsezv.properties.formulas import Threshold
 from sparsezv.runtime.types import Ints
 
-from .solution import Solution
+from .solution import Bounds, Solution
 
-TIGHTER = 1e-11, 1e-13
+TIGHTER = 1e-11, 1e-13  # what any method reaches, and what only elimination does
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
 
 
@@ -60,8 +61,13 @@ def decided(
     return known
 
 
-def undecided(threshold: Threshold, where: str = "") -> SolveError:
-    return SolveError(
-        f"the value{where} cannot be told from the threshold {float(threshold.bound):g}; "
-        "ask for it with =? instead"
-    )
+def with_verdict(found: Solution, threshold: Threshold, holds: Interval) -> Bounds:
+    """The threshold must hold in all the states that `holds` is for."""
+    if np.all(holds.low) == np.all(holds.high):
+        return Bounds(replace(found, holds=bool(np.all(holds.low))))
+    return undecided(found, threshold)
+
+
+def undecided(found: Solution, threshold: Threshold) -> Bounds:
+    message = f"the value cannot be told from the threshold {float(threshold.bound):g}"
+    return Bounds(found, SolveError(f"{message}; ask for it with =? instead"))

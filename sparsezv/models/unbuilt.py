@@ -1,90 +1,130 @@
-"""The public face of a model that is not built."""
+"""A model that is not built. It describes itself, and the routes solve it."""
 
+import math
 import warnings
 from abc import abstractmethod
-from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, fields
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from sparsezv import measures
 from sparsezv.chain import Chain, Kind
-from sparsezv.errors import (
-    InputError,
-    OutOfMemoryError,
-    OutOfTimeError,
-    SolveError,
-    SparseZVWarning,
-    located,
-    unknown,
-)
-from sparsezv.exact import curves, formulas
-from sparsezv.exact.curves import Curve
-from sparsezv.exact.solution import Solution
+from sparsezv.errors import InputError, SparseZVWarning, located, unknown
 from sparsezv.expressions import typed
+from sparsezv.expressions.intervals import Interval
 from sparsezv.expressions.syntax import OWN, PRISM_PROPERTIES, Expression, parse
-from sparsezv.properties import Property
-from sparsezv.properties.formulas import Formula, Query, with_sets
+from sparsezv.properties.formulas import Formula, with_sets
 from sparsezv.properties.syntax import Context
-from sparsezv.runtime import memory
 from sparsezv.runtime.display import Shown, Table
-from sparsezv.runtime.types import Floats
 from sparsezv.sampling.walkable import Walkable
-from sparsezv.statespace import likely, needs
+from sparsezv.statespace import needs
 from sparsezv.statespace.building import Builder, Needs
-from sparsezv.statespace.explorer import TooManyStates
-from sparsezv.statespace.goal import Aim, Goal, NeedsChainError, goal_of
-from sparsezv.statespace.likely import Effort as Effort
+from sparsezv.statespace.goal import Goal, NeedsChainError, goal_of, reward_range
 from sparsezv.statespace.program import Program
-from sparsezv.statespace.sharing import Built, Shared
-from sparsezv.statespace.truncation_bounds import Beyond
 
 if TYPE_CHECKING:
+    from sparsezv.exact.schedule import Schedule
     from sparsezv.sampling.experiment import Experiment
     from sparsezv.sampling.proposals import Proposal
     from sparsezv.sampling.weight_diagnostics import Known
 
 #: Starts the name of a reward or a formula that serves only a property in the model's file.
 HIDDEN = "__"
-_FEW_SECONDS = 2e8  # moves
-_ONE_SECOND = 3e7
-_BYTES_PER_MOVE, _MOVES_PER_STATE = 70, 10  # with what solving takes
-_SMALL_PART, _ROUGH_PART = 100_000, 2000  # states
+
+
+class Size(NamedTuple):
+    """What is known of a chain before it is built."""
+
+    states: float  # at most; or about, if it `is_tight`
+    moves_per_state: float = 10  # as is usual in the public benchmark models
+    work_per_move: float = 1  # in the unit of `routes.route`
+    is_estimate: bool = False  # the model has counted; else these are the ranges of its variables
+    is_tight: bool = False
+    bytes: float = math.inf  # to build and solve it, if it `is_tight`
+
+    @property
+    def work(self) -> float:
+        return self.states * self.moves_per_state * self.work_per_move
 
 
 class Unbuilt(Walkable, Shown):
-    """What all such models share: a program, and the names that properties can use."""
+    """A program, the names that properties can use, and what the model knows besides."""
 
     constants: Mapping[str, Any]
     labels: Mapping[str, Any]  # beyond those of the program
+    _language: ClassVar[str] = "program"
 
     @property
     @abstractmethod
     def _program(self) -> Program: ...
 
+    def _part(self, measure: measures.Measure | Formula) -> "Unbuilt":
+        """The least model that gives the measure the same value."""
+        return self
+
+    @property
+    def _size(self) -> Size:
+        """Without a range, the states may never end, so less is spent on exploring them."""
+        endless = any(x.size >= 2**32 for x in self._program.variables)
+        return Size(float(min(self._program.span, 10**200)), work_per_move=10 if endless else 1)
+
+    @property
+    def _schedule(self) -> "Schedule | None":
+        """What happens at fixed times."""
+        return None
+
+    @property
+    def _no_chain(self) -> InputError | None:
+        """Why it is no Markov chain."""
+        return None
+
+    @property
+    def _caveat(self) -> str:
+        """What follows the name of any method."""
+        return ""
+
+    def _return_time(self, target: Expression) -> Expression | None:
+        """Bounds the mean time from a state until the start or the target is reached."""
+        return None
+
+    @property
+    def _has_open_order(self) -> bool:
+        """Whether it leaves the order of some simultaneous events open."""
+        return False
+
+    def _reordered(self) -> "Unbuilt":
+        """With another order, where that is open."""
+        return self
+
+    def _warn_of_order(self, effect: str = "") -> None:
+        """If an order is open."""
+
     def chain(self) -> Chain:
         """Build the chain. State 0 is the start."""
+        self._require_chain()
         return self._chain
+
+    def _whole(self, *, hidden: bool = False, max_moves: float = math.inf) -> Chain:
+        self._require_chain()
+        return self._explored(hidden, max_moves)
+
+    def _require_chain(self) -> None:
+        if refusal := self._no_chain:
+            with located(self._source):
+                raise refusal
 
     @cached_property
     def _chain(self) -> Chain:
-        return self._whole()
+        """Of the program, with the detours of any `_schedule`."""
+        return self._explored(False, math.inf)
 
-    @cached_property
-    def _fits(self) -> bool:
-        """Whether the whole chain can be built in a few seconds. If so, it now is."""
-        with suppress(OutOfMemoryError):
-            vars(self)["_chain"] = vars(self).get("_chain") or self._whole(max_moves=_FEW_SECONDS)
-        return "_chain" in vars(self)
-
-    def _whole(self, *, hidden: bool = False, max_moves: float = np.inf) -> Chain:
+    def _explored(self, hidden: bool, max_moves: float) -> Chain:
         rewards = [x for x in self._program.rewards if hidden or not x.startswith(HIDDEN)]
-        chain, passed = self._built(
-            Needs(self._typed_labels(self._labels), rewards), hidden, max_moves
-        )
+        names = {x: y for x, y in self._names.items() if hidden or not x.startswith(HIDDEN)}
+        wanted = Needs(self._typed_labels(self._labels), rewards)
+        with located(self._source):
+            chain, passed = Builder(self._program, wanted).run(max_moves=max_moves).chain(names)
         if passed:
             self._passed_over(passed)
         return chain
@@ -98,149 +138,19 @@ class Unbuilt(Walkable, Shown):
             stacklevel=2,
         )
 
-    def _built(
-        self, wanted: Needs, hidden: bool = True, max_moves: float = np.inf
-    ) -> tuple[Chain, int]:
-        names = {x: y for x, y in self._names.items() if hidden or not x.startswith(HIDDEN)}
-        with located(self._source):
-            return Builder(self._program, wanted).run(max_moves=max_moves).chain(names)
+    def _goal(self, measure: measures.Measure) -> Goal:
+        return goal_of(self._program, measure, self._condition)
 
-    def _answer(self, asked: Property, effort: Effort) -> Solution:
-        """From the whole chain if that is soon built, from a small likely part if that serves, and
-        otherwise from whichever memory allows."""
-        measure, query = asked.measure, needs.sole_query(asked)
-        attempt = self._attempts(measure, effort.max_states)
-        if chain := next(attempt, None):
-            return formulas.answer(chain, asked, effort.rtol, effort.method, False)
-        if query and not effort.max_states:
-            with suppress(_NotEnough):
-                return self._from_a_part(query, effort, _SMALL_PART)
-        if chain := next(filter(None, attempt), None):
-            return formulas.answer(chain, asked, effort.rtol, effort.method, False)
-        if query is None:
-            raise OutOfMemoryError(
-                "the model has too many states to build, and its likely part bounds only a single "
-                "P, S, R or T operator; simulate it instead"
-            )
-        return self._from_a_part(query, effort, effort.max_states)
-
-    def _curve(self, asked: Property, times: Floats, effort: Effort) -> Curve:
-        each = [curves.at_time(asked, time) for time in times.tolist()]
-        if chain := next(self._attempts(each[times.argmax()].measure, effort.max_states), None):
-            return curves.curve(chain, asked, times, effort.rtol, None)
-        return Curve.of(asked.text, times, [self._answer(x, effort) for x in each])
-
-    def _attempts(
-        self, measure: measures.Measure | Formula, max_states: int | None
-    ) -> Iterator[Chain | None]:
-        """The states, labels and rewards that give the measure its value at the start, or None:
-        first after a second's work, and then after as much as memory allows."""
-        if (wanted := self._needs(measure)) is None:
-            yield self.chain()
-            return
-        shared = vars(self).get("_shared") or Shared()
-        if not (built := shared.find(wanted)):
-            made = shared.widened(wanted, self._program.rewards)
-            try:
-                built = yield from self._building(made, max_states)
-            except InputError:
-                if made is wanted:
-                    raise
-                made = wanted  # another property's reward may be undefined on these states
-                built = yield from self._building(made, max_states)
-            if not built:
-                return
-            shared.keep(made, built)
-        chain, passed = built
-        if passed and needs.misses_instants(measure):
-            self._passed_over(passed)
-        yield chain
-
-    @contextmanager
-    def _sharing(self, properties: Iterable[Property]) -> Iterator[None]:
-        """Inside, a chain that is built for one of the properties serves others where it can."""
-
-        def coming() -> Iterator[Needs | None]:
-            for asked in properties:
-                with suppress(InputError):  # it is raised in its turn
-                    yield self._needs(asked.measure)
-
-        vars(self)["_shared"] = Shared(filter(None, coming()))
-        try:
-            yield
-        finally:
-            del vars(self)["_shared"]
-
-    def _building(
-        self, wanted: Needs, max_states: int | None
-    ) -> Generator[None, None, Built | None]:
-        """It pauses once, if a second's work is not enough."""
-        program, room = self._program, memory.available() / _BYTES_PER_MOVE
-        is_sized = program.is_full and wanted.stop is typed.FALSE
-        if is_sized and program.span > min(max_states or np.inf, room / _MOVES_PER_STATE):
-            return None
-        endless = any(x.size >= 2**32 for x in program.variables)
-        first = (
-            room
-            if max_states or program.span * _MOVES_PER_STATE < room
-            else _ONE_SECOND / (10 if endless else 1)
-        )
-        with located(self._source):
-            builder = Builder(program, wanted)
-            try:
-                try:
-                    builder.run(max_states or np.inf, min(first, room))
-                except TooManyStates:
-                    if first >= room:
-                        raise
-                    yield None
-                    builder.run(max_moves=room)
-            except OutOfMemoryError:
-                return None
-            return builder.chain(self._names)
-
-    def _from_a_part(self, query: Query, effort: Effort, max_states: int | None) -> Solution:
-        goal = goal_of(self._program, query.measure, self._condition)
-        if query.negated:
-            goal = goal._replace(negated=not goal.negated)
-        beyond = self._beyond(goal, effort.drift)
-        is_trial = max_states != effort.max_states
-        if is_trial and goal.aim in (Aim.UNTIL, Aim.LONG_RUN) and beyond.time is None:
-            raise _NotEnough
-        try:
-            with located(self._source):
-                limited = effort._replace(max_states=max_states)
-                return likely.solve(self._program, goal, query.threshold, beyond, limited)
-        except SolveError as error:
-            if is_trial and not isinstance(error, OutOfTimeError):
-                raise _NotEnough from None
-            raise
-
-    def _beyond(self, goal: Goal, drift: str | None) -> Beyond:
-        if drift is None:
-            return Beyond()
-        if self._program.instant is not typed.FALSE:
-            raise InputError("drift does not apply to a model with states in which no time passes")
-        with located("drift"):
-            return Beyond(self._amount(drift), is_claimed=True)
-
-    def _rough_bounds(self, measure: measures.Measure) -> "Known":
-        from sparsezv.sampling.weight_diagnostics import Known
-
-        try:
-            found = self._from_a_part(
-                Query(measure), Effort(1e-4, max_states=_ROUGH_PART), _ROUGH_PART
-            )
-        except SolveError as error:
-            return Known(error.lower, error.upper)
-        return Known(found.lower, found.upper)
+    def _reward_range(self, name: str | None) -> Interval:
+        if not self._context.rewards:
+            raise InputError("the model has no rewards")
+        return reward_range(self._program, self._goal(measures.LongRun(reward=name)))
 
     def _needs(self, measure: measures.Measure | Formula) -> Needs | None:
         """None if the measure holds arrays, which count on the states of the whole chain."""
-        queries, rewards = needs.queries_of(measure), list(self._program.rewards)
-        parts = [getattr(x.measure, f.name) for x in queries for f in fields(x.measure)]
-        if any(np.ndim(x) or callable(x) or isinstance(x, set | frozenset) for x in parts):
+        if needs.holds_arrays(measure):
             return None
+        queries, rewards = needs.queries_of(measure), list(self._program.rewards)
         sets = [measure.expression] if isinstance(measure, Formula) else []
         if not isinstance(measure, Formula):
             with_sets(measure, lambda states: sets.append(self._expression(states)) or states)  # type: ignore[func-returns-value]
@@ -318,34 +228,34 @@ class Unbuilt(Walkable, Shown):
     def _experiment(
         self, measure: measures.Measure, proposal: "Proposal", splitting: bool
     ) -> "Experiment":
+        from sparsezv.routes.for_samplers import exact_value
         from sparsezv.sampling.unbuilt.simulation import Simulation
 
-        goal, value = (
-            goal_of(self._program, measure, self._condition),
-            partial(_value, self, measure),
-        )
+        part, value = self._part(measure), partial(exact_value, self, measure)
         with located(self._source):
-            return Simulation(self._program, goal, proposal, splitting, self._amount, value)
+            part._require_chain()
+            part._warn_of_order()
+            goal = part._goal(measure)
+            return Simulation(part._program, goal, proposal, splitting, part._amount, value)
+
+    def _rough_bounds(self, measure: measures.Measure) -> "Known":
+        from sparsezv.routes.for_samplers import rough_bounds
+
+        return rough_bounds(self._part(measure), measure)
 
     def __getstate__(self) -> dict[str, Any]:
-        """A worker does not need the chain."""
-        return {
-            name: value for name, value in vars(self).items() if name not in ("_chain", "_shared")
-        }
+        """The description alone. All else is made again where it is needed."""
+        return {x.name: getattr(self, x.name) for x in fields(self)}  # type: ignore[arg-type]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        own = {x.name for x in fields(self)}  # type: ignore[arg-type]
+        vars(self).update({name: value for name, value in state.items() if name in own})
 
     @abstractmethod
     def _facts(self) -> dict[str, Any]: ...
 
     def _table(self) -> Table:
         return Table.of_facts(self._facts())
-
-
-class _NotEnough(Exception):
-    """A small likely part does not give the answer."""
-
-
-def _value(model: Unbuilt, measure: measures.Measure) -> float:
-    return model._answer(Property("", measure), Effort(1e-8)).value
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from sparsezv import measures
 from sparsezv.chain import Chain, require_chain
@@ -65,12 +65,6 @@ def context_of(model: Chain | Mission | Described) -> Context:
 
 def measure_of(model: Chain | Mission | Described, question: Question) -> measures.Measure:
     return asked_in(context_of(model), question).plain()
-
-
-def property_of(
-    question: Question, constants: Mapping[str, Any], kind: str, time: float | None = None
-) -> Property:
-    return asked_in(Context(constants, kind), question, time)
 
 
 def asked_in(context: Context, question: Question, time: float | None = None) -> Property:

@@ -76,6 +76,14 @@ def needs_solving(node: Expression) -> bool:
     return any(x.op in ("query", "filter") for x in node.nodes())
 
 
+def is_condition(node: Expression) -> bool:
+    if node.op == "query":
+        return node.value.threshold is not None
+    if node.op == "?" or (node.op == "filter" and node.value in ("print", "printall")):
+        return is_condition(node.args[node.op == "?"])
+    return node.op in ("!", "&", "|", "=>", "<=>", "=", "!=", "<", "<=", ">", ">=")
+
+
 def with_sets(measure: M, change: Callable[[Any], Any]) -> M:
     """The measure with each of its sets of states changed."""
     return replace(measure, **{name: change(states) for name, states in _sets(measure)})

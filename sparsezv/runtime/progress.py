@@ -10,7 +10,7 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar, copy_context
 from typing import Any, NamedTuple, TypeAlias, TypeVar
@@ -20,7 +20,7 @@ from sparsezv.errors import OutOfMemoryError, OutOfTimeError, positive_number
 T = TypeVar("T")
 R = TypeVar("R")
 
-_GRACE = 0.3  # seconds
+_GRACE = 0.3  # seconds by which a time limit may be passed; a user hardly notices so few
 WORTH_A_THREAD = 1_000_000  # entries; waking a thread takes as long as reading a third of them
 
 Halves: TypeAlias = Callable[[Callable[[int, int], Any]], list[Any]]
@@ -73,18 +73,25 @@ def announce(message: str) -> None:
         listener(message)
 
 
+def checked_timeout(seconds: float | None) -> float:
+    return math.inf if seconds in (None, math.inf) else positive_number(seconds, "timeout")
+
+
 @contextmanager
 def time_limit(seconds: float | None) -> Iterator[None]:
     """Make checkpoints inside the block raise once `seconds` have passed. An allocation that fails
     there, as small ones may under a ``ulimit``, ends it with the package's own error too."""
-    seconds = (
-        math.inf if seconds is None or seconds == math.inf else positive_number(seconds, "timeout")
-    )
-    with _amended(deadline=min(_job.get().deadline, time.monotonic() + seconds)):
+    deadline = time.monotonic() + checked_timeout(seconds)
+    with _amended(deadline=min(_job.get().deadline, deadline)):
         try:
             yield
         except MemoryError as error:
             raise OutOfMemoryError(f"memory ran out ({error})") from None
+
+
+def grace() -> AbstractContextManager[None]:
+    """A moment beyond the time limit, to put together what has been proved."""
+    return _amended(deadline=_job.get().deadline + _GRACE)
 
 
 def seconds_left() -> float:
@@ -110,6 +117,32 @@ def require_time(seconds: float, message: str) -> None:
             f"the time limit would pass ({message} takes about {seconds:.2g} s, and cannot be "
             "interrupted); raise timeout"
         )
+
+
+def interruptibly(work: Callable[[], T], message: str) -> T:
+    """Work with library calls of unknown length, which release the interpreter. It runs on a thread
+    that nobody waits for after the time limit or Ctrl-C, and which ends at its next checkpoint."""
+    abandon, result = threading.Event(), Future[T]()
+    with _amended(abandoned=(*_job.get().abandoned, abandon)):
+        context = copy_context()
+
+    def run() -> None:
+        try:
+            result.set_result(context.run(work))
+        except BaseException as error:
+            result.set_exception(error)
+
+    try:
+        threading.Thread(target=run, daemon=True).start()
+    except RuntimeError:  # no room for a thread
+        return work()
+    try:
+        while not wait([result], _GRACE / 3).done:
+            with _amended(report=None):
+                checkpoint(message)
+        return result.result()
+    finally:
+        abandon.set()
 
 
 def cores() -> int:

@@ -1,17 +1,24 @@
-"""A measure, in the terms in which the likely part and the walk see it."""
+"""A measure as expressions over a program's variables, for a truncation or a simulation."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from enum import Enum
+from functools import reduce
+from itertools import product
 from numbers import Real
 from typing import Any, NamedTuple
 
 from sparsezv import measures
 from sparsezv.errors import InputError, unknown
 from sparsezv.expressions import typed
+from sparsezv.expressions.intervals import Interval
 from sparsezv.expressions.syntax import Expression
+from sparsezv.linalg.rounding import UNIT
+from sparsezv.runtime.progress import checkpoint
 
-from .program import Program
+from .program import Program, require_few, together
+from .start import range_of
 
 
 class NeedsChainError(InputError):
@@ -32,6 +39,7 @@ class Goal(NamedTuple):
     rate: Expression = typed.ZERO  # earned in a state
     earned: tuple[str, ...] = ()  # the reward that transitions earn, if there is one
     negated: bool = False
+    rounding: float = 0.0  # the relative error of `rate`, where that is a sum of weights
 
     @property
     def horizon(self) -> float:
@@ -68,6 +76,14 @@ def goal_of(
             return Goal(Aim.LONG_RUN, measure, rate=typed.apply("?", condition(states), 1, 0))
         case measures.Cumulative(reward, beta=None) | measures.Instant(reward, beta=None):
             return _earning(Goal(Aim.BY_TIME, measure), program, reward)
+        case measures.Outages(states, counted, horizon):
+            down, is_timed = condition(states), measures.is_timed(measure)
+            rate, terms = (
+                _rate_into(program, down) if counted else (typed.apply("?", down, 1, 0), 0)
+            )
+            mean = measures.Cumulative(None, horizon) if is_timed else measures.LongRun()
+            aim, rounding = Aim.BY_TIME if is_timed else Aim.LONG_RUN, counted * (terms + 4) * UNIT
+            return Goal(aim, mean, rate=rate, rounding=rounding)
     raise NeedsChainError(f"{type(measure).__name__} needs a built chain")
 
 
@@ -82,3 +98,44 @@ def _earning(goal: Goal, program: Program, reward: measures.RewardLike) -> Goal:
         raise unknown("reward", name, program.rewards)
     earned = (name,) * (name in program.on_transitions)
     return goal._replace(rate=program.rewards[name] or typed.ZERO, earned=earned)
+
+
+def reward_range(program: Program, goal: Goal) -> Interval:
+    """Of the rate at which the goal earns, in any state."""
+    low, high = range_of(program, goal.rate)
+    if not goal.earned:
+        return Interval(low, high)
+    (name,) = goal.earned
+    amounts = (x.rewards[name] for y in program.commands() for x in y.branches if name in x.rewards)
+    is_nonnegative = low >= 0 and all(range_of(program, x).low >= 0 for x in amounts)
+    return Interval(low if is_nonnegative else -math.inf, math.inf)
+
+
+def _rate_into(program: Program, down: Expression) -> tuple[Expression, int]:
+    """With the number of its terms."""
+    if program.instant is not typed.FALSE or program.kind != "ctmc":
+        raise NeedsChainError(
+            "a truncation counts failures only in continuous time, without states in which no time "
+            "passes"
+        )
+    settled, terms = down, list[Expression]()
+    for name, value in reversed(program.settle):
+        settled = _after(settled, {name: value})
+    for action in program.actions:
+        for command in (reduce(together, commands) for commands in product(*action)):
+            checkpoint("finding the transitions that bring the model down")
+            for weight, updates, _ in command.branches:
+                enters = typed.all_of([command.guard, _after(settled, updates)])
+                terms.append(typed.apply("?", enters, weight, 0.0))
+            require_few(len(terms))
+    rate = typed.apply("?", down, 0.0, typed.apply("max", typed.total(terms), 0.0))
+    return rate, len(terms)
+
+
+def _after(node: Expression, updates: Mapping[str, Expression]) -> Expression:
+    def substituted(x: Expression, args: list[Expression]) -> Expression:
+        if x.op == "name" and x.value in updates:
+            return typed.as_real(updates[x.value]) if x.type == typed.REAL else updates[x.value]
+        return replace(x, args=tuple(args)) if args else x
+
+    return node.fold(substituted)

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
+
 from sparsezv import measures
 from sparsezv.expressions import typed
 from sparsezv.expressions.syntax import Expression
@@ -16,6 +18,18 @@ def queries_of(measure: measures.Measure | Formula) -> list[Query]:
     return measure.queries() if isinstance(measure, Formula) else [Query(measure)]
 
 
+def holds_arrays(measure: measures.Measure | Formula) -> bool:
+    """Those count on the states of the whole chain."""
+    parts = (x for query in queries_of(measure) for x in vars(query.measure).values())
+    return any(np.ndim(x) or callable(x) or isinstance(x, set | frozenset) for x in parts)
+
+
+def counts_steps(measure: measures.Measure | Formula) -> bool:
+    """Whether every transition matters, even one that changes no condition."""
+    queries = [y for x in queries_of(measure) for y in (x, x.given) if y]
+    return any(x.budgets or getattr(x.measure, "after_step", False) for x in queries)
+
+
 def rewards_in(query: Query) -> Iterator[Any]:
     """Names, None for the first, or whatever else a measure holds as a reward."""
     if not query.is_probability:
@@ -24,7 +38,7 @@ def rewards_in(query: Query) -> Iterator[Any]:
 
 
 def sole_query(asked: Property) -> Query | None:
-    """The query, if the property is one that the likely part can bound."""
+    """The query, if the property is a single operator with nothing nested."""
     if not isinstance(asked.measure, Formula):
         return Query(asked.measure, threshold=asked.threshold)
     root = asked.measure.expression

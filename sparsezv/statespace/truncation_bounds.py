@@ -14,9 +14,9 @@ rim times ``V``. A function with ``Q V <= -1`` until then is such a bound, by Dy
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,8 +24,7 @@ from sparsezv import measures
 from sparsezv.chain import Chain, with_loops
 from sparsezv.errors import InputError
 from sparsezv.exact.censoring import censored
-from sparsezv.exact.solution import Solution
-from sparsezv.exact.solve import solve
+from sparsezv.exact.solve import bounds_of
 from sparsezv.expressions import typed
 from sparsezv.expressions.intervals import Interval, operated
 from sparsezv.expressions.syntax import Expression
@@ -34,7 +33,7 @@ from sparsezv.runtime.types import Floats, Ints
 
 from . import faults
 from .compiled import Compiled
-from .goal import Aim, Goal
+from .goal import Aim, Goal, reward_range
 from .importance_function import ImportanceFunction
 from .program import Program
 from .start import range_of
@@ -53,7 +52,7 @@ class Beyond(NamedTuple):
     is_claimed: bool = False  # `time` is a user's drift function, to be checked where it can be
 
 
-class Bounds(NamedTuple):
+class Round(NamedTuple):
     lower: float
     upper: float
     states: int
@@ -64,12 +63,9 @@ class Bounds(NamedTuple):
     part: Truncation  # it grows on with the next round
 
 
-Solver: TypeAlias = Callable[[Chain, measures.Measure], Solution]
-
-
 def narrowing(
     program: Program, starts: Ints, goal: Goal, beyond: Beyond, most: int, rtol: float, method: str
-) -> Iterator[Bounds]:
+) -> Iterator[Round]:
     """Bounds from ever larger parts, the last of `most` states."""
     compiled = Compiled(program, goal.stop, goal.earned)
     in_cycles = goal.aim in (Aim.UNTIL, Aim.LONG_RUN) and len(starts) == 1
@@ -89,13 +85,10 @@ def narrowing(
     while True:
         part.grow(min(size, most), worth)
         merged, rim = part.merged(), part.frontier
-        round_ = _Round(program, goal, part, merged, beyond, rtol / 8, method)
+        round_ = _Solver(program, goal, part, merged, beyond, rtol / 8, method)
         lower, upper = round_.over_cycles() if in_cycles else round_.with_absorbing_rim()
-        if goal.earned:  # a state's rewards were added up in doubles, and have one sign
-            lower, upper = (
-                lower / _ABOVE if lower > 0 else lower,
-                upper * _ABOVE if upper > 0 else upper,
-            )
+        if slack := _ABOVE - 1 if goal.earned else goal.rounding:  # sums of terms of one sign
+            lower, upper = lower * (1 - slack * (lower > 0)), upper * (1 + slack * (upper > 0))
         if rim.any():
             part.update_flows(merged, killing)
         gap, guessed = (
@@ -104,7 +97,7 @@ def narrowing(
         guessed += round_.found
         methods = " + ".join(round_.methods)
         size_of_part = len(part), part.entries
-        yield Bounds(lower, upper, *size_of_part, methods, not rim.any(), gap / guessed, part)
+        yield Round(lower, upper, *size_of_part, methods, not rim.any(), gap / guessed, part)
         if len(part) >= most or not rim.any():
             return
         history.append((len(part), (upper - lower) / lower if lower > 0 else math.inf))
@@ -124,7 +117,7 @@ def _rare(goal: Goal) -> Expression:
     return goal.target if goal.aim in (Aim.REACH, Aim.UNTIL) else typed.apply("!=", goal.rate, 0)
 
 
-class _Round:
+class _Solver:
     def __init__(
         self,
         program: Program,
@@ -150,28 +143,19 @@ class _Round:
         return Chain(kind, with_loops(matrix) if kind == "dtmc" else matrix, self._merged.initial)
 
     def _solved(self, chain: Chain, measure: measures.Measure, negated: bool = False) -> Interval:
-        found = solve(chain, measure, *self._options, False, negated)
+        found = bounds_of(chain, measure, *self._options, False, negated).certified()
         self.methods |= dict.fromkeys(found.method.split(" + "))
         return Interval(found.lower, found.upper)
 
     def _rates(self, with_moves: bool = True) -> tuple[Floats, Interval]:
         """What is earned in each state, and the range of what can be earned beyond them."""
         own = self._fact("rate") * ~self._fact("instant")
-        low, high = range_of(self._program, self._goal.rate)
         if not (self._goal.earned and with_moves):
-            return own, Interval(low, high)
-        (name,) = self._goal.earned
-        ends = [
-            range_of(self._program, x.rewards[name])
-            for y in self._program.commands()
-            for x in y.branches
-            if name in x.rewards
-        ]
-        low = low if low >= 0 and all(x.low >= 0 for x in ends) else -math.inf
+            return own, range_of(self._program, self._goal.rate)
         # In discrete time, a move earns its reward at the end of the step.
         discount = getattr(self._goal.measure, "discount", 0) * (self._program.kind == "dtmc")
         earned = math.exp(-discount) * np.pad(self._part.earned, (0, SINKS))
-        return own + earned, Interval(low, math.inf)
+        return own + earned, reward_range(self._program, self._goal)
 
     def with_absorbing_rim(self) -> tuple[float, float]:
         goal, chain, measure = self._goal, self._chain(), self._goal.measure

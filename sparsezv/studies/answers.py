@@ -1,22 +1,24 @@
 """Solving a list of properties, where one that cannot be certified does not cost the others."""
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import nullcontext
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from math import inf
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
+import numpy as np
+
 from sparsezv.chain import Chain
 from sparsezv.errors import InputError, SolveError, SparseZVWarning, located
-from sparsezv.exact.curves import Curve
+from sparsezv.exact.curves import Curve, at_time
 from sparsezv.exact.solution import Solution
-from sparsezv.models.solving import at_time, curve, solve
-from sparsezv.models.unbuilt import Effort, Unbuilt
+from sparsezv.models.unbuilt import Unbuilt
 from sparsezv.properties import Property
 from sparsezv.properties.formulas import Formula
+from sparsezv.routes.options import Options
+from sparsezv.routes.solving import along
+from sparsezv.routes.study import Study
 from sparsezv.runtime.display import Table
-from sparsezv.runtime.progress import time_limit
 
 if TYPE_CHECKING:
     from .figures import Figure, Ledger
@@ -65,78 +67,62 @@ def identity(asked: Asked, time: float | None = None) -> dict[str, Any]:
 class Answers:
     rows: list[Answer] = field(default_factory=list)
     curves: list[Curve] = field(default_factory=list)
-    _ledger: "Ledger | None" = None
 
     def add_all(
         self,
         model: Chain | Unbuilt,
         questions: Sequence[tuple[Asked, Sequence[float]]],
-        **options: Any,
-    ) -> None:
-        """Each question comes with its times. They share the chains that are built."""
-        properties = [asked for asked, _ in questions if isinstance(asked, Property)]
-        with model._sharing(properties) if isinstance(model, Unbuilt) else nullcontext():
-            for asked, times in questions:
-                self.add(model, asked, times, **options)
+        options: Options,
+    ) -> Study:
+        """Each question comes with its times. All share the study that is returned."""
+        study, ledger = Study(model, [x for x, _ in questions if isinstance(x, Property)]), None
+        for asked, times in questions:
+            if isinstance(asked, Property):
+                with located(heading(asked)):
+                    self._add_property(study, asked, times, options)
+                continue
+            from .figures import Ledger
 
-    def add(
-        self, model: Chain | Unbuilt, asked: Asked, times: Sequence[float], **options: Any
-    ) -> None:
-        if not isinstance(asked, Property):
-            self.rows.extend(self._figure(model, asked, **options))
-            return
-        try:
-            with located(heading(asked)):
-                self.rows.extend(self._answers(model, asked, times, options))
-        except SolveError as error:
-            self.rows.append(Answer(asked, None, error))
+            ledger = ledger or Ledger(study, options)
+            self._add_figure(model, ledger, asked, options)
+        return study
 
-    def _figure(
-        self,
-        model: Chain | Unbuilt,
-        asked: "Figure",
-        timeout: float | None,
-        all_states: bool = False,
-        **effort: Any,
-    ) -> Iterator[Answer]:
+    def _add_property(
+        self, study: Study, asked: Property, times: Sequence[float], options: Options
+    ) -> None:
+        points = along(study, asked, times, options) if times else study.bounds([asked], options)
+        self.rows += [
+            Answer(asked, time, x.outcome())
+            for time, x in zip(each_or_none(times), points, strict=True)
+        ]
+        is_plain = not (asked.threshold or isinstance(asked.measure, Formula) or options.all_states)
+        if times and is_plain and not any(x.obstacle for x in points):
+            self.curves.append(
+                Curve.of(heading(asked), np.array(times, float), [x.found for x in points])
+            )
+
+    def _add_figure(
+        self, model: Chain | Unbuilt, ledger: "Ledger", asked: "Figure", options: Options
+    ) -> None:
         """A mean up or down time that does not exist is left out, with a warning."""
-        from .figures import Ledger, UndefinedError
+        from .figures import UndefinedError
         from .subject import sides
 
-        if all_states:
+        if options.all_states:
             raise InputError(f'"{asked.name}" has no value from each state to export')
         sides(model, asked.down)  # a slip in it ends the run
-        if not (self._ledger and self._ledger.model is model):
-            self._ledger = Ledger(model, Effort(**effort))
         try:
-            with time_limit(timeout):
-                found = self._ledger.value(asked)
-            yield Answer(asked, None, found, asked.unit(model))
+            self.rows.append(Answer(asked, None, ledger.bounds(asked).outcome(), asked.unit(model)))
         except UndefinedError as error:
             warnings.warn(str(error), SparseZVWarning, stacklevel=1)
-        except (SolveError, InputError) as error:
-            yield Answer(asked, None, error if isinstance(error, SolveError) else SolveError(error))
-
-    def _answers(
-        self, model: Chain | Unbuilt, asked: Property, times: Sequence[float], options: Any
-    ) -> Iterator[Answer]:
-        if not times:
-            yield Answer(asked, None, solve(model, asked, **options))
-        elif asked.threshold or isinstance(asked.measure, Formula) or options.get("all_states"):
-            for time in times:
-                yield Answer(asked, time, solve(model, at_time(asked, time), **options))
-        else:
-            found = curve(
-                model, asked, times, **{x: options[x] for x in ("rtol", "timeout", "max_states")}
-            )
-            self.curves.append(replace(found, title=heading(asked)))
-            yield from (Answer(asked, t, x) for t, x in zip(times, found.points, strict=True))
+        except InputError as error:
+            self.rows.append(Answer(asked, None, SolveError(str(error)).within(0.0, inf)))
 
     def errors(self) -> list[str]:
         return [
-            f"{heading(asked)}: {x}"
+            f"{heading(asked, time)}: {x}"
             + f" (proved: {x.lower!r} to {x.upper!r})" * ((x.lower, x.upper) != (-inf, inf))
-            for asked, _, x, _ in self.rows
+            for asked, time, x, _ in self.rows
             if isinstance(x, SolveError)
         ]
 
@@ -160,7 +146,13 @@ class Answers:
                 )
             else:
                 rows.append(
-                    [heading(asked), "not certified", repr(found.lower), repr(found.upper), ""]
+                    [
+                        heading(asked, time),
+                        "not certified",
+                        repr(found.lower),
+                        repr(found.upper),
+                        "",
+                    ]
                 )
         return Table(["property", "value", "lower", "upper", "method"], rows)
 

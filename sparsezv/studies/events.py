@@ -1,8 +1,8 @@
 """The importance of the units of a system, or of the labels of any chain.
 
-``Q1`` and ``Q0`` (see `models.importance`) are the chances of being down given that one unit is
+``Q1`` and ``Q0`` (see `ranking`) are the probabilities of being down given that one unit is
 failed, and given that it works. Identical units are not told apart, so a given one is failed with
-the chance ``f = failed / units`` in a state. Then ``Q1 = E[f; down] / E[f]``, and ``Q0`` likewise
+probability ``f = failed / units`` in a state. Then ``Q1 = E[f; down] / E[f]``, and ``Q0`` likewise
 with ``1 - f``.
 """
 
@@ -16,21 +16,23 @@ import numpy as np
 from sparsezv import measures
 from sparsezv.chain import Chain, States
 from sparsezv.errors import InputError
-from sparsezv.exact.curves import distribution
-from sparsezv.exact.stationary import stationary
+from sparsezv.exact.curves import state_probabilities
 from sparsezv.expressions.syntax import Expression
 from sparsezv.models.components.state import named, number
 from sparsezv.models.components.system import System
-from sparsezv.models.importance import Importance, Ranked, difference, ranked
-from sparsezv.models.solving import solve
 from sparsezv.models.trees.tree import FaultTree
+from sparsezv.routes.build import chain_if_small
+from sparsezv.routes.options import Options
+from sparsezv.routes.route import SECOND
+from sparsezv.routes.study import Study
 from sparsezv.runtime.progress import time_limit
 from sparsezv.runtime.types import Floats
 
+from .periodic import distribution_at, periodic_of
+from .ranking import Importance, Ranked, difference, ranked
 from .subject import Subject, checked, sides, telling_time
 
 _RTOL, _ROUGH = 1e-10, 1e-7
-_MOST_BUILT = 3_000_000  # states
 
 
 def importance(
@@ -53,28 +55,24 @@ def importance(
             return model.importance(time)
         condition = sides(model, down)[0]
         time = telling_time(model, condition, time)
-        if isinstance(model, System) and not model._state.tests and not _is_built(model):
+        if isinstance(model, System) and not (model._schedule or chain_if_small(model, SECOND)):
             return _of_an_unbuilt_system(model, condition, time)
-        chain, chances = _chances(model, time)
+        chain, p = _distribution(model, time)
         is_down = chain.states(condition)
-        top = float(chances @ is_down)
+        top = float(p @ is_down)
         rows = (
-            _row(name, top, [chances @ (x * y) for x in (f, 1 - f) for y in (is_down, 1)], _RTOL)
+            _row(name, top, [p @ (x * y) for x in (f, 1 - f) for y in (is_down, 1)], _RTOL)
             for name, f in _events(model, chain, is_down)
         )
         return ranked(time, top, filter(None, rows))
 
 
-def _is_built(system: System) -> bool:
-    return system._fits and system.estimated_states <= _MOST_BUILT
-
-
-def _chances(model: Subject, time: float) -> tuple[Chain, Floats]:
-    if isinstance(model, System) and model._state.tests:
-        return model._tested.chain, model._tested.chances(time)
+def _distribution(model: Subject, time: float) -> tuple[Chain, Floats]:
+    if isinstance(model, System) and model._schedule:
+        periodic = periodic_of(Study(model))
+        return periodic.chain, distribution_at(periodic, time)
     chain = model if isinstance(model, Chain) else model.chain()
-    found = stationary(chain, rtol=_RTOL) if time == math.inf else distribution(chain, time)
-    return chain, found.values
+    return chain, state_probabilities(chain, time, _RTOL if time == math.inf else 1e-8).values
 
 
 def _events(model: Subject, chain: Chain, is_down: Any) -> Iterator[tuple[str, Floats]]:
@@ -102,14 +100,14 @@ def _of_an_unbuilt_system(system: System, down: Expression, time: float) -> Rank
         )
         earning = replace(system, rewards={"": Expression("*", (number(1), *bounded))})  # type: ignore[dict-item]
         measure = measures.LongRun(reward="") if time == math.inf else measures.Instant("", time)
-        return solve(earning, measure, rtol=_ROUGH).value
+        return Study(earning).value(measure, Options(_ROUGH)).value
 
     at_the_time = (
         measures.LongRun(down)
         if time == math.inf
         else measures.Reach(down, start=time, horizon=time)
     )
-    top, rows = solve(system, at_the_time, rtol=_ROUGH).value, []
+    top, rows = Study(system).value(at_the_time, Options(_ROUGH)).value, []
     for name, f in _shares(system).items():
         rest = Expression("-", (number(1), f))
         both, failed = mean(f, down), mean(f)
@@ -118,9 +116,10 @@ def _of_an_unbuilt_system(system: System, down: Expression, time: float) -> Rank
     return ranked(time, top, filter(None, rows))
 
 
-def _row(name: str, top: float, chances: list[Any], rtol: float) -> Importance | None:
-    """`chances` are those that the unit is failed, while down and at all; then that it works."""
-    both, failed, spared, working = chances
+def _row(name: str, top: float, p: list[Any], rtol: float) -> Importance | None:
+    """`p` are the probabilities that the unit is failed, while down and at all; then that it
+    works."""
+    both, failed, spared, working = p
     if not (failed and working and top):
         return None
     worse, left = both / failed, spared / working

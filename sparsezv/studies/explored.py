@@ -1,4 +1,4 @@
-"""Explore once, for programs that differ only in their weights.
+"""Parametric exploration: once, for programs that differ only in their weights.
 
 The weight of a move is a product of those of its branches, and each of those reads only a few
 variables. So a *table* has the weight of each branch for each valuation of its variables, and the
@@ -17,16 +17,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sparsezv import measures
 from sparsezv.chain import Chain, Rewards
 from sparsezv.errors import InputError, OutOfMemoryError
 from sparsezv.expressions import typed
 from sparsezv.expressions.evaluate import evaluate
 from sparsezv.expressions.syntax import Expression
 from sparsezv.linalg.matrices import entry_rows, with_data
-from sparsezv.models.components.subsystems import comes_apart
 from sparsezv.models.components.system import System
 from sparsezv.models.unbuilt import Model
+from sparsezv.properties import Property
 from sparsezv.properties.prism_chain import PrismChain
+from sparsezv.routes.build import Build
+from sparsezv.routes.fixed_times import FixedTimes
+from sparsezv.routes.options import Options
+from sparsezv.routes.route import SECOND
+from sparsezv.routes.study import Study
 from sparsezv.runtime.types import Floats, Ints, Sparse
 from sparsezv.statespace.building import DEADLOCK, Builder, Needs
 from sparsezv.statespace.compiler import misses_one
@@ -34,9 +40,8 @@ from sparsezv.statespace.program import Command, Program
 
 from .subject import Subject
 
-_WAY = '"way"'  # no reward of a model has quotes in its name
-_MOST_MOVES, _FEW_MOVES = 3e7, 3e6  # the latter where a variable has no range
-_KEPT = 3  # explorations
+_BRANCHES = '"branches"'  # no reward of a model has quotes in its name
+_KEPT = 3  # explorations; threads are at neighbouring points, which seldom have more shapes
 
 
 def shape_of(model: Subject) -> Any:
@@ -55,7 +60,8 @@ def shape_of(model: Subject) -> Any:
 
 
 def _is_never_built(system: System) -> bool:
-    return system._is_large and (not system._fits or comes_apart(system, system.conditions["down"]))
+    asked = Property("", measures.LongRun("down"))
+    return not isinstance(Study(system).first_route(asked, Options()), Build | FixedTimes)
 
 
 class Explorations:
@@ -81,14 +87,13 @@ class Explorations:
         chain = replace(explored.chain(table), constants=model._names)
         if not isinstance(model, System):
             return chain
-        (model := replace(model))._adopt(chain)
+        vars(model := replace(model))["_chain"] = chain  # in place of building it
         return model
 
 
 def _explored(model: System | Model) -> "_Explored | None":
     """A model with a fault is left to be solved on its own, which may never meet it."""
-    endless = any(x.size >= 2**32 for x in model._program.variables)
-    most = math.inf if isinstance(model, System) else _FEW_MOVES if endless else _MOST_MOVES
+    most = math.inf if model._size.is_tight else SECOND / model._size.work_per_move
     try:
         return _Explored(model, most)
     except (OutOfMemoryError, InputError):
@@ -110,7 +115,7 @@ class _Explored:
         needs = Needs(model._typed_labels(model._labels), list(marked.rewards))
         self._apart = Builder(marked, needs, apart=True).run(max_moves=max_moves).chain({})[0]
         W, rewards = self._apart.matrix, dict(self._apart.rewards)
-        ways, self._rewards = rewards.pop(_WAY).transitions, rewards
+        ways, self._rewards = rewards.pop(_BRANCHES).transitions, rewards
         self._rows = entry_rows(W)
         self._tabulate(program, _branches_of(program, firsts, np.asarray(ways, np.int64)))
         is_new = (np.diff(self._rows, prepend=-1) != 0) | (np.diff(W.indices, prepend=-1) != 0)
@@ -185,7 +190,7 @@ class _Explored:
 
 
 def _expressions(program: Program) -> Iterator[Expression]:
-    """The weights, and then whether each sum of chances misses 1."""
+    """The weights, and then whether each sum of probabilities misses 1."""
     yield from (branch.weight for x in program.commands() for branch in x.branches)
     yield from (misses_one(total) for x in program.commands() for total in x.sums)
 
@@ -215,14 +220,14 @@ def _marked(program: Program) -> tuple[Program, Ints]:
         firsts.append(firsts[-1] + math.prod(sizes))
     if firsts[-1] > 2**53:
         raise OutOfMemoryError("the actions have too many ways to be numbered")
-    return replace(program, actions=actions, rewards={**program.rewards, _WAY: None}), np.array(
-        firsts
-    )
+    return replace(
+        program, actions=actions, rewards={**program.rewards, _BRANCHES: None}
+    ), np.array(firsts)
 
 
 def _earning(command: Command, numbers: Iterator[int]) -> Command:
     branches = [
-        x._replace(rewards={**x.rewards, _WAY: typed.number(float(next(numbers)))})
+        x._replace(rewards={**x.rewards, _BRANCHES: typed.number(float(next(numbers)))})
         for x in command.branches
     ]
     return command._replace(branches=branches)

@@ -6,26 +6,26 @@ move from an up state to a down state.
 """
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, field, fields
-from functools import cache
 from typing import Any
 
 from sparsezv import measures
-from sparsezv.chain import Chain, States
-from sparsezv.errors import InputError, positive_number, unknown, whole_number
-from sparsezv.exact.outages import Outages, on_chain
-from sparsezv.exact.solution import Solution, certified, complement, quotient
-from sparsezv.linalg.solver import log_tolerance
-from sparsezv.models import entering
-from sparsezv.models.components.system import System
-from sparsezv.models.solving import solve
-from sparsezv.models.trees.tree import FaultTree
-from sparsezv.models.unbuilt import Effort
+from sparsezv.chain import States
+from sparsezv.errors import (
+    InputError,
+    OutOfTimeError,
+    SolveError,
+    positive_number,
+    unknown,
+)
+from sparsezv.exact.solution import Bounds, Solution, between, complement, quotient
 from sparsezv.properties import Property, asked_in, context_of
+from sparsezv.routes.options import Options
+from sparsezv.routes.study import Study
 from sparsezv.runtime.display import Shown, Table
-from sparsezv.runtime.progress import time_limit
+from sparsezv.runtime.progress import grace, time_limit
 
 from .subject import Subject, checked, sides, time_unit
 
@@ -40,6 +40,7 @@ LONG_RUN = {
 }
 OF_A_MISSION = {"expected failures": "", "expected downtime": "{}", "interval availability": ""}
 NAMES = LONG_RUN | OF_A_MISSION
+_GREATEST = {"unavailability": 1, "interval availability": 1, "downtime per year": _HOURS_IN_A_YEAR}
 
 
 class UndefinedError(InputError):
@@ -104,59 +105,76 @@ def figures(
     return found
 
 
+def measures_of(model: Subject, asked: Figure) -> dict[str, measures.Measure]:
+    """What a figure is made of."""
+    has_time = asked.name not in ("failure frequency", "expected failures")
+    parts = {"time down": False} if has_time else {}
+    parts |= {"failures": True} if not has_time or asked.name.startswith("mean") else {}
+    return {name: _measure(model, asked, True, counted) for name, counted in parts.items()}
+
+
+def _measure(model: Subject, asked: Figure, is_down: bool, counted: bool) -> measures.Measure:
+    """The time on one side, or the number of failures."""
+    states = sides(model, asked.down)[not is_down]
+    if not (counted or asked.mission):
+        return measures.LongRun(states)
+    return measures.Outages(states, counted, asked.mission or math.inf)
+
+
 class Ledger:
-    """The figures of one model. What several are made of is solved once."""
+    """The figures of one study. What several are made of is solved once."""
 
-    def __init__(self, model: Subject, effort: Effort) -> None:
-        log_tolerance(effort.rtol)
-        self.model, self._rtol = model, effort.rtol
-        most = None if effort.max_states is None else whole_number(effort.max_states, "max_states")
-        self._effort = effort._replace(rtol=effort.rtol / 3, max_states=most)
-        self._parts: dict[int, tuple[Any, Callable[..., Solution]]] = {}
+    def __init__(self, study: Study, options: Options) -> None:
+        self._study, self._model, self._options = study, checked(study.model), options
+        self._inner = options.but(rtol=options.rtol / 3, timeout=None)  # a quotient adds two errors
+        self._known: dict[tuple[int, bool, bool, float], tuple[Any, Bounds]] = {}
 
-    def value(self, asked: Figure) -> Solution:
-        part, time = self._part_for(asked.down), asked.mission or math.inf
+    def bounds(self, asked: Figure) -> Bounds:
+        """Like `Study.bounds`, this raises no `SolveError`."""
+        widest = between(0, _GREATEST.get(asked.name, math.inf), "")
+        try:
+            with time_limit(self._options.timeout):
+                return Bounds(widest).narrowed(self._combined(asked))
+        except SolveError as error:
+            return Bounds(widest, error.plain())
+
+    def _combined(self, asked: Figure) -> Bounds:
+        """In interval arithmetic, from whatever is proved of the measures that it is made of."""
+        obstacles = list[SolveError]()
+
+        def part(is_down: bool, counted: bool) -> Solution:
+            key = id(asked.down), is_down, counted, asked.mission or math.inf
+            if key not in self._known or isinstance(self._known[key][1].obstacle, OutOfTimeError):
+                with grace():  # so that one part is not lost with the next
+                    measure = _measure(self._model, asked, is_down, counted)
+                bounds = self._study.bounds_on(measure, self._inner)
+                bounds = self._known[key][1].narrowed(bounds) if key in self._known else bounds
+                self._known[key] = asked.down, bounds  # which keeps its id in use
+            found, obstacle = self._known[key][1]
+            obstacles.extend([obstacle] if obstacle else [])
+            return found
 
         def share(is_down: bool) -> Solution:
             """One minus a share below a half keeps all its digits, and saves a solve."""
             if not is_down and (other := share(True)).upper <= 0.5:
                 return complement(other)
-            found = part(is_down, False, time)
-            return found if time == math.inf else quotient(found, time)
+            found = part(is_down, False)
+            return quotient(found, asked.mission) if asked.mission else found
 
         match asked.name:
             case "unavailability" | "interval availability":
                 found = share(asked.name == "unavailability")
             case "failure frequency" | "expected failures" | "expected downtime":
-                found = part(True, asked.name != "expected downtime", time)
+                found = part(True, asked.name != "expected downtime")
             case "downtime per year":
                 found = quotient(share(True), 1 / _HOURS_IN_A_YEAR)
             case _:
-                if (frequency := part(True, True, time)).log_upper == -math.inf:
+                if (frequency := part(True, True)).log_upper == -math.inf:
                     raise UndefinedError(
                         f"there are no failures in the long run, and so no {asked.name}"
                     )
                 found = quotient(share(asked.name == "mean down time"), frequency)
-        return certified(found, self._rtol)
-
-    def _part_for(self, down: States | None) -> Callable[..., Solution]:
-        def part(is_down: bool, counted: bool, time: float) -> Solution:
-            return _outages(self.model, Outages(both[not is_down], counted, time), self._effort)
-
-        both = sides(self.model, down)
-        return self._parts.setdefault(id(down), (down, cache(part)))[1]
-
-
-def _outages(model: Subject, asked: Outages, effort: Effort) -> Solution:
-    if not asked.counted and asked.horizon == math.inf:
-        return solve(model, measures.LongRun(asked.states), **effort._asdict())
-    if isinstance(model, Chain):
-        return on_chain(model, asked, effort.rtol)
-    if isinstance(model, System | FaultTree):
-        return model._outages(asked, effort)
-    if effort.max_states or not model._fits:
-        return entering.from_a_part(model, asked, effort)
-    return on_chain(model.chain(), asked, effort.rtol)
+        return Bounds.judged(found, self._options.rtol, next(iter(obstacles), None))
 
 
 @dataclass(frozen=True, eq=False)
@@ -195,12 +213,16 @@ def dependability(
 
     `down` is a label or a condition; by default the label "down" or "failed".
     """
-    ledger = Ledger(checked(model), Effort(rtol))
+    ledger = Ledger(Study(checked(model)), Options(rtol))
     found: dict[str, Any] = dict.fromkeys(NAMES)
     wanted = [Figure(name, down=down) for name in LONG_RUN]
     wanted += [Figure(x, mission=mission, down=down) for x in OF_A_MISSION if mission is not None]
     with time_limit(timeout):
         for figure in wanted:
             with suppress(UndefinedError):
-                found[figure.name] = ledger.value(figure)
+                bounds = ledger.bounds(figure)
+                obstacle = bounds.obstacle and type(bounds.obstacle)(
+                    f"{figure.name}: {bounds.obstacle}"
+                )
+                found[figure.name] = Bounds(bounds.found, obstacle).answer()
     return Dependability(*found.values())

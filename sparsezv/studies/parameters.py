@@ -5,17 +5,24 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from sparsezv import measures
 from sparsezv.errors import InputError, located, unknown
 from sparsezv.models.components import parameters as of_systems
 from sparsezv.models.components.system import System
-from sparsezv.models.sensitivity import Parameter, Sensitivities, by_differences, of_property
+from sparsezv.models.parameter import Parameter
 from sparsezv.models.trees import parameters as of_trees
 from sparsezv.models.trees.tree import FaultTree
-from sparsezv.models.unbuilt import Effort, Model, Unbuilt
+from sparsezv.models.unbuilt import Model, Unbuilt
 from sparsezv.properties import Question
+from sparsezv.properties.formulas import Formula
+from sparsezv.routes.build import chain_if_small
+from sparsezv.routes.options import Options
+from sparsezv.routes.route import SECOND
+from sparsezv.routes.study import Study
 from sparsezv.runtime.progress import time_limit
 
 from .figures import Figure, Ledger, asked_of
+from .sensitivity import Sensitivities, by_adjoint, by_differences, of_property
 from .subject import Subject, checked
 
 
@@ -26,7 +33,7 @@ def parameters_of(model: Subject) -> Iterator[Parameter]:
         yield from of_trees.parameters_of(model)
     elif isinstance(model, Model) and model._reader:
         for name, value in model.constants.items():
-            if isinstance(value, float):  # one below 1 may be a chance
+            if isinstance(value, float):  # one below 1 may be a probability
                 yield Parameter(name, value, partial(_with_constant, model, name), 0 < value < 1)
 
 
@@ -58,8 +65,9 @@ def sensitivities(
 ) -> Sensitivities:
     """The derivative of any measure for each parameter. These figures carry no proved bounds.
 
-    The parameters of a system or a fault tree are its rates, chances and test times, and those of a
-    PRISM or JANI model its real constants. One that is 0, or a chance of 1, is left out.
+    The parameters of a system or a fault tree are its rates, probabilities and test times, and
+    those of a PRISM or JANI model its real constants. One that is 0, or a probability of 1, is left
+    out.
     """
     if not isinstance(subject := checked(model), Unbuilt):
         raise InputError(
@@ -70,8 +78,9 @@ def sensitivities(
         asked, parameters = asked_of(subject, measure), list(parameters_of(subject))
         if isinstance(asked, Figure):
             return _of_figure(subject, asked, parameters)
-        if isinstance(subject, System):
-            return subject.sensitivities(asked)
+        is_untimed = not (isinstance(asked.measure, Formula) or measures.is_timed(asked.measure))
+        if is_untimed and subject._size.is_tight and (chain := chain_if_small(subject, SECOND)):
+            return by_adjoint(chain, asked, parameters)
         return of_property(subject, asked, parameters)
 
 
@@ -79,7 +88,7 @@ def _of_figure(model: Unbuilt, asked: Figure, parameters: list[Parameter]) -> Se
     """The interval availability is near 1, so its slopes are those of the downtime."""
 
     def solver(asked: Figure) -> Any:
-        return lambda model, rtol: Ledger(model, Effort(rtol)).value(asked)
+        return lambda model, rtol: Ledger(Study(model), Options(rtol)).bounds(asked).certified()
 
     if asked.name != "interval availability" or not asked.mission:
         return Sensitivities.of(*by_differences(model, solver(asked), parameters))

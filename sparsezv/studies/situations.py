@@ -20,7 +20,7 @@ from sparsezv.models.components.system import System
 from sparsezv.models.trees.graph import EVENT, FORCED
 from sparsezv.models.trees.lowering import Form, periodic_inspections, program_of
 from sparsezv.models.trees.tree import FaultTree
-from sparsezv.properties import Property
+from sparsezv.routes.study import Study
 from sparsezv.runtime.types import Ints, Mask
 from sparsezv.statespace.building import Builder, Needs, chain_on
 from sparsezv.statespace.explorer import TooManyStates
@@ -30,6 +30,7 @@ from sparsezv.statespace.program import Program
 from sparsezv.statespace.start import initial_keys
 from sparsezv.statespace.truncation_bounds import Beyond, narrowing
 
+from .periodic import erlangized, periodic_of
 from .subject import Subject
 
 _WHOLE, _LIKELY, _CLOCKED = 20_000, 300_000, 10_000  # states
@@ -96,8 +97,8 @@ def _of_a_system(system: System, down: Expression) -> Situations:
         chain, note = _until_down(system._program, system._condition(down))
         facts = {x: chain.variables[x] for x in [*counts.values(), *flags.values()]}
         return Situations(chain, chain.labels["down"], facts, words, note)
-    whole = system._tested.chain
-    chain, origins = system._tested.clocked(is_down := whole.states(down), _CLOCKED)
+    whole = (periodic := periodic_of(Study(system))).chain
+    chain, origins = erlangized(periodic, is_down := whole.states(down), _CLOCKED)
     facts = {x: whole.variables[x][origins] for x in [*counts.values(), *flags.values()]}
     note = (
         "the time between tests is taken as a row of many short phases, so shares are approximate"
@@ -106,14 +107,14 @@ def _of_a_system(system: System, down: Expression) -> Situations:
 
 
 def _of_a_tree(tree: FaultTree, down: Expression) -> Situations:
-    if not (question := tree._question(Property("", measures.MeanTime(down)))):
+    if not ((gate := tree._gate_for(down)) and gate[2]):
         raise InputError("in a fault tree, down must be elements that are joined by & and |")
-    graph = question.graph
+    graph, root, _ = gate
     for name in periodic_inspections(graph):
         raise InputError(
             f"{graph[name].where}: inspections at fixed times leave no sequences; see the cut sets"
         )
-    program = program_of(graph, {"down": question.root}, Form(reduced=False, traced=True))
+    program = program_of(graph, {"down": root}, Form(reduced=False, traced=True))
     chain, note = _until_down(program, program.labels["down"])
     events = (x for x in graph.of_kind(EVENT) if not x.endswith(FORCED))
     counts = {graph[x].event.name: f"{x}.broken" for x in events}

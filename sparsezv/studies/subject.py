@@ -5,15 +5,17 @@ from typing import Any, TypeAlias
 
 from sparsezv import measures
 from sparsezv.chain import Chain, States, require_chain
-from sparsezv.errors import InputError, SolveError
-from sparsezv.exact.outages import Outages, on_chain
+from sparsezv.errors import InputError
 from sparsezv.expressions.syntax import Expression, negation
 from sparsezv.models.components.system import System
-from sparsezv.models.solving import solve
 from sparsezv.models.trees.tree import FaultTree
 from sparsezv.models.unbuilt import Unbuilt
+from sparsezv.routes.build import chain_if_small
+from sparsezv.routes.options import Options
+from sparsezv.routes.study import Study
 
 Subject: TypeAlias = Chain | Unbuilt
+_ROUGH = Options(1e-3)  # only whether a value is 0, or 1, is asked
 
 
 def checked(model: Any) -> Subject:
@@ -52,31 +54,32 @@ def sides(model: Subject, down: States | None) -> tuple[Any, Any]:
 
 def mean_time(model: Subject, down: Any) -> float:
     """To three digits, and in whole steps."""
-    time = float(f"{solve(model, measures.MeanTime(down), rtol=1e-6).value:.3g}")
+    time = float(f"{Study(model).value(measures.MeanTime(down), Options(1e-6)).value:.3g}")
     return float(math.ceil(time)) if is_discrete(model) and time < math.inf else time
 
 
 def recovers(model: Subject, down: Any) -> bool:
     """Whether it goes on failing and being repaired, so that the long run says something."""
-    if isinstance(model, System) or (isinstance(model, FaultTree) and not model._is_repairable):
-        return isinstance(model, System) and model.renews
-    if not isinstance(model, Chain | FaultTree) and not model._fits:
-        return True
+    if isinstance(model, System):
+        return model.renews
     if isinstance(model, FaultTree):
-        try:
-            return solve(model, measures.LongRun(down), rtol=1e-3).lower < 1
-        except SolveError:
-            return True
-    chain = model if isinstance(model, Chain) else model.chain()
-    return on_chain(chain, Outages(down, counted=True), 1e-3).log_upper > -math.inf
+        share = measures.LongRun(down)
+        return model._is_repairable and Study(model).bounds_on(share, _ROUGH).found.lower < 1
+    if (chain := chain_if_small(model)) is None:
+        return True
+    failures = Study(chain).bounds_on(measures.Outages(down, counted=True), _ROUGH)
+    return failures.found.log_upper > -math.inf
 
 
-def telling_time(model: Subject, down: Any, time: float | None) -> float:
+def telling_time(
+    model: Subject, down: Any, time: float | None, is_repaired: bool | None = None
+) -> float:
     """The long run under repair, and otherwise the mean time to failure."""
     if time is not None:
         measures.check_time(time, finite=False)
         return float(time)
-    return math.inf if recovers(model, down) else mean_time(model, down)
+    is_repaired = recovers(model, down) if is_repaired is None else is_repaired
+    return math.inf if is_repaired else mean_time(model, down)
 
 
 def is_discrete(model: Subject) -> bool:

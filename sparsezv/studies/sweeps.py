@@ -21,10 +21,9 @@ from sparsezv.io import formats, results
 from sparsezv.io.constants import Overrides
 from sparsezv.io.files import read_bytes
 from sparsezv.linalg import warm
-from sparsezv.linalg.solver import log_tolerance
-from sparsezv.models.solving import solve
-from sparsezv.models.unbuilt import Effort
 from sparsezv.properties import Property
+from sparsezv.routes.options import Options
+from sparsezv.routes.study import Study
 from sparsezv.runtime.display import Shown, Table
 from sparsezv.runtime.progress import checkpoint, cores, time_limit, worker_threads
 from sparsezv.runtime.types import Floats
@@ -48,10 +47,9 @@ class Job(NamedTuple):
 
 
 class Running(NamedTuple):
-    """`timeout` is for each measure at each point."""
+    """The `timeout` of the options is for each measure at each point."""
 
-    effort: Effort
-    timeout: float | None = None
+    options: Options
     threads: int | None = None
     client: Any = None
 
@@ -125,7 +123,7 @@ def sweep(
     if math.prod(map(len, values.values())) > MAX_POINTS:
         raise InputError(f"the constants have over {MAX_POINTS:,} combinations")
     points = [dict(zip(values, each, strict=True)) for each in product(*values.values())]
-    running = Running(Effort(rtol), timeout, threads, client)
+    running = Running(Options(rtol, timeout=timeout), threads, client)
     return warned(swept(jobs_of(model, measures, list(values)), points, running))
 
 
@@ -207,10 +205,9 @@ def _where(point: Point) -> str:
 
 def swept(job_at: Callable[[Point], Job], points: Sequence[Point], running: Running) -> Sweep:
     def job(point: Point) -> Job:
-        with located(_where(point)):
+        with located(_where(point)), time_limit(running.options.timeout):
             return job_at(point)
 
-    log_tolerance(running.effort.rtol)
     threads = cores() if running.threads is None else whole_number(running.threads, "threads")
     if running.client is not None and not hasattr(running.client, "submit"):
         raise InputError(f"client must be a dask.distributed.Client, not {running.client!r}")
@@ -225,7 +222,7 @@ def swept(job_at: Callable[[Point], Job], points: Sequence[Point], running: Runn
     def stops(row: list[int]) -> Iterator[_Stop]:
         return (_Stop(points[i], places[i], job(points[i])) for i in row)
 
-    work, found = partial(_along, running.effort, running.timeout), list[list[Outcome]]()
+    work, found = partial(_along, running.options), list[list[Outcome]]()
     with worker_threads(min(threads, len(rows))) as submit:
         if running.client is None:
             shared = Explorations() if smooth else None
@@ -265,14 +262,17 @@ class _Stop(NamedTuple):
 
 
 def _along(
-    effort: Effort, timeout: float | None, shared: Explorations | None, stops: Iterable[_Stop]
+    options: Options, shared: Explorations | None, stops: Iterable[_Stop]
 ) -> list[list[Outcome]]:
     """Each solve starts from a guess that the earlier ones give."""
     row, found = warm.Row(), []
     for point, place, (model, measures) in stops:
         with located(_where(point)), row.at(place) if shared else nullcontext():
-            ledger = Ledger(shared.built(model) if shared else model, effort)
-            found.append([_outcome(ledger, x, effort, timeout) for x in measures.values()])
+            with suppress(SolveError), time_limit(options.timeout):  # else the routes try
+                model = shared.built(model) if shared else model
+            study = Study(model, [x for x in measures.values() if isinstance(x, Property)])
+            ledger = Ledger(study, options)
+            found.append([_outcome(study, ledger, x, options) for x in measures.values()])
     return found
 
 
@@ -280,16 +280,11 @@ def _alone(work: Any, shares: bool, stops: list[_Stop]) -> Any:
     return work(Explorations() if shares else None, stops)
 
 
-def _outcome(
-    ledger: Ledger, asked: Property | Figure, effort: Effort, timeout: float | None
-) -> Outcome:
+def _outcome(study: Study, ledger: Ledger, asked: Property | Figure, options: Options) -> Outcome:
+    if isinstance(asked, Property):
+        return study.bounds_on(asked, options).outcome()
     try:
-        with time_limit(timeout):
-            if isinstance(asked, Figure):
-                return ledger.value(asked)
-            return solve(ledger.model, asked, **effort._asdict())
-    except SolveError as error:
-        return error.with_traceback(None)
+        return ledger.bounds(asked).outcome()
     except UndefinedError as error:
         return SolveError(str(error))
 

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from sparsezv.errors import InputError, positive_number, whole_number
-from sparsezv.models.unbuilt import Effort
+from sparsezv.routes.options import Options
 from sparsezv.runtime.display import Shown, Table
 from sparsezv.runtime.types import Floats
 from sparsezv.sampling.streams import Seed, key_of
@@ -123,7 +123,9 @@ def uncertainty(
     `sweep`. The same seed gives the same draws on any threads or cluster.
     """
     jobs = jobs_of(model, measures, list(by_name(constants)))
-    found = drawn(jobs, constants, n, levels, rng, Running(Effort(rtol), timeout, threads, client))
+    found = drawn(
+        jobs, constants, n, levels, rng, Running(Options(rtol, timeout=timeout), threads, client)
+    )
     warned(found.samples)
     return found
 

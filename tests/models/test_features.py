@@ -11,7 +11,10 @@ import sparsezv as zv
 from sparsezv import Component as C
 from sparsezv.expressions.evaluate import evaluate
 from sparsezv.models.components.returns import time_to_end
+from sparsezv.routes.independent.route import IndependentParts
+from sparsezv.routes.truncate import Truncate
 from tests.references import DATA, assert_covers, assert_encloses, near
+from tests.routes.models import bounds, prefer
 
 MTTF, DOWN, SOON = 'T=? [ F "down" ]', 'S=? [ "down" ]', 'P=? [ F<=3 "down" ]'
 A = C("a", count=2, failure_rate=0.1, repair_rate=1)
@@ -239,13 +242,11 @@ def test_the_likely_part_agrees_with_prism(name, tmp_path, monkeypatch):
     system, text = CASES[name]
     (path := tmp_path / "m.prism").write_text(text)
     truth = zv.studies.dependability(reference := zv.load(path), 3, rtol=1e-10)
-    monkeypatch.setattr(zv.System, "_fits", False)
-    monkeypatch.setattr(zv.System, "_attempts", lambda *_: iter(()))
+    prefer(monkeypatch, Truncate)
     found = zv.solve(system, SOON)
     assert "likely part" in found.method
     assert_encloses(found, zv.solve(reference, SOON, rtol=1e-10).value, slack=1e-10)
-    figures = zv.studies.figures.Ledger(system, zv.models.unbuilt.Effort(1e-8))
-    found = figures.value(zv.studies.Figure("expected failures", mission=3))
+    found = bounds(system, zv.studies.Figure("expected failures", mission=3)).certified()
     assert_encloses(found, truth.expected_failures.value, slack=1e-10)
 
 
@@ -273,7 +274,7 @@ def test_many_copies_are_counted_and_bounded_unbuilt():
         [C("disk", count=12, copies=300, mttf=1e6, mttr=10)], "atleast(2, failed(disk) >= 2)"
     )
     p = stats.binom.sf(1, 12, 10 / (1e6 + 10))
-    found = zv.solve(system, DOWN, rtol=1e-4, max_states=10_000)
+    found = bounds(system, zv.measures.LongRun("down"), [Truncate], rtol=1e-4).certified()
     assert system.estimated_states == float(math.comb(312, 12)) and "likely part" in found.method
     assert_encloses(found, stats.binom.sf(1, 300, p), 1e-4, slack=1e-10)
     found = zv.solve(system, DOWN)
@@ -326,7 +327,7 @@ CAUSE = [zv.CommonCause(rate=0.1, fails="b")]
     ],
 )
 def test_subsystems_apart_agree_with_the_whole(rule, more, apart, monkeypatch):
-    monkeypatch.setattr("sparsezv.models.components.system._FEW_STATES", 0)
+    prefer(monkeypatch, IndependentParts)
     system = zv.System(**{"components": [A, B, D], "down": rule, "groups": RACKS} | more)
     whole = replace(system).chain()
     for measure, expected in zip([DOWN, SOON], apart, strict=True):

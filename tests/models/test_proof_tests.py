@@ -110,7 +110,7 @@ def test_what_cannot_be_answered_is_refused():
         with pytest.raises(zv.InputError, match="no Markov chain"):
             attempt()
     with pytest.raises(zv.InputError, match="the measures are"):
-        zv.solve(PAIR, 'P=? [ "new" U "down" ]')
+        zv.solve(PAIR, 'P=? [ F[1,2] "down" ]')
 
 
 def test_the_command_line_gives_the_bands(tmp_path, capsys):

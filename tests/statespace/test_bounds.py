@@ -78,7 +78,7 @@ def test_a_threshold_must_hold_in_every_start(tmp_path):
     model = loaded(tmp_path, RING)
     found = zv.solve(model, "P>=0.4 [ F<=1 x=0 ]", max_states=6)
     assert found.holds is False
-    assert_encloses(found, (1 + poisson.sf(9, 1)) / 2, rtol=None)
+    assert_encloses(found, poisson.sf(9, 1), rtol=None)  # the worst start, as on the whole chain
     assert zv.solve(model, "P>=0.2 [ F<=1 x=2 ]", max_states=6).holds
 
 

@@ -10,9 +10,12 @@ import numpy as np
 import pytest
 
 import sparsezv as zv
-from sparsezv.exact import quadrature
+from sparsezv.routes.independent import quadrature
+from sparsezv.routes.independent.route import IndependentParts
+from sparsezv.routes.truncate import Truncate
 from sparsezv.studies import dependability
 from tests.references import DATA, SAMPLES, assert_encloses, near
+from tests.routes.models import bounds, prefer
 
 C, L, M, T = zv.Component, mp.mpf(1e-3), mp.mpf(0.25), 100
 FIELDS = list(zv.studies.figures.Dependability.__dataclass_fields__)
@@ -109,10 +112,9 @@ def test_unbuilt_answers_agree_with_the_whole(rule, monkeypatch):
     ]
     system = zv.System(parts, rule, groups=[zv.Group("g", components=["a", "b"], copies=2)])
     whole = dependability(replace(system).chain(), 3, rtol=1e-10)
-    monkeypatch.setattr("sparsezv.models.components.system._FEW_STATES", 0)
-    monkeypatch.setattr(zv.System, "_fits", False)
+    prefer(monkeypatch, Truncate)
     assert_agree(dependability(system, 3), whole)  # with the failures as a reward of the program
-    monkeypatch.setattr("sparsezv.models.components.system._SMALL_PART", 1)
+    prefer(monkeypatch, IndependentParts)
     found = dependability(system, 3)
     assert "apart" in found.expected_failures.method and "apart" in found.failure_frequency.method
     assert_agree(found, whole)
@@ -126,7 +128,7 @@ def test_modules_of_a_tree_agree_with_its_chain(monkeypatch):
     ]
     worn = zv.BasicEvent("worn", failure_rate=0.01, phases=2)
     tree = zv.FaultTree("top", [*gates, *events(4), worn, zv.BasicEvent("drawn", probability=0.1)])
-    monkeypatch.setattr("sparsezv.models.trees.outages._ONE_CHAIN", 0)
+    monkeypatch.setattr("sparsezv.routes.independent.trees._ONE_CHAIN", 0)
     found = dependability(tree, T)
     assert "quadrature" in found.expected_failures.method
     assert_agree(found, dependability(tree.chain(), T, rtol=1e-10))
@@ -181,13 +183,16 @@ def test_without_repair():
 @pytest.mark.long
 def test_an_unbounded_queue_from_its_likely_part():
     queues, figure = zv.load_model(DATA / "queues.prism"), zv.studies.Figure
-    found = zv.studies.figures.Ledger(queues, zv.models.unbuilt.Effort(1e-8, max_states=5000))
     moves = [(x, x + 1, 0.3) for x in range(40)] + [(x + 1, x, 0.5) for x in range(40)]
     R = np.zeros((41, 41))
     R[tuple(np.array(moves)[:, :2].astype(int).T)] = np.array(moves)[:, 2]
     truth = dependability(zv.Chain.from_rates(R), 5, down=range(3, 41), rtol=1e-10)
     asked = figure("expected failures", mission=5, down="a >= 3")
-    assert_encloses(found.value(asked), truth.expected_failures.value, slack=1e-10)
+    assert_encloses(
+        bounds(queues, asked, max_states=5000).certified(),
+        truth.expected_failures.value,
+        slack=1e-10,
+    )
 
 
 def test_the_rule_of_the_quadrature_is_as_accurate_as_assumed():
@@ -234,7 +239,7 @@ def test_the_bounds_of_random_trees_cover(seed, monkeypatch):
         x: (1 - downs[x]) * mp.fsum(rates[i][0] * downs[(*x[:i], 1, *x[i + 1 :])] for i in range(5))
         for x in downs
     }
-    monkeypatch.setattr("sparsezv.models.trees.outages._ONE_CHAIN", 0)
+    monkeypatch.setattr("sparsezv.routes.independent.trees._ONE_CHAIN", 0)
     found = dependability(zv.FaultTree("e7", [*gates, *leaves]), horizon)
     assert_figures(found, partial(mean, downs), partial(mean, failing), horizon)
 
@@ -246,7 +251,7 @@ def test_a_mission_is_checked():
 
 @pytest.mark.long
 def test_a_system_of_1e20_states_by_its_subsystems(monkeypatch):
-    monkeypatch.setattr("sparsezv.models.components.system._SMALL_PART", 1)
+    prefer(monkeypatch, IndependentParts)
     parts = [replace(UNIT, name=f"a{i}", copies=128) for i in range(10)]
     system = zv.System(parts, f"atleast(6, {', '.join(f'failed({x.name}) > 0' for x in parts)})")
     found = dependability(system, 20)

@@ -26,7 +26,7 @@ def figures(ranked):
 @pytest.mark.parametrize("time", [None, 0.7])
 @pytest.mark.parametrize("is_built", [True, False])
 def test_a_system_has_the_importance_of_its_tree(time, is_built, monkeypatch):
-    monkeypatch.setattr("sparsezv.studies.events._MOST_BUILT", 100 * is_built)
+    monkeypatch.setattr("sparsezv.studies.events.SECOND", 1000 * is_built)
     events = [zv.BasicEvent(x, failure_rate=0.1, repair_rate=1) for x in "axy"]
     events.append(zv.BasicEvent("b", failure_rate=0.01, repair_rate=2))
     gates = [zv.Gate("top", "or", ["vote", "b"]), zv.Gate("vote", "2of3", list("axy"))]

@@ -43,8 +43,7 @@ def test_with_the_reductions_on_and_off(number, monkeypatch):
     monkeypatch.setattr(lowering, "_FEW", 0)
     tree, reference = usable(number)
     labels = {name: tree._structure[1][name] for name in reference.labels}
-    form = lowering.Form(reduced=False)
-    unreduced = tree._lowered(labels, form).chain()
+    unreduced = tree._lowered(labels, reduced=False).chain()
     a, b = (random.Random(number + i).choice(sorted(labels)) for i in (0, 1))
     questions = [UNRELIABILITY, MTTF, UNAVAILABILITY, f'P=? [ G<=2 !"{a}" ]']
     questions += [f'P=? [ F[1,1] "{a}" & "{b}" ]', f'P=? [ F<=1 "{a}" & !"{b}" ]']
@@ -53,7 +52,7 @@ def test_with_the_reductions_on_and_off(number, monkeypatch):
         assert zv.solve(unreduced, question).value == expected, question
         assert zv.solve(tree, question).value == expected, question
     for question in questions[:3]:  # forgetting and symmetry, with no modules to come first
-        whole = tree._lowered(["failed"], lowering.Form())
+        whole = tree._lowered(["failed"])
         assert zv.solve(whole, question).value == near(zv.solve(reference, question).value, 2e-8)
 
 

@@ -11,7 +11,9 @@ from mpmath import mpf
 import sparsezv as zv
 from bench.side_by_side.trees import static_tree
 from sparsezv.io import galileo
-from sparsezv.models.trees import laws, leaves, lowered
+from sparsezv.models.trees import lowered
+from sparsezv.routes.independent import closed_forms
+from sparsezv.routes.independent.logs import DOWN, UP
 from tests.references import assert_encloses, near
 from tests.trees.made import MTTF, UNAVAILABILITY, UNRELIABILITY, tree
 
@@ -54,16 +56,16 @@ LAWS = {
 @pytest.mark.parametrize("text", LAWS)
 def test_closed_forms_are_enclosed_far_into_both_tails(text):
     times = np.append(np.geomspace(1e-60, 1e-2, 12), np.geomspace(0.1, 80, 60))
-    logs = laws.log_chances([tree(f"T {text}").elements[0]], times, True)[:, :, 0]
-    for side, chance in zip((laws.DOWN, laws.UP), LAWS[text], strict=True):
+    logs = closed_forms.log_probabilities([tree(f"T {text}").elements[0]], times, True)[:, :, 0]
+    for side, chance in zip((DOWN, UP), LAWS[text], strict=True):
         for time, low, high in zip(times, *logs[side], strict=True):
             assert low <= (truth := mpmath.log(chance(mpf(time)))) <= high
             assert high - low < 1e-11 * (1 + abs(truth))
 
 
 def test_equal_modules_are_solved_once_and_keep_their_digits(monkeypatch):
-    built, lower = [], leaves.program_of
-    monkeypatch.setattr(leaves, "program_of", lambda *x: built.append(x) or lower(*x))
+    built, lower = [], lowered.program_of
+    monkeypatch.setattr(lowered, "program_of", lambda *x: built.append(x) or lower(*x))
     modules = each(60, "G# csp A# B#; A# lambda=1e-4; B# lambda=1e-4")
     found = zv.solve(tree(f"T and {names(60, 'G')}; {modules}"), UNRELIABILITY)
     assert found.log_lower <= 60 * mpmath.log(poisson_tail(2, mpf(1e-4))) <= found.log_upper
@@ -113,9 +115,9 @@ def test_a_module_too_large_to_build_is_bounded_from_its_likely_part():
 
 @pytest.mark.parametrize("top", ["T", "X"])
 def test_a_long_curve_builds_a_large_module_once(top, monkeypatch):
-    monkeypatch.setattr(lowered, "_SOON_BUILT", 3)
+    monkeypatch.setattr(lowered, "_WORK_PER_MOVE", 1e6)
     model = tree("T and X C; X csp A B; A lambda=1 phases=9; B lambda=1; C prob=1")
-    found = zv.curve(model, f'P=? [ F<=T "{top}" ]', times := [1, 2, 5, 30])
+    found = zv.curve(model, f'P=? [ F<=T "{top}" ]', times := [*range(1, 12), 30])
     assert found.values == near([float(poisson_tail(10, t)) for t in times], 1e-8)
     assert not any("likely" in point.method for point in found.points)
 

@@ -86,13 +86,12 @@ def perron(
         with time_limit(timeout):
             right = _Classes(G)
             value, lower, upper = right.value(rtol)
+            _require_close(lower, upper, rtol)
             vectors = [right.vector(tol)]
             value, lower, upper = right.value(rtol)  # the vector has narrowed the bounds
             vectors += [_Classes(canonical(G.T.tocsr())).vector(tol)] if left else []
     except SolveError as error:
-        raise error.within(
-            *((error.lower, error.upper) if error.lower > lower else (lower, upper))
-        ) from None
+        raise error.within(lower, upper) from None
     if not all(v.meets(rtol) for v in vectors):
         raise SolveError(
             f"could not certify the Perron vector to {rtol:g}: the matrix is so nearly reducible "
@@ -107,7 +106,14 @@ def perron(
 
 def perron_value(G: Sparse, rtol: float) -> float:
     """Of a canonical matrix, without the vector."""
-    return _Classes(G).value(rtol)[0]
+    value, lower, upper = _Classes(G).value(rtol)
+    _require_close(lower, upper, rtol)
+    return value
+
+
+def _require_close(lower: float, upper: float, rtol: float) -> None:
+    if not upper - lower <= rtol * lower:
+        raise Log().failure(rtol)
 
 
 def _entries(v: Enclosure) -> tuple[Floats, Floats, Floats]:
@@ -169,8 +175,6 @@ class _Classes:
         lower, upper = float(least), float(most)
         lower = math.nextafter(lower, 0) if Decimal(lower) > least else lower
         upper = math.nextafter(upper, math.inf) if Decimal(upper) < most else upper
-        if not upper - lower <= rtol * lower:
-            raise Log().failure(rtol).within(lower, upper)
         return float((least + most) / 2), lower, upper
 
     def vector(self, tol: float) -> Enclosure:

@@ -1,15 +1,14 @@
 """The numbers of a system that can be varied, each under a name such as ``disk: failure_rate``."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from sparsezv.models.sensitivity import Parameter
+from sparsezv.exact.schedule import exactly
+from sparsezv.models.parameter import Parameter
 
 from .description import Description
-from .state import exactly
-from .subsystems import clusters
 
 _RATES = ("failure_rate", "spare_failure_rate", "repair_rate", "recovery_rate", "rate")
 _CHANCES = ("coverage", "beta", "switch_failure", "also_fails_chance")
@@ -81,3 +80,13 @@ def _amended(system: Description, changes: Callable[[str, Any], dict[str, Any]])
         return replace(x, modes=modes) if modes else replace(x, **changes(x.name, x))
 
     return replace(system, components=list(map(component, system.components)))
+
+
+def clusters(items: Iterable[tuple[set[str], Any]]) -> list[tuple[set[str], list[Any]]]:
+    """Items whose sets overlap are put together."""
+    found = list[tuple[set[str], list[Any]]]()
+    for names, item in items:
+        met = [x for x in found if x[0] & names]
+        found = [x for x in found if not x[0] & names]
+        found.append((names.union(*(x for x, _ in met)), [*(y for _, x in met for y in x), item]))
+    return found

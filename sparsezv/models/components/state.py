@@ -9,12 +9,12 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from fractions import Fraction
 from functools import cached_property
 from itertools import islice, product
 from typing import Any, NamedTuple
 
 from sparsezv.errors import InputError, unknown
+from sparsezv.exact.schedule import Test, exactly
 from sparsezv.expressions.syntax import Expression
 
 from .parts import Component, Crews, Group, Mode, Pool, Repair, Team
@@ -78,13 +78,6 @@ class Shop(NamedTuple):
     faults: Sequence[Fault]
     places: Sequence[str]  # each holds 0, or the number of a fault from 1
     per_copy: bool
-
-
-class Test(NamedTuple):
-    """At all positive times ``offset + k * interval``."""
-
-    interval: Fraction
-    offset: Fraction
 
 
 @dataclass(frozen=True, eq=False)
@@ -301,12 +294,6 @@ class State:
         for group in self.groups:
             size *= math.comb(group.count + len(group.counters), len(group.counters))
         return size
-
-
-def exactly(time: float) -> Fraction:
-    """The simple fraction that a time is within about two roundings of; or else its decimal."""
-    simple = Fraction(float(time)).limit_denominator(10**6)
-    return simple if math.isclose(simple, time, rel_tol=4e-16) else Fraction(repr(float(time)))
 
 
 def _occupancies(slots: Sequence[str], units: int) -> Iterator[dict[str, int]]:

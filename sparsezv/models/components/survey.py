@@ -64,14 +64,17 @@ def estimated_states(system: Description) -> float:
     return min(total, span)
 
 
-def bytes_needed(system: Description) -> float:
-    """To build the chain. Solving takes from half to four times as much again."""
-    moves = len(system.components) + min(system.repair.crews or np.inf, len(system.components))
+def moves_per_state(system: Description) -> float:
     if not system._state.is_plain:
-        moves = 2 * len(system.ranges)
-    elif system.repair.order == "shared" or system.teams:
-        moves = 2 * len(system.components)
-    return float(estimated_states(system) * (_BYTES_PER_STATE + _BYTES_PER_MOVE * moves))
+        return 2 * len(system.ranges)
+    if system.repair.order == "shared" or system.teams:
+        return 2 * len(system.components)
+    return len(system.components) + min(system.repair.crews or np.inf, len(system.components))
+
+
+def bytes_needed(system: Description, states: float) -> float:
+    """To build the chain. Solving takes from half to four times as much again."""
+    return states * (_BYTES_PER_STATE + _BYTES_PER_MOVE * moves_per_state(system))
 
 
 def _is_found(system: Description, expression: Expression) -> bool:

@@ -1,56 +1,39 @@
 """The public face of a component model."""
 
-import math
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from sparsezv import measures
 from sparsezv.chain import Chain, Kind
-from sparsezv.errors import (
-    InputError,
-    OutOfMemoryError,
-    SolveError,
-    SparseZVWarning,
-    positive_number,
-)
-from sparsezv.exact.outages import Outages, on_chain
-from sparsezv.exact.solution import Solution, certified, quotient
+from sparsezv.errors import InputError, OutOfMemoryError, SparseZVWarning, positive_number
+from sparsezv.exact.schedule import Schedule
 from sparsezv.expressions import typed
 from sparsezv.expressions.syntax import Expression
-from sparsezv.linalg.solver import log_tolerance
-from sparsezv.models import entering
-from sparsezv.models.sensitivity import Sensitivities, by_adjoint, of_property
-from sparsezv.models.unbuilt import Effort, Unbuilt
-from sparsezv.properties import Property, Question, asked_in
-from sparsezv.properties.formulas import Formula
+from sparsezv.models.unbuilt import Size, Unbuilt
+from sparsezv.properties import Question
 from sparsezv.runtime import memory
-from sparsezv.statespace import needs
-from sparsezv.statespace.goal import Aim, Goal, NeedsChainError
+from sparsezv.statespace.goal import NeedsChainError
 from sparsezv.statespace.numbering import MAX_STATES
 from sparsezv.statespace.program import Program
-from sparsezv.statespace.truncation_bounds import Beyond
 
 from . import coherence, survey
 from .description import Description
 from .lowering import program_of
-from .parameters import parameters_of
 from .phase_type import phases_of
-from .proof_tests import Safety, Tested
 from .returns import time_to_end
 from .rules import expanded
-from .subsystems import solved_apart
-from .units import hours_in
+from .state import TESTING
 
 if TYPE_CHECKING:
     from sparsezv.sampling.experiment import Experiment
     from sparsezv.sampling.proposals import Proposal
+    from sparsezv.studies.safety import Safety
+    from sparsezv.studies.sensitivity import Sensitivities
 
-_SOLVING = 2.9  # the memory to solve a chain, over that to build it
-_FEW_STATES, _SMALL_PART, _MOST_FOR_ADJOINT = 100_000, 5000, 3_000_000
+_SOLVING = 2.9  # the memory to solve a chain by a method that copies it, over that to build it
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,6 +55,8 @@ class System(Description, Unbuilt):
     labels, rewards
         For each name, a condition, or an expression for the reward per unit of time.
     """
+
+    _language: ClassVar[str] = "component model"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -100,76 +85,43 @@ class System(Description, Unbuilt):
             if (fit := phases_of(law)).error
         }
 
-    @cached_property
-    def _tested(self) -> Tested:
-        return Tested(self._built_whole(), self._state.tests)
-
-    def _adopt(self, whole: Chain) -> None:
-        """Take the chain of its program from elsewhere, in place of building it."""
-        tests = self._state.tests
-        vars(self).update({"_tested": Tested(whole, tests)} if tests else {"_chain": whole})
-
-    def _answer(self, asked: Property, effort: Effort) -> Solution:
-        if self._state.tests:
-            return self._marked(self._tested.answer(asked, effort.rtol))
-        is_plain = not asked.threshold and effort == Effort(effort.rtol)
-        found = self._apart(asked.measure, effort.rtol) if is_plain else None
-        return self._marked(found or super()._answer(asked, effort))
-
-    def _outages(self, asked: Outages, effort: Effort) -> Solution:
-        if self._state.tests:
-            return self._marked(self._tested.outages(asked, effort.rtol))
-        found, is_plain = None, effort == Effort(effort.rtol)
-        if is_plain and self._is_large and asked.horizon < math.inf:  # that may spare a quadrature
-            with suppress(SolveError):
-                found = entering.from_a_part(self, asked, effort._replace(max_states=_SMALL_PART))
-        found = found or (self._apart(asked, effort.rtol) if is_plain else None)
-        if not found and self._fits and self.estimated_states <= (effort.max_states or math.inf):
-            found = on_chain(self.chain(), asked, effort.rtol)
-        return self._marked(found or entering.from_a_part(self, asked, effort))
-
-    def _marked(self, found: Solution) -> Solution:
-        return replace(found, method=found.method + ", for the phase-type fit" * bool(self._fitted))
-
     @property
-    def _is_large(self) -> bool:
-        return self.estimated_states > _FEW_STATES and "_chain" not in vars(self)
+    def _caveat(self) -> str:
+        return ", for the phase-type fit" * bool(self._fitted)
 
-    def _apart(self, measure: measures.Measure | Formula | Outages, rtol: float) -> Solution | None:
-        if not self._is_large:
-            return None
-        match measure:
-            case measures.LongRun(states=str() | Expression() as states) | Outages(states=states):
-                pass
-            case measures.Reach(
-                target=str() | Expression() as states, avoid=None, after_step=False
-            ):
-                if measure.start not in (0, measure.horizon) or measure.horizon == math.inf:
-                    return None
-            case _:
-                return None
-        self._condition(states)  # a slip in it is named here
-        return solved_apart(
-            self,
-            measure,
-            self._expression(states),
-            rtol,
-            lambda part, asked, rtol: Unbuilt._answer(part, Property("", asked), Effort(rtol)),
+    @cached_property
+    def _size(self) -> Size:
+        states, moves = self.estimated_states, survey.moves_per_state(self)
+        return Size(
+            states,
+            moves,
+            1,
+            True,
+            True,
+            _SOLVING * survey.bytes_needed(self, self.estimated_states),
         )
 
-    def safety(self, *, rtol: float = 1e-8) -> Safety:
-        """The average chance of failure on demand, the failures per hour, and their SIL bands."""
-        log_tolerance(rtol)
-        pfd = self._answer(Property("", measures.LongRun("down")), Effort(rtol))
-        frequency = self._outages(Outages("down", counted=True), Effort(rtol / 2))
-        return Safety(pfd, certified(quotient(frequency, float(hours_in(self.time_unit))), rtol))
+    @property
+    def _schedule(self) -> Schedule | None:
+        tests = list(self._state.tests)
+        return Schedule(TESTING, tests, "uniformization between proof tests") if tests else None
 
-    def _require_untested(self) -> None:
-        if self._state.tests:
-            raise InputError(
-                "proof tests come at fixed times, so this system is no Markov chain, and cannot be "
-                "built, exported or simulated; solve it instead"
-            )
+    @property
+    def _no_chain(self) -> InputError | None:
+        message = (
+            "proof tests come at fixed times, so this system is no Markov chain, and cannot be "
+            "built, exported or simulated; solve it instead"
+        )
+        return InputError(message) if self._state.tests else None
+
+    def _return_time(self, target: Expression) -> Expression | None:
+        return time_to_end(self, self._program, target, self._condition)
+
+    def safety(self, *, rtol: float = 1e-8) -> "Safety":
+        """The average probability of failure on demand, the failures per hour, and their SIL."""
+        from sparsezv.studies.safety import safety
+
+        return safety(self, rtol)
 
     @property
     def _kind(self) -> Kind:
@@ -190,42 +142,16 @@ class System(Description, Unbuilt):
             return typed.FALSE
         return self._scope.condition(expanded(self, self._expression(states)))
 
-    def _whole(self, *, hidden: bool = False, max_moves: float = math.inf) -> Chain:
-        self._require_untested()
-        return self._built_whole()
-
-    def _built_whole(self) -> Chain:
+    def _explored(self, hidden: bool, max_moves: float) -> Chain:
         size = f"about {self.estimated_states:.2g} states"
         remedy = "proof tests need them all" if self._state.tests else "simulate it instead"
         if self.estimated_states > MAX_STATES:
             raise OutOfMemoryError(f"the model has {size}, too many to build; {remedy}")
-        memory.require(survey.bytes_needed(self), f"building {size}", remedy)
-        return super()._whole()
-
-    def _attempts(
-        self, measure: measures.Measure | Formula, max_states: int | None
-    ) -> Iterator[Chain | None]:
-        """The size is known. The whole chain is quick to build, and serves again."""
-        if self._state.tests:
-            return
-        if self._fits and self.estimated_states <= (max_states or math.inf):
-            yield self.chain()
-        elif max_states or needs.stop_of(measure, self._condition) is not typed.FALSE:
-            yield next(super()._attempts(measure, max_states or _FEW_STATES), None)
+        memory.require(survey.bytes_needed(self, self.estimated_states), f"building {size}", remedy)
+        return super()._explored(hidden, max_moves)
 
     def _amount(self, text: str) -> Expression:
         return self._scope.amount(expanded(self, self._parsed(text)), "the expression")
-
-    def _beyond(self, goal: Goal, drift: str | None) -> Beyond:
-        if drift is not None or goal.aim not in (Aim.UNTIL, Aim.LONG_RUN):
-            return super()._beyond(goal, drift)
-        return Beyond(time_to_end(self, self._program, goal.target, self._condition))
-
-    @cached_property
-    def _fits(self) -> bool:
-        if self._state.tests:
-            return False
-        return "_chain" in vars(self) or _SOLVING * survey.bytes_needed(self) < memory.available()
 
     def rarer(self, factor: float) -> "System":
         """The system with every rate of failure times `factor`."""
@@ -242,20 +168,18 @@ class System(Description, Unbuilt):
         causes = [replace(cause, rate=cause.rate * factor) for cause in self.common_causes]
         return replace(self, components=components, common_causes=causes)
 
-    def sensitivities(self, measure: Question) -> Sensitivities:
-        """For all rates, chances and test times; see `sparsezv.studies.sensitivities`."""
-        asked = asked_in(self._context, measure)
-        is_untimed = not (isinstance(asked.measure, Formula) or measures.is_timed(asked.measure))
-        if is_untimed and self._fits and self.estimated_states <= _MOST_FOR_ADJOINT:
-            return by_adjoint(self.chain(), asked, parameters_of(self))
-        return of_property(self, asked, parameters_of(self))
+    def sensitivities(self, measure: Question) -> "Sensitivities":
+        """For all rates, probabilities and test times; see `sparsezv.studies.sensitivities`."""
+        from sparsezv.studies.parameters import sensitivities
+
+        return sensitivities(self, measure)
 
     def _experiment(
         self, measure: measures.Measure, proposal: "Proposal", splitting: bool
     ) -> "Experiment":
         from sparsezv.sampling.proposals import FailureBiasing
 
-        self._require_untested()
+        self._require_chain()
         if isinstance(measure, measures.LongRun) and not self.renews:
             raise NeedsChainError(
                 "some units are never repaired, so the long run has no cycles through the new state"

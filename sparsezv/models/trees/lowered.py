@@ -1,63 +1,87 @@
 """The part of a tree that some labels depend on, as an unbuilt model of the common kind."""
 
-from collections.abc import Iterator, Mapping
+import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import Any
 
 from sparsezv import measures
-from sparsezv.chain import Chain
-from sparsezv.errors import SolveError
-from sparsezv.exact import curves
-from sparsezv.exact.curves import Curve
-from sparsezv.exact.solution import Solution
+from sparsezv.errors import InputError, SparseZVWarning
+from sparsezv.exact.schedule import Schedule, Test, exactly
 from sparsezv.expressions import typed
-from sparsezv.models.unbuilt import Effort, Unbuilt
-from sparsezv.properties import Property
-from sparsezv.properties.formulas import Formula, Query, with_sets
-from sparsezv.runtime.types import Floats
+from sparsezv.models.unbuilt import Size, Unbuilt
+from sparsezv.properties.formulas import Formula, with_sets
 from sparsezv.statespace.building import Needs
+from sparsezv.statespace.goal import Goal
 from sparsezv.statespace.program import Program
 
-from .lowering import VISIT
+from .graph import Graph
+from .lowering import (
+    VISIT,
+    Form,
+    combinations_of,
+    periodic_inspections,
+    program_of,
+    without_a_program,
+)
+from .orders import open_orders
 from .state import no, op
 
-if TYPE_CHECKING:
-    from sparsezv.sampling.experiment import Experiment
-    from sparsezv.sampling.proposals import Proposal
-
-_SOON_BUILT, _WORTH_BUILDING = 150_000, 2_000_000  # states
-#: For so many, one large chain costs less than a likely part for each.
-MANY_TIMES = 4
+_WORK_PER_MOVE = 20  # a move passes through all gates, and often through vanishing states
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Lowered(Unbuilt):
-    """No condition sees the states in between a trigger and its dependents."""
+    """`nodes` has the node of each label. No condition sees the vanishing states between a trigger
+    and its dependents."""
 
-    _lowered: Program
+    graph: Graph
+    nodes: Mapping[str, str]
+    form: Form
     constants: Mapping[str, Any] = field(default_factory=dict)
     labels: Mapping[str, Any] = field(default_factory=dict)
 
-    @property
+    @cached_property
     def _program(self) -> Program:
-        return self._lowered
+        return program_of(self.graph, self.nodes, self.form)
 
-    def _attempts(
-        self, measure: measures.Measure | Formula, max_states: int | None
-    ) -> Iterator[Chain | None]:
-        """A move is dear, as it passes through all gates, so the first attempt is a small one."""
-        chain = next(super()._attempts(measure, max_states or _SOON_BUILT), None)
-        yield chain
-        if not (chain or max_states):
-            yield from filter(None, super()._attempts(measure, _WORTH_BUILDING))
+    @property
+    def _size(self) -> Size:
+        states = float(min(combinations_of(self.graph), 10**200))
+        return Size(states, work_per_move=_WORK_PER_MOVE, is_estimate=True)
 
-    def _curve(self, asked: Property, times: Floats, effort: Effort) -> Curve:
-        attempts = self._attempts(
-            curves.at_time(asked, float(times.max())).measure, effort.max_states
-        )
-        if times.size >= MANY_TIMES and (chain := next(filter(None, attempts), None)):
-            return curves.curve(chain, asked, times, effort.rtol, None)
-        return super()._curve(asked, times, effort)
+    @cached_property
+    def _schedule(self) -> Schedule | None:
+        tests = [Test(exactly(self.graph[x].pace)) for x in periodic_inspections(self.graph)]
+        return Schedule(VISIT, tests, "periodic inspections") if tests else None
+
+    @property
+    def _no_chain(self) -> InputError | None:
+        for name in periodic_inspections(self.graph):
+            return InputError(
+                f"{self.graph[name].where}: with inspections at fixed times the tree is no Markov "
+                "chain. solve gives its unreliability, unavailability and mean time to failure; "
+                "for anything else, spread the times out, as in 10insp2.5 for insp4"
+            )
+        return without_a_program(self.graph)
+
+    @cached_property
+    def _has_open_order(self) -> bool:
+        return not self.form.shuffled and bool(open_orders(self.graph))
+
+    def _reordered(self) -> Unbuilt:
+        return replace(self, form=self.form._replace(shuffled=True))
+
+    def _warn_of_order(self, effect: str = "") -> None:
+        if gates := sorted(open_orders(self.graph), key=lambda name: self.graph[name].rank):
+            warnings.warn(
+                f"{self.graph[gates[0]].where}{' and others' * (len(gates) > 1)}: the order of "
+                "simultaneous events is left open, and the order listed is taken; "
+                + (effect or "it may matter"),
+                SparseZVWarning,
+                stacklevel=2,
+            )
 
     def _passed_over(self, count: int) -> None:
         pass
@@ -68,28 +92,14 @@ class Lowered(Unbuilt):
         stop = typed.all_of([no(self._program.instant), wanted.stop])
         return wanted._replace(stop=stop, variables=VISIT in self._scope.names)
 
-    def _settled(self, measure: measures.Measure) -> measures.Measure:
-        instant = self._program.instant
-        if instant.op == "number":
-            return measure
+    def _goal(self, measure: measures.Measure) -> Goal:
+        if (instant := self._program.instant).op == "number":
+            return super()._goal(measure)
         if isinstance(measure, measures.Stay):
-            return replace(measure, states=op("|", instant, self._condition(measure.states)))
-        return with_sets(measure, lambda states: op("&", no(instant), self._condition(states)))
-
-    def _from_a_part(self, query: Query, effort: Effort, max_states: int | None) -> Solution:
-        query = replace(query, measure=self._settled(query.measure))
-        try:
-            return super()._from_a_part(query, effort, max_states)
-        except SolveError as error:
-            if type(error) is not SolveError or effort.max_states:
-                raise
-            remedy = f"to build over {_WORTH_BUILDING:,} states of a tree, give max_states"
-            raise SolveError(f"{error}; {remedy}").within(error.lower, error.upper) from None
-
-    def _experiment(
-        self, measure: measures.Measure, proposal: "Proposal", splitting: bool
-    ) -> "Experiment":
-        return super()._experiment(self._settled(measure), proposal, splitting)
+            return super()._goal(
+                replace(measure, states=op("|", instant, self._condition(measure.states)))
+            )
+        return super()._goal(with_sets(measure, lambda x: op("&", no(instant), self._condition(x))))
 
     def _facts(self) -> dict[str, Any]:
         return {"kind": "ctmc", "labels": list(self._labels)}

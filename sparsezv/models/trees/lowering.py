@@ -22,7 +22,7 @@ from .orders import open_orders, reversed_claims
 from .state import HIT, IDLE, IMMUNE, MISSED, PRONE, Assignment, State, bit, cases, no, op
 from .symmetry import sorting
 
-#: The variable that says which periodic inspection is taking place, from 1; see `periodic`.
+#: The variable that says which periodic inspection is taking place, from 1; see `Schedule`.
 VISIT = "inspection.visit"
 _FEW = 4096  # combinations of the events; so few are explored sooner than good code is compiled
 
@@ -42,20 +42,19 @@ class Form(NamedTuple):
     reduced: bool = True  # by forgetting and by symmetry
     shuffled: bool = False  # where an order is open, steps go at random and claims in reverse
     traced: bool = False  # phases show only the failures that are an event's own
+    every_step: bool = False  # nothing is forgotten, as that would leave out transitions
 
 
 def program_of(graph: Graph, labels: Mapping[str, str], form: Form) -> Program:
     """`labels` has the node for each."""
-    for node in (x for x in graph.nodes.values() if not x.event._is_markov):
-        raise InputError(
-            f"{node.where}: a Weibull or log-normal event has no Markov chain. solve takes it "
-            "under and, or and vote gates, for the chance of failure and the mean time to it"
-        )
+    if refusal := without_a_program(graph):
+        raise refusal
     graph, orders = reversed_claims(graph) if form.shuffled else graph, open_orders(graph)
     shuffled = set[str]().union(*orders.values()) if form.shuffled else set()
     state = State(graph, frozenset(labels.values()), form.traced)
     lowering = _Lowering(state)
-    settle = [*lowering.propagation, *state.waking(), *(forgetting(state) if form.reduced else ())]
+    settle = [*lowering.propagation, *state.waking()]
+    settle += forgetting(state) if form.reduced and not form.every_step else ()
     if form.reduced and combinations_of(graph) > _FEW and not orders:
         settle += sorting(state)
     commands, variables = list(lowering.commands(shuffled)), state.variables()
@@ -70,6 +69,15 @@ def program_of(graph: Graph, labels: Mapping[str, str], form: Form) -> Program:
         is_small=combinations_of(graph) <= _FEW,
         derived={f"{x}.broken": state.broken(x) for x in graph.of_kind(EVENT) if form.traced},
     )
+
+
+def without_a_program(graph: Graph) -> InputError | None:
+    for node in (x for x in graph.nodes.values() if not x.event._is_markov):
+        return InputError(
+            f"{node.where}: a Weibull or log-normal event has no Markov chain. solve takes it "
+            "under and, or and vote gates, for the probability of failure and the mean time to it"
+        )
+    return None
 
 
 def periodic_inspections(graph: Graph) -> list[str]:

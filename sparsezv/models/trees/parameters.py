@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
-from sparsezv.models.sensitivity import Parameter
+from sparsezv.models.parameter import Parameter
 
 from .elements import BasicEvent, Element, Gate
 from .tree import FaultTree

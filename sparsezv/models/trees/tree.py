@@ -1,59 +1,35 @@
 """The public face of a fault tree."""
 
-import math
-import warnings
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from sparsezv import measures
 from sparsezv.chain import Chain, Kind
-from sparsezv.errors import (
-    InputError,
-    OutOfMemoryError,
-    OutOfTimeError,
-    SolveError,
-    SparseZVWarning,
-    located,
-    unknown,
-    whole_number,
-)
-from sparsezv.exact import curves, thresholds
-from sparsezv.exact.curves import Curve
-from sparsezv.exact.outages import Outages, on_chain
-from sparsezv.exact.solution import Solution
+from sparsezv.errors import InputError, located, unknown
+from sparsezv.exact.schedule import Schedule
 from sparsezv.expressions.syntax import Expression, parse
-from sparsezv.models.importance import Ranked
-from sparsezv.models.unbuilt import Effort, Unbuilt
-from sparsezv.properties import Property
-from sparsezv.properties.formulas import Formula, Threshold
+from sparsezv.models.unbuilt import Size, Unbuilt
+from sparsezv.properties.formulas import Formula
 from sparsezv.properties.syntax import Context
-from sparsezv.runtime.types import Floats
 from sparsezv.statespace import needs
 from sparsezv.statespace.program import Program
 
-from . import outages, questions, weak_points
-from .combined import Combined
 from .elements import BasicEvent, Element, Gate
-from .graph import EVENT, Graph
-from .laws import DOWN
+from .graph import EVENT, VOTE, Graph, Node
 from .lowered import Lowered
-from .lowering import Form, combinations_of, periodic_inspections, program_of
-from .modules import Cut, cut
-from .orders import open_orders
-from .questions import Question
+from .lowering import Form, combinations_of
+from .modules import cut
 from .structure import graph_of
 
 if TYPE_CHECKING:
-    from sparsezv.sampling.experiment import Experiment
-    from sparsezv.sampling.proposals import Proposal
-    from sparsezv.sampling.weight_diagnostics import Known
+    from sparsezv.studies.ranking import Ranked
 
-_ALL_LABELS = 2**16  # combinations of the events, up to which the chain keeps every element
+#: Combinations of the events up to which the chain has a label for every element. Each label keeps
+#: states apart that would else be merged, which a chain of this size can afford.
+_ALL_LABELS = 2**16
 _TOP = "failed", "down"
 
 
@@ -79,6 +55,8 @@ class FaultTree(Unbuilt):
     constants: Mapping[str, Any] = field(default_factory=dict)
     _lines: Mapping[str, int] = field(default_factory=dict)
     _path: str = ""
+    _language: ClassVar[str] = "fault tree"
+    _form: Form = Form()  # noqa: RUF009 (immutable)
     _structure: tuple[Graph, dict[str, str]] = field(init=False)
 
     def __post_init__(self) -> None:
@@ -106,106 +84,44 @@ class FaultTree(Unbuilt):
     def _is_repairable(self) -> bool:
         return bool(self._system.recovering)
 
-    def cut_sets(self, n: int = 10, time: float | None = None) -> Ranked:
-        """The `n` likeliest minimal cut sets, with their chances and shares at `time`.
+    def cut_sets(self, n: int = 10, time: float | None = None) -> "Ranked":
+        """The `n` likeliest minimal cut sets, with their probabilities and shares at `time`.
 
         By default that is the long run under repair, and otherwise the mean time to failure.
         """
-        n, time = whole_number(n, "the number of cut sets"), self._telling(time)
-        return weak_points.cut_sets(self._at(time), n, time)
+        from sparsezv.studies.cut_sets import cut_sets
 
-    def importance(self, time: float | None = None) -> Ranked:
+        return cut_sets(self, n, time)
+
+    def importance(self, time: float | None = None) -> "Ranked":
         """How much each event matters to the top; `time` as for `cut_sets`."""
-        return weak_points.importance(self._at(time := self._telling(time)), time)
+        from sparsezv.studies.cut_sets import importance
 
-    def _telling(self, time: float | None) -> float:
-        if time is not None:
-            measures.check_time(time, finite=False)
-            return float(time)
-        if self._is_repairable:
-            return math.inf
-        mean = self._answer(Property("", measures.MeanTime("failed")), Effort(1e-6)).value
-        return float(f"{mean:.3g}")
+        return importance(self, time)
 
-    def _at(self, time: float) -> Combined:
-        root = self._structure[1]["failed"]
-        question = Question(self._system, root, DOWN, False, time)
-        with located(self._source):
-            combined = questions.combined_for(question, Form(), Effort(1e-8))
-            return combined or Combined(
-                Cut(self._system, root, [root], []), False, Form(), Effort(1e-8)
-            )
-
-    def _answer(self, asked: Property, effort: Effort) -> Solution:
-        return self._in_order(asked, lambda form: [self._solved(asked, effort, form)])[0]
-
-    def _outages(self, asked: Outages, effort: Effort) -> Solution:
-        whole = Property("", measures.LongRun(asked.states))
-
-        def solved(form: Form) -> list[Solution]:
-            question = self._question(whole)
-            if question and question.side == DOWN:
-                return [outages.of(question.graph, question.root, asked, form, effort)]
-            return [on_chain(self._lowered_for(whole.measure, form).chain(), asked, effort.rtol)]
-
-        return self._in_order(whole, solved)[0]
-
-    def _curve(self, asked: Property, times: Floats, effort: Effort) -> Curve:
-        def points(form: Form) -> list[Solution]:
-            first, last = (
-                self._question(curves.at_time(asked, t)) for t in (times.min(), times.max())
-            )
-            follows = first and last and (first.time, last.time) == (times.min(), times.max())
-            if first and last and follows and first[2:4] == last[2:4]:
-                if combined := questions.combined_for(last, form, effort):
-                    return questions.chances(combined, last.side, times, effort.rtol)
-            elif first or last:
-                return [
-                    self._solved(curves.at_time(asked, t), effort, form) for t in times.tolist()
-                ]
-            return list(self._lowered_for(asked.measure, form)._curve(asked, times, effort).points)
-
-        return Curve.of(asked.text, times, self._in_order(asked, points))
-
-    def _in_order(self, asked: Property, solve: Callable[[Form], list[Solution]]) -> list[Solution]:
-        """Where an order is left open, a second solve with another shows whether it matters."""
-        with located(self._source):
-            found = solve(Form())
-            if not open_orders(graph := self._part(self._mentioned(asked.measure))):
-                return found
-            try:
-                others = solve(Form(shuffled=True))
-            except SolveError:
-                _warn_of_orders(graph)
-                return found
-        for ours, other in zip(found, others, strict=True):
-            if ours.lower > other.upper * (1 + 1e-13) or other.lower > ours.upper * (1 + 1e-13):
-                _warn_of_orders(graph, f"another gives {other.value:.6g} for {ours.value:.6g}")
-                break
-        return found
-
-    def _question(self, asked: Property) -> Question | None:
-        if (query := needs.sole_query(asked)) is None:
+    def _gate_for(self, states: Any) -> tuple[Graph, str, bool] | None:
+        """For elements that are joined by & and | alone, or the negation of such: a tree, its root,
+        and whether the states are those in which the root is down."""
+        if (condition := self._written_out(states)) is None:
             return None
-        question = questions.question_of(self._graph, self._nodes, query.measure, self._written_out)
-        return question.opposite() if question and query.negated else question
+        is_down, names, nodes = True, self._nodes, dict(self._graph.nodes)
+        while condition.op == "!":
+            is_down, condition = not is_down, condition.args[0]
+        if not all(
+            x.op in ("&", "|") or (x.op == "label" and x.value in names) for x in condition.nodes()
+        ):
+            return None
 
-    def _solved(self, asked: Property, effort: Effort, form: Form) -> Solution:
-        question, query = self._question(asked), needs.sole_query(asked)
-        if query and question and (combined := questions.combined_for(question, form, effort)):
-            try:
-                return _from_modules(combined, question, query.threshold, effort.rtol)
-            except SolveError as error:
-                has_chain = all(
-                    x.event._is_markov and not x.is_periodic for x in question.graph.nodes.values()
-                )
-                if (
-                    question.time is not None
-                    or isinstance(error, OutOfTimeError | OutOfMemoryError)
-                    or not has_chain
-                ):
-                    raise
-        return self._lowered_for(asked.measure, form)._answer(asked, effort)
+        def node_for(x: Expression) -> str:
+            if x.op == "label":
+                return names[x.value]
+            children = tuple(dict.fromkeys(map(node_for, x.args)))
+            votes = 1 if x.op == "|" else len(children)
+            nodes[name := f'"{len(nodes)}'] = Node(VOTE, children, votes)
+            return name
+
+        root = node_for(condition)
+        return Graph(nodes).part(root), root, is_down
 
     def _written_out(self, states: Any, within: tuple[str, ...] = ()) -> Expression | None:
         """With an element's label for each name that stands for one. None for a list of states."""
@@ -240,33 +156,33 @@ class FaultTree(Unbuilt):
         names = set[str]().union(*(x.names("label") if x else {"init"} for x in conditions))
         return set(self._chain_labels) | names - {"init"} if "init" in names else names
 
-    def _part(self, labels: Iterable[str]) -> Graph:
-        return self._graph.part(*sorted(self._structure[1][name] for name in labels))
-
-    def _lowered_for(self, measure: measures.Measure | Formula, form: Form) -> Lowered:
-        """A measure that holds arrays counts on the states of `chain`."""
-        parts = (
-            getattr(x.measure, f.name) for x in needs.queries_of(measure) for f in fields(x.measure)
-        )
-        if any(np.ndim(x) or callable(x) or isinstance(x, set | frozenset) for x in parts):
+    def _part(self, measure: measures.Measure | Formula) -> Lowered:
+        """Only the elements that the measure mentions matter, unless it counts steps or holds
+        arrays."""
+        if needs.holds_arrays(measure):
             return self._complete
-        return self._lowered(self._mentioned(measure) or _TOP, form)
+        if needs.counts_steps(measure):
+            return self._lowered({*_TOP, *self._mentioned(measure)}, every_step=True)
+        return self._lowered(self._mentioned(measure) or _TOP)
 
-    def _lowered(self, labels: Iterable[str], form: Form) -> Lowered:
+    @cached_property
+    def _parts(self) -> dict[Any, Lowered]:
+        return {}
+
+    def _lowered(self, labels: Iterable[str], **changes: bool) -> Lowered:
         nodes = {name: self._structure[1][name] for name in sorted(labels)}
-        graph = self._part(nodes)
-        for name in periodic_inspections(graph):
-            raise InputError(
-                f"{graph[name].where}: with inspections at fixed times the tree is no Markov "
-                "chain. solve gives its unreliability, unavailability and mean time to failure; "
-                "for anything else, spread the times out, as in 10insp2.5 for insp4"
-            )
-        known = {
-            x: y
-            for x, y in self.labels.items()
-            if self._mentioned(measures.MeanTime(x)) <= nodes.keys()
-        }
-        return Lowered(program_of(graph, nodes, form), self.constants, known)
+        if (key := (tuple(nodes), form := self._form._replace(**changes))) not in self._parts:
+            known = {
+                x: y
+                for x, y in self.labels.items()
+                if self._mentioned(measures.MeanTime(x)) <= nodes.keys()
+            }
+            graph = self._graph.part(*sorted(nodes.values()))
+            self._parts[key] = Lowered(graph, nodes, form, self.constants, known)
+        return self._parts[key]
+
+    def _reordered(self) -> Unbuilt:
+        return replace(self, _form=Form(shuffled=True))
 
     @cached_property
     def _chain_labels(self) -> list[str]:
@@ -277,35 +193,31 @@ class FaultTree(Unbuilt):
             return [*_TOP, self.top, *named]
         return [*(name for name in nodes if nodes[name] in self._system.nodes), *named]
 
-    @cached_property
+    @property
     def _complete(self) -> Lowered:
         with located(self._source):
-            return self._lowered(self._chain_labels, Form())
+            return self._lowered(self._chain_labels)
 
     @property
     def _program(self) -> Program:
         return self._complete._program
 
-    def _whole(self, *, hidden: bool = False, max_moves: float = math.inf) -> Chain:
-        chain = self._complete._whole(max_moves=max_moves)
-        _warn_of_orders(self._part(self._chain_labels))
+    @property
+    def _size(self) -> Size:
+        return self._complete._size
+
+    @property
+    def _schedule(self) -> Schedule | None:
+        return self._complete._schedule
+
+    @property
+    def _no_chain(self) -> InputError | None:
+        return self._complete._no_chain
+
+    def _explored(self, hidden: bool, max_moves: float) -> Chain:
+        chain = self._complete._explored(hidden, max_moves)
+        self._complete._warn_of_order()
         return chain
-
-    @cached_property
-    def _fits(self) -> bool:
-        nodes = self._system.nodes.values()
-        has_chain = all(x.event._is_markov and not x.is_periodic for x in nodes)
-        return has_chain and combinations_of(self._system) <= _ALL_LABELS
-
-    def _experiment(
-        self, measure: measures.Measure, proposal: "Proposal", splitting: bool
-    ) -> "Experiment":
-        _warn_of_orders(self._part(self._mentioned(measure)))
-        with located(self._source):
-            return self._lowered_for(measure, Form())._experiment(measure, proposal, splitting)
-
-    def _rough_bounds(self, measure: measures.Measure) -> "Known":
-        return self._lowered_for(measure, Form())._rough_bounds(measure)
 
     @property
     def _source(self) -> str:
@@ -322,9 +234,6 @@ class FaultTree(Unbuilt):
     @property
     def _context(self) -> Context:
         return Context(self.constants, labels=self._labels)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {x: y for x, y in super().__getstate__().items() if x != "_complete"}
 
     def _facts(self) -> dict[str, Any]:
         root = self._structure[1]["failed"]
@@ -346,31 +255,3 @@ class FaultTree(Unbuilt):
     def __repr__(self) -> str:
         events = sum(isinstance(x, BasicEvent) for x in self.elements)
         return f'FaultTree("{self.top}", {len(self.elements) - events} gates, {events} events)'
-
-
-def _from_modules(
-    combined: Combined, question: Question, threshold: Threshold | None, rtol: float
-) -> Solution:
-    def solved(rtol: float, side: int = question.side) -> Solution:
-        if question.time is None:
-            return questions.mean_time(combined, rtol)
-        return questions.chances(combined, side, np.array([float(question.time)]), rtol)[0]
-
-    found = solved(rtol)
-    if threshold is None:
-        return found
-    opposite = None if question.time is None else lambda rtol: solved(rtol, 1 - question.side)
-    holds = thresholds.decided(found, threshold, None, solved, opposite)
-    if holds.low != holds.high:
-        raise thresholds.undecided(threshold).within(found.lower, found.upper)
-    return replace(found, holds=bool(holds.low))
-
-
-def _warn_of_orders(graph: Graph, effect: str = "") -> None:
-    if gates := sorted(open_orders(graph), key=lambda name: graph[name].rank):
-        warnings.warn(
-            f"{graph[gates[0]].where}{' and others' * (len(gates) > 1)}: the order of simultaneous "
-            f"events is left open, and the order listed is taken; {effect or 'it may matter'}",
-            SparseZVWarning,
-            stacklevel=2,
-        )

@@ -1,9 +1,9 @@
-"""The derivatives of a value for the parameters of a model.
+"""Sensitivity analysis, by the adjoint method or by central differences.
 
 For an untimed measure of a chain, one adjoint solve serves all of them. Any other value is solved
 again on both sides of each parameter. The difference is taken between logarithms, of the value and
-of the parameter (or of one minus it, for a chance over a half), as the value of a rare event is
-nearly a power of each, and a power is then differentiated exactly.
+of the parameter (or of one minus it, for a probability over a half), as the value of a rare event
+is nearly a power of each, and a power is then differentiated exactly.
 """
 
 import math
@@ -16,31 +16,20 @@ from sparsezv.chain import Chain
 from sparsezv.errors import InputError, OutOfTimeError, SolveError
 from sparsezv.exact.gradient import gradient
 from sparsezv.exact.solution import Solution
+from sparsezv.models.parameter import Parameter
+from sparsezv.models.unbuilt import Unbuilt
 from sparsezv.properties import Property
 from sparsezv.properties.formulas import Formula
+from sparsezv.routes.options import Options
+from sparsezv.routes.study import Study
 from sparsezv.runtime.display import Shown, Table
 from sparsezv.runtime.progress import checkpoint, in_parallel
 from sparsezv.statespace import needs
 
-from .unbuilt import Effort, Unbuilt
-
-_STEP, _SMALL_STEP = 2.0**-9, 2.0**-16  # relative: for values, and for matrices
-_TOLERANCES = 1e-9, 1e-8, 1e-6
-
-
-class Parameter(NamedTuple):
-    name: str
-    value: float
-    changed: Callable[[float], Any]  # the model with another value
-    is_chance: bool = False
-
-    @property
-    def room(self) -> float:
-        """The way to the nearer end of its range."""
-        return min(self.value, 1 - self.value) if self.is_chance else abs(self.value)
-
-    def around(self, step: float) -> tuple[float, float]:
-        return self.value - step * self.room, self.value + step * self.room
+#: Relative. Each balances the squared step against the error of what is differenced, which is 1e-9
+#: for values and a rounding for matrices.
+_STEP, _SMALL_STEP = 2.0**-9, 2.0**-16
+_TOLERANCES = 1e-9, 1e-8, 1e-6  # the tightest that can be met is taken
 
 
 class Sensitivity(NamedTuple):
@@ -77,7 +66,8 @@ def _or_zero(number: float) -> float:
 
 
 def by_adjoint(chain: Chain, asked: Property, parameters: Iterable[Parameter]) -> Sensitivities:
-    """Each must leave the states as they are, and the matrix must be linear in all but chances."""
+    """Each must leave the states as they are, and the matrix must be linear in all but
+    probabilities."""
     found = gradient(chain, asked)
 
     def slope(x: Parameter) -> float:
@@ -94,7 +84,7 @@ def of_property(model: Unbuilt, asked: Property, parameters: Iterable[Parameter]
     """A probability near 1 is differentiated by its opposite, where that can be asked."""
 
     def solver(asked: Property) -> Callable[[Any, float], Solution]:
-        return lambda model, rtol: model._answer(asked, Effort(rtol))
+        return lambda model, rtol: Study(model).value(asked, Options(rtol))
 
     asked, parameters = Property(asked.text, asked.measure), list(parameters)
     value, query = solver(asked)(model, _TOLERANCES[1]).value, needs.sole_query(asked)

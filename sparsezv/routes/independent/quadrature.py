@@ -1,7 +1,7 @@
-"""The integral over time of a mean reward of independent chains, without their product chain.
+"""Gauss-Legendre quadrature, with a proved error, of a mean reward of independent chains.
 
-The mean ``f(t)`` is a sum of products of the chances ``p(t)`` of the factors, with rewards up to
-``R``, so at a complex time it is at most ``R`` times the product of the norms ``|p|``. A factor
+The mean ``f(t)`` is a sum of products of the distributions ``p(t)`` of the factors, with rewards up
+to ``R``, so at a complex time it is at most ``R`` times the product of the norms ``|p|``. A factor
 that starts at the exit rate ``q``, and has none over ``L``, has ``|p(t) Q| <= 2 q`` at all real
 times, as its semigroup contracts. Within a distance ``d`` of those, then::
 
@@ -32,9 +32,10 @@ from sparsezv.linalg.rounding import UNIT
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats
 
-_ORDER, _MAX_PANELS = 32, 2**13
+_ORDER = 32  # the tests hold NumPy's rule of this order to the errors below
+_MAX_PANELS = 2**13  # a quarter of a million nodes, at each of which every module is solved
 _WEIGHT_ERROR, _NODE_ERROR = 2e-13, 2 * UNIT  # of NumPy's rule: relative, and absolute
-_ELLIPSES = 1 + np.geomspace(0.05, 1000, 60)
+_ELLIPSES = 1 + np.geomspace(0.05, 1000, 60)  # any will do, and the best of these is taken
 _LEAST = 1e-280  # beside it, underflow does not count
 
 
@@ -45,9 +46,9 @@ class Factor(NamedTuple):
     has_two_states: bool = False
 
     @classmethod
-    def of(cls, chain: Chain, copies: int) -> "Factor":
+    def of(cls, chain: Chain) -> "Factor":
         rates = chain.exit_rates() * (1 + 1e-9)
-        return cls(float(rates[chain.initial > 0].max()), float(rates.max()), copies)
+        return cls(float(rates[chain.initial > 0].max()), float(rates.max()))
 
 
 def integral(
@@ -61,8 +62,8 @@ def integral(
     factors = [x for x in factors if x.first] or [Factor(0.0, 1.0)]
     nodes, weights = np.polynomial.legendre.leggauss(_ORDER)
     guess = bounds_at(horizon * 0.5 ** np.arange(30.0))[1] @ (horizon * 0.5 ** np.arange(2.0, 32))
-    if not guess:
-        return 0.0, 0.0
+    if not 0 < guess < math.inf:
+        return 0.0, guess
     allowed = rtol / 100 * max(guess, _LEAST * max(most, 1) * max(horizon, 1))
     centres, halves = _panels(np.array(factors, float), math.log(allowed / horizon / most), horizon)
     times = centres[:, None] + halves[:, None] * nodes

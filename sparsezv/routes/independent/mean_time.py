@@ -1,8 +1,8 @@
-"""The mean time to failure from the modules alone, by a quadrature whose error is proved.
+"""The mean time to failure by the trapezoidal rule in logarithmic time, with a proved error.
 
-With ``S(t)`` the chance of being up, the mean is ``I``, the integral of ``S(exp u) exp u`` over all
-``u``. Take a complex time ``t exp(i a)``. The chances of a leaf are then at most ``g(a)`` times
-those at the real time ``c(a) t``, in modulus:
+With ``S(t)`` the reliability, the mean is ``I``, the integral of ``S(exp u) exp u`` over all
+``u``. Take a complex time ``t exp(i a)``. The probabilities of a leaf are then at most ``g(a)``
+times those at the real time ``c(a) t``, in modulus:
 
 =======================================  ========================  ======================
 Leaf                                     ``g``                     ``c``
@@ -12,7 +12,7 @@ Weibull of shape ``k``                   ``1 / cos(k a)``          ``cos(k a) **
 log-normal of deviation ``s``            ``exp(a**2 / 2 s**2)``    1
 =======================================  ========================  ======================
 
-``S`` is a sum of products of these chances, and does not fall if a leaf is taken earlier. So along
+``S`` is a sum of products of these, and does not fall if a leaf is taken earlier. So along
 any line within the strip of width ``a``, the integral of the modulus is at most ``M I``, where
 ``M`` is the product of all ``g`` over the least ``c``. The trapezoidal rule with step ``h`` then
 errs by at most ``2 M I / (exp(2 pi a / h) - 1)``, as for any function that is analytic in a strip.
@@ -28,19 +28,21 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from sparsezv.errors import SolveError
+from sparsezv.errors import OutOfMemoryError, OutOfTimeError, SolveError
 from sparsezv.linalg.rounding import UNIT
+from sparsezv.models.trees.elements import BasicEvent
+from sparsezv.models.trees.graph import EVENT
+from sparsezv.models.trees.lowered import Lowered
+from sparsezv.routes.options import Options
 from sparsezv.runtime.types import Floats
 
-from .combined import Combined
-from .elements import BasicEvent
-from .graph import EVENT
-from .laws import DOWN, HIGH, LOW, UP
-from .leaves import Module
+from .gates import Gates
+from .logs import DOWN, HIGH, LOW, UP
+from .parts import Module
 
-_ANGLES = 1.5 * 0.9 ** np.arange(150)
-_STRIDE, _LIMIT = 3.0, 690.0  # in the logarithm of time
-_MAX_POINTS, _MAX_STEPS = 200_000, 2e7
+_ANGLES = 1.5 * 0.9 ** np.arange(150)  # any below pi / 2 will do, and the best is taken
+_STRIDE, _LIMIT = 3.0, 690.0  # logarithms of time: added at once, and the range of a double
+_MAX_POINTS, _MAX_STEPS = 200_000, 2e7  # limits on the work: of the rule, and of uniformization
 _STEP_ERROR = 200 * UNIT  # the least tolerance that uniformization meets, for each step
 
 
@@ -75,43 +77,52 @@ class _Paces(NamedTuple):
     fastest: float
 
 
-def _paces(module: Module) -> _Paces:
-    graph, rates = module.graph, module.whole_chain().exit_rates()
+def _paces(module: Module, options: Options) -> _Paces:
+    model = module.study.model
+    assert isinstance(model, Lowered)
+    graph, rates = model.graph, module.chain(options).exit_rates()
     depth = sum(graph[name].event.phases for name in graph.of_kind(EVENT))
     return _Paces(depth, *((rates[rates > 0].min(), rates.max()) if rates.any() else (1.0, 1.0)))
 
 
-def _of_module(module: Module, times: Floats, rtol: float) -> Floats:
+def _of_module(module: Module, times: Floats, options: Options) -> Floats:
     """Once it has all but come to rest, it lies between its state then and that in the end."""
-    depth, slowest, fastest = _paces(module)
+    depth, slowest, fastest = _paces(module, options)
     rest = (2 * depth + 100) / slowest
     stops, place = np.unique(
         np.where(times < math.inf, np.minimum(times, rest), times), return_inverse=True
     )
     steps = min(fastest * stops.max(where=stops < math.inf, initial=0), _MAX_STEPS)
-    rtol = max(rtol, steps * _STEP_ERROR)  # late times weigh little, so the sum may yet meet it
-    logs = module.log_chances(stops, rtol)[:, :, place]
+    # Late times weigh little, so the sum may meet a tolerance that they cannot.
+    options = options.but(rtol=max(options.rtol, steps * _STEP_ERROR))
+    logs = module.log_probabilities(stops, options)[:, :, place]
     if (late := times > rest).any():
-        end = module.log_chances(np.array([math.inf]), rtol)
+        end = module.log_probabilities(np.array([math.inf]), options)
         logs[UP, LOW, late], logs[DOWN, HIGH, late] = end[UP, LOW], end[DOWN, HIGH]
     return logs
 
 
-def log_mean_time(combined: Combined, rtol: float) -> Floats:
+def _obstacle(gates: Gates) -> SolveError | None:
+    return next((x.obstacle.plain() for x in gates.modules() if x.obstacle), None)
+
+
+def log_mean_time(gates: Gates, options: Options) -> Floats:
     """Its two bounds. No module may have a cycle."""
 
     def up(times: Floats) -> Floats:
-        logs: Floats = combined.log_chances(times, rtol, _of_module)[UP]
+        logs: Floats = gates.log_probabilities(
+            times, options.but(rtol=options.rtol / 4), _of_module
+        )[UP]
         return logs
 
     start, end = (up(np.array([time]))[:, 0] for time in (0.0, math.inf))
     if start[HIGH] == -math.inf or end[LOW] > -math.inf:
         return np.full(2, math.inf if end[LOW] > -math.inf else -math.inf)
     if end[HIGH] > -math.inf:
-        raise SolveError("it is not known whether the tree fails for sure")
-    lives = [life for life in map(_life, combined.events) if life]
-    lives += [_phased(*_paces(x)[:2]) for x, places in combined.modules for _ in places]
-    moment, allowed = scipy.special.logsumexp([x.moment for x in lives]), rtol / 50
+        raise _obstacle(gates) or SolveError("it is not known whether the tree fails for sure")
+    lives = [life for life in map(_life, gates.events) if life]
+    lives += [_phased(*_paces(x, options)[:2]) for x, places in gates.copies for _ in places]
+    moment, allowed = scipy.special.logsumexp([x.moment for x in lives]), options.rtol / 50
     log_M = sum(x.g for x in lives) - np.min([x.c for x in lives], axis=0)
     h = min(float(np.max(2 * math.pi * _ANGLES / (log_M + math.log(3 / allowed)))), 0.5)
     if h < _STRIDE / _MAX_POINTS:
@@ -120,6 +131,8 @@ def log_mean_time(combined: Combined, rtol: float) -> Floats:
     u = h * (np.arange(-count, count) + round(min(x.moment for x in lives) / 2 / h))
     S = up(np.exp(u))
     while True:
+        if isinstance(obstacle := _obstacle(gates), OutOfTimeError | OutOfMemoryError):
+            raise obstacle
         sums = scipy.special.logsumexp(S + u, axis=1) + math.log(h)
         before = np.array([S[LOW, 0], start[HIGH]]) + u[0] + math.log(h / math.expm1(h))
         after = (S[HIGH, -1] + moment) / 2 + 0.5  # h / (1 - exp(-h)), and rounding

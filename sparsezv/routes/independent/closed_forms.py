@@ -1,52 +1,34 @@
-"""Bounds on the chances that an event on its own is up and is down, from closed forms.
+"""Closed forms for a lone basic event: Erlang, Weibull, log-normal, or exponential with repair.
 
-They travel as logarithms, in an array whose first two axes are (`UP`, `DOWN`) and (`LOW`, `HIGH`).
-Each chance is monotone in one argument. It is computed at both ends of that argument's rounding
-error, and then widened by its own.
+Each probability is monotone in one argument. It is computed at both ends of that argument's
+rounding error, and then widened by its own. See `logs` for the form of the bounds.
 """
 
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import scipy
 
-from sparsezv.exact.solution import Solution
 from sparsezv.linalg.rounding import UNIT
+from sparsezv.models.trees.elements import BasicEvent, opposite
+from sparsezv.models.trees.graph import EVENT, Node
 from sparsezv.runtime.types import Floats
 
-from .elements import BasicEvent, opposite
-from .graph import EVENT, Node
+from .logs import UP, outward
 
-UP, DOWN = LOW, HIGH = 0, 1
-_LEAST = -1e12  # a logarithm; below it, only the upper bound is kept
 _NORMAL_ERROR = 64 * UNIT  # of `log_ndtr`, relative
 
 
-def has_closed_form(node: Node, ever: bool) -> bool:
+def has_one(node: Node, ever: bool) -> bool:
     event = node.event
     if node.kind != EVENT or node.links or node.resting or node.inspections:
         return False
     return ever or not event.repair_rate or (event.phases == 1 and event.probability is None)
 
 
-def outward(logs: Floats, error: Any = 4 * UNIT) -> Floats:
-    """Widened by `error` times one plus their size. The second axis is (`LOW`, `HIGH`)."""
-    size = np.abs(logs, where=np.isfinite(logs), out=np.zeros_like(logs))
-    slack = error * (1 + np.minimum(size, -_LEAST))
-    low, high = logs[:, LOW] - slack[:, LOW], logs[:, HIGH] + slack[:, HIGH]
-    low[low < _LEAST], high[(high < _LEAST) & (high > -math.inf)] = -math.inf, _LEAST
-    return np.stack([low, high], axis=1)
-
-
-def logs_of(found: Sequence[Solution]) -> Floats:
-    """The bounds of nonnegative values, with the axis (`LOW`, `HIGH`) first."""
-    return np.array([(x.log_lower, x.log_upper) for x in found]).T
-
-
-def log_chances(events: Sequence[BasicEvent], times: Floats, ever: bool) -> Floats:
+def log_probabilities(events: Sequence[BasicEvent], times: Floats, ever: bool) -> Floats:
     """The last two axes are for the events and the times. With `ever`, repair does not count."""
     logs, families = np.empty((2, 2, len(events), times.size)), defaultdict(list)
     for i, event in enumerate(events):
@@ -64,18 +46,19 @@ def log_chances(events: Sequence[BasicEvent], times: Floats, ever: bool) -> Floa
 
 
 def _parameters(event: BasicEvent, ever: bool) -> tuple[float, float, float, float]:
-    """The argument is ``power (log t - centre)``. Then the chances that it can fail, and cannot."""
-    chances = (1.0, 0.0) if event.probability is None else (event._chance, opposite(event._chance))
+    """The argument is ``power (log t - centre)``. The last two are the shares that fail, and
+    not."""
+    ends = (1.0, 0.0) if event.probability is None else (event._chance, opposite(event._chance))
     if event.weibull:
-        return event.weibull[0], math.log(event.weibull[1]), *chances
+        return event.weibull[0], math.log(event.weibull[1]), *ends
     if event.lognormal:
-        return 1 / event.lognormal[1], event.lognormal[0], *chances
+        return 1 / event.lognormal[1], event.lognormal[0], *ends
     if event._is_drawn:
-        return 1.0, -math.inf, *chances
+        return 1.0, -math.inf, *ends
     if not (rate := event._rate):
         return 1.0, 0.0, 0.0, 1.0
     if ever or not event.repair_rate:
-        return 1.0, -math.log(rate), *chances
+        return 1.0, -math.log(rate), *ends
     both = rate + event.repair_rate
     return 1.0, -math.log(both), rate / both, event.repair_rate / both
 

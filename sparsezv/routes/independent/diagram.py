@@ -1,10 +1,11 @@
-"""The static part of a tree as a binary decision diagram, and the chances of its nodes.
+"""A binary decision diagram for the static part of a tree, and its Shannon expansion.
 
-A node's chance is ``F high + S low``, where ``F`` and ``S`` are the chances that its leaf is failed
-and that it is not. Both are given, so nothing is subtracted, and bounds on them give bounds on it.
+A node's probability is ``F high + S low``, where ``F`` and ``S`` are the probabilities that its
+leaf is failed and that it is not. Both are given, so nothing is subtracted, and bounds give bounds.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -12,17 +13,17 @@ import numpy as np
 from sparsezv.errors import OutOfMemoryError
 from sparsezv.linalg import extended
 from sparsezv.linalg.rounding import UNIT
+from sparsezv.models.trees.modules import Cut
 from sparsezv.runtime import memory
 from sparsezv.runtime.jit import kernel
-from sparsezv.runtime.progress import checkpoint
+from sparsezv.runtime.progress import checkpoint, interruptibly
 from sparsezv.runtime.types import Extended, Ints
-
-from .modules import Cut
 
 T = TypeVar("T")
 
+_AT_WORK = "building the decision diagram"
 _MAX_LEAVES = 20_000  # the library recurses once for each
-_CAPACITIES = 2**14, 2**20, 2**24  # nodes
+_CAPACITIES = 2**14, 2**20, 2**24  # nodes; the first is set aside at once, the last takes 0.7 GB
 
 
 class Diagram(NamedTuple):
@@ -46,7 +47,8 @@ def with_room(work: Callable[[int], T]) -> T:
     for capacity in _CAPACITIES:
         memory.require(40 * capacity, "the decision diagram")
         try:
-            return work(capacity)
+            is_quick = capacity == _CAPACITIES[0]  # else one operation may take seconds
+            return work(capacity) if is_quick else interruptibly(partial(work, capacity), _AT_WORK)
         except DDMemoryError:
             continue
     raise OutOfMemoryError(f"the decision diagram has over {capacity:,} nodes")
@@ -61,12 +63,12 @@ def function_of(cut: Cut, capacity: int) -> Any:
     manager = BDDManager(capacity, capacity // 4, 1)
     down = dict(zip(cut.leaves, map(manager.var, manager.add_vars(len(cut.leaves))), strict=True))
     for name in cut.gates:
-        checkpoint(f"adding {name} to the decision diagram")
         votes, inputs = cut.graph[name].votes, [down[x] for x in cut.graph[name].children]
         # From the last leaf to the first, each input is put on top and costs only its own size.
         inputs.sort(key=lambda x: -(x.node_var() or 0))
         at_least = [manager.true(), *[manager.false()] * votes]
         for seen, x in enumerate(inputs, 1):
+            checkpoint(f"adding {name} to the decision diagram")
             for k in range(min(seen, votes), max(votes - (len(inputs) - seen), 1) - 1, -1):
                 at_least[k] = x.ite(at_least[k - 1], at_least[k])
         down[name] = at_least[votes]
@@ -103,8 +105,8 @@ def diagram_of(cut: Cut) -> Diagram:
 
 
 @kernel
-def chances(diagram: Diagram, failed: Extended, working: Extended, outcome: int) -> Extended:
-    """For each node, the chance that its path ends at node `outcome`."""
+def probabilities(diagram: Diagram, failed: Extended, working: Extended, outcome: int) -> Extended:
+    """For each node, the probability that its path ends at node `outcome`."""
     leaf, high, low, _ = diagram
     values = np.zeros(leaf.size, np.complex128)
     values[outcome] = extended.ONE
@@ -118,7 +120,7 @@ def chances(diagram: Diagram, failed: Extended, working: Extended, outcome: int)
 
 @kernel
 def visits(diagram: Diagram, failed: Extended, working: Extended) -> Extended:
-    """For each node, the chance that the path from the first root passes it."""
+    """For each node, the probability that the path from the first root passes it."""
     leaf, high, low, roots = diagram
     values = np.zeros(leaf.size, np.complex128)
     values[roots[0]] = extended.ONE

@@ -1,5 +1,6 @@
-"""The chance that a leaf decides the root: that the path through the diagram meets it at a node
-whose high side is down while its low side is not. No chances are subtracted."""
+"""The probability that a leaf is critical, which is its Birnbaum importance: that the path through
+the diagram meets it at a node whose high side is down while its low side is not. Nothing is
+subtracted."""
 
 import math
 
@@ -7,14 +8,14 @@ import numpy as np
 
 from sparsezv.linalg import extended
 from sparsezv.linalg.rounding import UNIT
+from sparsezv.models.trees.modules import Cut
 from sparsezv.runtime.types import Extended, Floats
 
-from .diagram import Diagram, chances, function_of, listed, visits, with_room
-from .laws import DOWN
-from .modules import Cut
+from .diagram import Diagram, function_of, listed, probabilities, visits, with_room
+from .logs import DOWN
 
 
-class Deciding:
+class Criticality:
     def __init__(self, cut: Cut) -> None:
         def work(capacity: int) -> tuple[Diagram, Diagram]:
             function = function_of(cut, capacity)
@@ -29,7 +30,7 @@ class Deciding:
 
     def _by_node(self, up: Extended, down: Extended) -> Floats:
         terms = extended.log(visits(self._diagram, down, up))
-        return terms + extended.log(chances(self._sides, down, up, DOWN)[self._sides.roots])
+        return terms + extended.log(probabilities(self._sides, down, up, DOWN)[self._sides.roots])
 
     def by_leaf(self, up: Extended, down: Extended) -> Floats:
         """As logarithms."""

@@ -1,0 +1,347 @@
+"""A Markov regenerative process: a chain whose state also jumps at fixed times, which recur.
+
+Values are carried backward in time, between tests by the certified solver and across a test by the
+matrix of its jumps. Both steps are monotone, so bounds stay bounds.
+
+All tests recur after a period ``H``. Let ``g`` be the reward over one period from each state, and
+``P`` the transition matrix of a period: the *embedded chain*. One backward pass multiplies by
+``P``.
+
+**Value iteration** (Odoni's bounds) serves where tests make the chain forget its start. The
+long-run mean is the limit of averages of ``P^n g / H``, so for any ``n`` it lies between the least
+and the greatest entry of that vector. For a mean time, let ``g`` be the time before the target
+within a period and ``d`` the probability of meeting it there. The mean is the sum of all ``P^n g``,
+and the sum of all ``P^n d`` is 1. So what is left of the first sum, over what is left of the
+second, lies between the least and the greatest entry of ``P^n g / P^n d``.
+
+**The embedded chain** is formed, a column in each pass, once that takes no more passes than have
+been spent or are due. Its entries are known to a relative error ``e``. Over ``k`` periods that
+becomes ``2 k e``. An untimed value is a ratio of polynomials with positive coefficients, of degree
+at most ``n`` in the probabilities of leaving the ``n`` states, so its error is at most ``2 n e``.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from fractions import Fraction
+from functools import cached_property, reduce
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsezv import measures
+from sparsezv.chain import Chain, Rewards
+from sparsezv.errors import InputError, SolveError
+from sparsezv.linalg.matrices import canonical
+from sparsezv.linalg.rounding import TINY, UNIT
+from sparsezv.properties.formulas import Query
+from sparsezv.runtime import memory
+from sparsezv.runtime.progress import checkpoint
+from sparsezv.runtime.types import Floats, Mask, Sparse
+
+from .problem import rewards_of, states_or_none
+from .schedule import Schedule, exactly
+from .solution import Bounds, between
+from .solve import bounds_of
+
+_MAX_TESTS = 100_000  # in one pass; each takes a solve, so that is several minutes
+_FINEST = 1e-12  # the least tolerance that time-bounded solves reach with ease
+_OUTWARD = np.array([[-1.0], [1.0]])
+
+
+class Span(NamedTuple):
+    """A time without tests, and the probabilities of the states that those at its end lead to."""
+
+    length: Fraction
+    jump: Sparse
+
+
+class Earning(NamedTuple):
+    """`rate` is earned in each state, with the relative error `slack`, and 1 for each jump into the
+    states that are `counted`."""
+
+    rate: Floats
+    counted: Mask | None = None
+    slack: float = 0.0
+
+
+def is_served(measure: measures.Measure) -> bool:
+    match measure:
+        case measures.Reach(start=start, horizon=time) | measures.Stay(start=start, horizon=time):
+            at_an_instant = start == time and getattr(measure, "avoid", None) is None
+            return not measure.after_step and (not start or at_an_instant)
+        case measures.Cumulative(discount=0, beta=None) | measures.Instant(beta=None):
+            return True
+    return isinstance(measure, measures.LongRun | measures.MeanTime | measures.Outages)
+
+
+def rates_into(chain: Chain, states: Mask) -> tuple[Floats, float]:
+    """From each state outside them, and the relative error of those sums."""
+    terms = int(np.diff(chain.matrix.indptr).max())
+    return (chain.matrix @ (1.0 * states)) * ~states, (terms + 4) * UNIT
+
+
+class Periodic:
+    """From the chain of a program with a `Schedule`. `chain` is that between the tests."""
+
+    def __init__(self, whole: Chain, schedule: Schedule) -> None:
+        self.schedule, testing = schedule, whole.variables[schedule.variable]
+        kept = np.flatnonzero(testing == 0)
+        rows, self.jumps = whole.matrix[kept], list[Sparse]()
+        for i in range(1, len(schedule.tests) + 1):
+            detour = np.flatnonzero(testing == i)
+            jump = rows[:, detour] @ whole.matrix[detour][:, kept]
+            self.jumps.append(sp.csr_array(jump + sp.diags_array(1.0 * (jump.sum(axis=1) == 0))))
+        self.chain = Chain(
+            "ctmc",
+            rows[:, kept].sorted_indices(),
+            whole.initial[kept],
+            {name: x[kept] for name, x in whole.labels.items()},
+            {name: Rewards(np.asarray(x.states)[kept]) for name, x in whole.rewards.items()},
+            {name: x[kept] for name, x in whole.variables.items()},
+            whole.constants,
+        )
+        self._stopped: dict[bytes, Stopped] = {}
+
+    def stopped(self, hit: Mask | None = None, missed: Mask | None = None) -> "Stopped":
+        hit, missed = (states_or_none(self.chain, x) for x in (hit, missed))
+        if (key := hit.tobytes() + missed.tobytes()) not in self._stopped:
+            self._stopped[key] = Stopped(self, hit, missed)
+        return self._stopped[key]
+
+    def narrowing(self, query: Query, rtol: float, points: int = 1) -> Iterator[Bounds]:
+        """On a measure that `is_served`, which is one of so many `points` of a curve."""
+        for lower, upper in self._ends(query, rtol, points):
+            upper = min(upper, 1.0) if query.is_probability else upper
+            yield (bounds := Bounds.judged(between(lower, upper, self.schedule.method), rtol))
+            if not bounds.obstacle:
+                return
+
+    def _ends(self, query: Query, rtol: float, points: int) -> Iterator[Floats]:
+        chain, measure = self.chain, query.measure
+        nothing = np.zeros(chain.n_states)
+        paths, earning, last = self.stopped(), Earning(nothing), nothing
+        match measure:
+            case measures.MeanTime(target):
+                return self.stopped(chain.states(target)).mean_time(rtol)
+            case measures.LongRun(states) if states is not None:
+                earning = Earning(1.0 * (chain.states(states) != query.negated))
+            case measures.LongRun(reward=reward) | measures.Cumulative(reward):
+                earning = Earning(self._rate(reward))
+            case measures.Instant(reward):
+                last = self._rate(reward)
+            case measures.Outages(states, counted):
+                rates, slack = rates_into(chain, down := chain.states(states))
+                earning = Earning(rates, down, slack) if counted else Earning(down.astype(float))
+            case measures.Reach() | measures.Stay():
+                is_reach = isinstance(measure, measures.Reach)
+                hit = chain.states(vars(measure)["target" if is_reach else "states"]) == is_reach
+                missed = states_or_none(chain, vars(measure).get("avoid")) & ~hit
+                paths = paths if measure.start else self.stopped(hit, missed)
+                last = 1.0 * (hit == (is_reach != query.negated))
+        if (horizon := getattr(measure, "horizon", math.inf)) < math.inf:
+            return paths.until(exactly(horizon), earning, last, rtol, points)
+        return paths.in_the_end(last, rtol) if last.any() else paths.long_run(earning, rtol)
+
+    def _rate(self, reward: measures.RewardLike) -> Floats:
+        if reward is not None and np.ndim(reward):
+            raise InputError("with tests at fixed times, a reward must be given by its name")
+        if (rate := rewards_of(self.chain, reward).states) is not None and rate.min() < 0:
+            raise InputError("with tests at fixed times, a reward cannot be negative")
+        return np.zeros(self.chain.n_states) if rate is None else rate
+
+
+class Stopped:
+    """The process, stopped in the states that are `hit` or `missed`.
+
+    A pair of bounds is an array with the lower one first. Each method yields such pairs on the
+    value from the start.
+    """
+
+    def __init__(self, periodic: Periodic, hit: Mask, missed: Mask) -> None:
+        self._schedule, self._hit, self._missed = periodic.schedule, hit, missed
+        going, same = sp.diags_array(1.0 * ~(hit | missed)), sp.diags_array(1.0 * (hit | missed))
+        self.chain = replace(
+            periodic.chain, matrix=canonical(sp.csr_array(going @ periodic.chain.matrix))
+        )
+        self._jumps = [sp.csr_array(going @ jump + same) for jump in periodic.jumps]
+        self._nothing = Earning(np.zeros(hit.size))
+
+    def spans(self, end: Fraction) -> list[Span]:
+        if self._schedule.number(end) > _MAX_TESTS:
+            raise SolveError(
+                f"over {_MAX_TESTS:,} tests or inspections come before the time bound, or before "
+                "they all recur; use intervals with a small common multiple"
+            )
+        due, same = self._schedule.until(end), sp.eye_array(self._hit.size, format="csr")
+        jumps = {
+            tests: reduce(lambda jump, i: jump @ self._jumps[i], tests, same)
+            for tests in {tests for _, tests in due}
+        }
+        return [Span(length, jumps[tests]) for length, tests in due]
+
+    @cached_property
+    def _period(self) -> list[Span]:
+        return self.spans(self._schedule.period)
+
+    @cached_property
+    def _origins(self) -> Any:
+        """The states in which a period can begin, but for the stopped ones."""
+        is_origin = (self._period[-1].jump.sum(axis=0) > 0) | (self.chain.initial > 0)
+        return np.flatnonzero(is_origin & ~(self._hit | self._missed))
+
+    def until(
+        self, horizon: Fraction, earning: Earning, last: Floats, rtol: float, points: int
+    ) -> Iterator[Floats]:
+        count, rest = divmod(horizon, self._schedule.period)
+        is_short = not count or count * points <= self._origins.size + 2
+        if is_short and self._schedule.number(horizon) <= _MAX_TESTS:
+            yield self._at_start(self._back(self.spans(horizon), last, earning, rtol / 10))
+            return
+        total = np.zeros(2)
+        for kind, values in (
+            (measures.Instant, self._back(self.spans(rest), last, earning, 0)),
+            (measures.Cumulative, self._back(self._period, 0 * last, earning, 0)),
+        ):
+            total += self._embedded_value("dtmc", lambda x: kind(x, count), values, count, rtol)  # noqa: B023
+        yield total * (1 + 2 * UNIT * _OUTWARD[:, 0])
+
+    def long_run(self, earning: Earning, rtol: float) -> Iterator[Floats]:
+        per_time = (1 + 4 * UNIT * _OUTWARD[:, 0]) / float(self._schedule.period)
+        if not earning.rate.any() and earning.counted is None:
+            yield np.zeros(2)
+        for g in self._powers(self._nothing.rate, earning, rtol):
+            yield np.array([g[0, self._origins].min(), g[1, self._origins].max()]) * per_time
+        g = self._back(self._period, self._nothing.rate, earning, 0)
+        yield self._untimed(lambda x: measures.LongRun(reward=x), g, rtol) * per_time
+
+    def in_the_end(self, last: Floats, rtol: float) -> Iterator[Floats]:
+        """The probability of ending in `hit`, or of not ending there: whichever `last` marks."""
+        hit, size = self._origins.size, self._origins.size + 2
+        is_opposite = not last[self._hit].any()
+        wanted = measures.Stay(np.arange(size) != hit) if is_opposite else measures.Reach([hit])
+        yield self._untimed(lambda _: wanted, np.ones((2, last.size)), rtol)
+
+    def mean_time(self, rtol: float) -> Iterator[Floats]:
+        """Until `hit`."""
+        if not (self._hit.any() and self._origins.size):
+            yield np.full(2, 0.0 if self._hit.any() else math.inf)
+        going, spent, ended = Earning((~self._hit).astype(float)), np.zeros(2), np.zeros(2)
+        ended += self._at_start(np.array([1.0 * self._hit] * 2))
+        times = self._powers(self._nothing.rate, going, rtol)
+        ends = self._powers(self._hit.astype(float), self._nothing, rtol)
+        for n, (g, d) in enumerate(zip(times, ends, strict=True)):
+            outward = 1 + (n + 4) * 2 * UNIT * _OUTWARD[:, 0]
+            left, open_ = (
+                np.maximum(1 - (ended * outward)[::-1], 0),
+                self._origins[g[1, self._origins] > 0],
+            )
+            with np.errstate(divide="ignore", invalid="ignore"):
+                ratios = g[:, open_] / d[::-1, open_]
+                rest = left * [ratios[0].min(), ratios[1].max()] if open_.size else np.zeros(2)
+            yield (spent + np.where(np.isnan(rest), [0, math.inf], rest)) * outward
+            spent, ended = spent + self._at_start(g), ended + self._at_start(d)
+        g = self._back(self._period, self._nothing.rate, going, 0)
+        yield self._untimed(lambda x: measures.RewardUntil(x, [self._origins.size]), g, rtol)
+
+    def _powers(self, last: Floats, earning: Earning, rtol: float) -> Iterator[Floats]:
+        """``P^n g`` off the stopped states, where ``g`` is earned in a period and at its `last`
+        state; for as long as that is cheaper than forming ``P``, and rounding leaves it sharp."""
+
+        def powers() -> Iterator[Floats]:
+            values = self._back(self._period, last, earning, rtol / 200) * ~self._hit
+            while values[0].max() >= (1 - rtol) * values[1].max():
+                yield values
+                values = self._back(self._period, values, self._nothing, rtol / 200)
+
+        return islice(powers(), 0 if "_embedded" in vars(self) else self._origins.size)
+
+    @cached_property
+    def _embedded(self) -> tuple[Sparse, Floats, float]:
+        """``P`` on the origins and on two more states, for `hit` and `missed`; the initial
+        distribution; and their relative error."""
+        origins, n, columns, error = self._origins, self._origins.size, [], 0.0
+        memory.require(30.0 * n * n, f"the tests of {n:,} states", "loosen rtol")
+        singles = (np.arange(self._hit.size) == x for x in origins)
+        for states in (x for each in (singles, [self._hit, self._missed]) for x in each):
+            column = self._back(self._period, states.astype(float), self._nothing, 0)[:, origins]
+            columns.append(sp.csr_array(column[1:]))
+            error = max(error, _error(column))
+        P = sp.vstack([sp.vstack(columns).T, sp.eye_array(2, n + 2, k=n)], format="csr")
+        start = self.chain.initial
+        initial = np.append(
+            start[origins], [math.fsum(start[x]) for x in (self._hit, self._missed)]
+        )
+        return canonical(P), initial, error + 2 * UNIT
+
+    def _untimed(self, measure_for: Any, values: Floats, rtol: float) -> Floats:
+        """As rates, the probabilities of leaving give the same untimed values."""
+        return self._embedded_value("ctmc", measure_for, values, self._origins.size + 2, rtol)
+
+    def _embedded_value(
+        self, kind: Any, measure_for: Any, values: Floats, degree: int, rtol: float
+    ) -> Floats:
+        """Of the measure of a reward that lies within `values`, on the embedded chain."""
+        ends = [values[:, x].max(axis=1, initial=0) for x in (self._hit, self._missed)]
+        least = [
+            values[0, x].min(initial=y[0])
+            for x, y in zip((self._hit, self._missed), ends, strict=True)
+        ]
+        reward = np.column_stack(
+            [values[:, self._origins], np.array([least, [x[1] for x in ends]])]
+        )
+        if not reward.any():
+            return np.zeros(2)
+        P, initial, error = self._embedded
+        found = bounds_of(Chain(kind, P, initial), measure_for(reward[1]), rtol / 4).found
+        error = (2 * degree + 2) * error + _error(reward) + 4 * UNIT
+        if not error < 1:
+            raise SolveError("a probability between two tests is below the range of a double")
+        return np.array([found.lower * math.exp(-error), found.upper * math.exp(error)])
+
+    def _at_start(self, values: Floats) -> Floats:
+        start = self.chain.initial
+        slack = (2 * np.count_nonzero(start) + 2) * UNIT
+        return np.asarray(values @ start / start.sum() * (1 + slack * _OUTWARD[:, 0]))
+
+    def _back(self, spans: list[Span], last: Floats, earning: Earning, tol: float) -> Floats:
+        """From values after the spans, or a pair of bounds on them, bounds on those before."""
+        tol, earned = max(tol / len(spans), _FINEST), dict[Fraction, Floats]()
+        values, (rate, counted, slack) = np.broadcast_to(last, (2, self._hit.size)), earning
+        fastest = float(self.chain.exit_rates().max())
+
+        def solved(kind: Any, reward: Floats, time: Fraction) -> Floats:
+            if not reward.any():
+                return np.zeros((2, reward.size))
+            bounds = bounds_of(self.chain, kind(reward, float(time)), tol, all_states=True)
+            ends = np.array([bounds.found.lowers, bounds.found.uppers])
+            if bounds.obstacle and not np.isfinite(ends).all():
+                raise bounds.obstacle
+            # A relative change of the time moves a value by that times its mean number of jumps.
+            jumps = 0 if float(time) == time else 2 * fastest * float(time) + min(reward.size, 1000)
+            return np.asarray(ends * (1 + jumps * UNIT * _OUTWARD))
+
+        for length, jump in reversed(spans):
+            checkpoint("following the tests")
+            if length not in earned:
+                earned[length] = solved(measures.Cumulative, rate, length) * (1 + slack * _OUTWARD)
+            values = (jump @ values.T).T + (
+                0 if counted is None else (jump @ (1.0 * counted)) * ~counted
+            )
+            upper = solved(measures.Instant, values[1], length)
+            least = np.min(values[0] / np.maximum(values[1], TINY), where=values[1] > 0, initial=1)
+            if least > 1 - 100 * tol * len(spans):  # one solve then serves both sides
+                values = earned[length] + upper * [[least], [1]]
+            else:
+                values = earned[length] + [solved(measures.Instant, values[0], length)[0], upper[1]]
+            terms = int(np.diff(jump.indptr).max())  # of the sums and the products above
+            values *= 1 + (6 + 2 * terms * (1 + len(self._jumps) * (terms > 1))) * UNIT * _OUTWARD
+        return values
+
+
+def _error(values: Floats) -> float:
+    """The greatest logarithm of an upper bound over its lower one."""
+    with np.errstate(all="ignore"):
+        return float(np.max(np.log(values[1] / values[0]), where=values[1] != values[0], initial=0))
