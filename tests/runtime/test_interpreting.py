@@ -206,7 +206,7 @@ def test_each_call_of_the_readers_and_trees(both_forms):
     for ending in "tra", "drn", "mtx", "umb":
         zv.load(SAMPLES / f"pump.{ending}", kind="ctmc")
     zv.solve(galileo.read(static_tree(20), {}), 'P=? [ F<=100 "failed" ]')
-    assert {"sparsezv.io.fields._cut", "sparsezv.routes.independent.diagram.chances"} <= {
+    assert {"sparsezv.io.fields._cut", "sparsezv.routes.independent.diagram.probabilities"} <= {
         *both_forms.compared
     }
 
