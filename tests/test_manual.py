@@ -48,7 +48,9 @@ def words_and_numbers(text):
 
 
 @pytest.mark.parametrize(
-    "page", [long(x) if x.name == "large-models.md" else x for x in PAGES], ids=name_of
+    "page",
+    [long(x) if x.name in ("large-models.md", "simulation.md") else x for x in PAGES],
+    ids=name_of,
 )
 def test_examples(page, tmp_path, monkeypatch, capfd):
     for folder in "data", "io":
