@@ -81,6 +81,11 @@ class Expression:
     def __hash__(self) -> int:
         return self.fold(lambda node, args: hash((node.op, node.value, *args)))
 
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """`TRUE` and `FALSE` are compared by identity, so they are pickled and copied by name."""
+        is_named = self is TRUE or self is FALSE
+        return str(self.value).upper() if is_named else object.__reduce_ex__(self, protocol)
+
     def __repr__(self) -> str:
         return f"<Expression {self}>"
 
@@ -104,6 +109,9 @@ class Expression:
             cases = (f"{a} ? {b} : " for a, b in zip(args[:-1:2], args[1::2], strict=True))
             return f"({''.join(cases)}{args[-1]})"
         return f"({f' {self.op} '.join(args)})"
+
+
+TRUE, FALSE = (Expression("number", value=x, type="bool") for x in (True, False))
 
 
 class Token(NamedTuple):

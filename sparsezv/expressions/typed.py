@@ -18,6 +18,8 @@ from .operators import BOOL as BOOL
 from .operators import COMPARISONS, DEMANDS, LOGICAL, OPERATORS, ROUNDINGS, TOO_LARGE
 from .operators import INT as INT
 from .operators import REAL as REAL
+from .syntax import FALSE as FALSE
+from .syntax import TRUE as TRUE
 from .syntax import Expression, error_at, name_of
 
 #: With all formulas written out. Code generation takes three of Python's 1,000 frames a level.
@@ -25,7 +27,7 @@ MAX_NESTING = 250
 _WORDS = {BOOL: "a condition", INT: "a whole number", REAL: "a number"}
 _KEEP_WHOLE = ("+", "-", "*", "neg", "abs", "min", "max", "mod")
 
-TRUE, FALSE, ZERO, ONE = map(number, (True, False, 0, 1))
+ZERO, ONE = number(0), number(1)
 
 
 def variable(name: str, type: str) -> Expression:
