@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -23,18 +23,20 @@ Statistic: TypeAlias = Callable[[Scaled], tuple[Scaled, Scaled]]
 
 
 def output_of(index: int) -> Statistic:
-    def output(means: Scaled) -> tuple[Scaled, Scaled]:
-        return means[index], Scaled.of(np.arange(len(means)) == index)
-
-    return output
+    return partial(_output, index)
 
 
 def ratio_of(above: int, below: int) -> Statistic:
-    def ratio(means: Scaled) -> tuple[Scaled, Scaled]:
-        value, outputs = means[above] / means[below], np.arange(len(means))
-        return value, (Scaled.of(outputs == above) - value * (outputs == below)) / means[below]
+    return partial(_ratio, above, below)
 
-    return ratio
+
+def _output(index: int, means: Scaled) -> tuple[Scaled, Scaled]:
+    return means[index], Scaled.of(np.arange(len(means)) == index)
+
+
+def _ratio(above: int, below: int, means: Scaled) -> tuple[Scaled, Scaled]:
+    value, outputs = means[above] / means[below], np.arange(len(means))
+    return value, (Scaled.of(outputs == above) - value * (outputs == below)) / means[below]
 
 
 class Spread(NamedTuple):
