@@ -17,6 +17,7 @@ from sparsezv import measures
 from sparsezv.chain import Chain
 from sparsezv.errors import InputError, SparseZVWarning, located, unknown
 from sparsezv.exact.curves import HAS_HORIZON
+from sparsezv.expressions import typed
 from sparsezv.expressions.evaluate import constant
 from sparsezv.expressions.syntax import parse
 from sparsezv.io import formats, property_file
@@ -27,12 +28,12 @@ from sparsezv.properties.formulas import Formula
 from sparsezv.properties.syntax import Context
 from sparsezv.runtime.progress import time_limit
 from sparsezv.studies import usual
+from sparsezv.studies.answers import Asked, Refused
 
 from .kinds import is_system, is_tree
 
 if TYPE_CHECKING:
     from sparsezv.models.components.system import System
-    from sparsezv.studies.answers import Asked
     from sparsezv.studies.safety import Safety
 
 _MAX_RANGE = 100_000
@@ -128,6 +129,7 @@ class Inputs:
     asks: bool = True  # whether the command takes properties
     point: Mapping[str, float] = field(default_factory=dict)  # the value taken from each range
     overrides: bool = False  # whether constants replace those that a PRISM or JANI file defines
+    keeps_refused: bool = False  # whether a property in `props` that cannot be read keeps its place
 
     @cached_property
     def _ranges(self) -> dict[str, list[float]]:
@@ -266,7 +268,7 @@ class Inputs:
             context = file.extended(context, own.constants.keys() - self._values.keys())
         asked = [self._asked(context, text, time) for text in self.texts]
         if file:
-            asked += [file.parsed(entry, context, time) for entry in file.chosen(self.names)]
+            asked += self._from_the_file(file, context, time)
         elif self._asks_the_model:
             asked += self._from_the_model(context, time)
         otherwise = self._usual(timed=bool(self.times)) or otherwise
@@ -284,7 +286,7 @@ class Inputs:
 
     def questions(
         self, dependability: bool, down: str | None, otherwise: dict[str, str] | None = None
-    ) -> list[tuple["Asked", list[float]]]:
+    ) -> list[tuple[Asked, list[float]]]:
         """The properties, each with the times that it is asked at; and then the figures, which may
         be named in the place of a property."""
         names = [x for x in self.texts if "[" not in x and x not in self._own]
@@ -312,6 +314,25 @@ class Inputs:
             (x, self.times * (x in varied)) for x in every
         ]
         return properties + [(x, []) for x in figures(names, self.times, down, self.point)]
+
+    def _from_the_file(
+        self, file: property_file.PropertyFile, context: Context, time: float | None
+    ) -> list[Property]:
+        """One that cannot be read does not cost the others."""
+        asked, errors, entries = list[Property](), list[InputError](), file.chosen(self.names)
+        for entry in entries:
+            try:
+                asked.append(file.parsed(entry, context, time))
+            except InputError as error:
+                errors.append(error)
+                if self.keeps_refused:
+                    nothing = Formula(typed.FALSE)
+                    asked.append(Refused(entry.text, nothing, name=entry.name, reason=str(error)))
+        if len(errors) == len(entries):
+            raise errors[0]
+        for each in errors * (not self.keeps_refused):
+            warnings.warn(f"left out: {each}", SparseZVWarning, stacklevel=1)
+        return asked
 
     def _from_the_model(self, context: Context, time: float | None) -> Iterator[Property]:
         """One that cannot be asked does not cost the others, unless it was named."""

@@ -43,6 +43,7 @@ def solve(
     **solving: Any,
 ) -> None:
     inputs.require_spared(export)
+    inputs = replace(inputs, keeps_refused=True)
     options = Options(all_states=bool(export), **solving)
     safeties: list[tuple[Property, Safety]] = []
     answers, problems = Answers(), list[str]()

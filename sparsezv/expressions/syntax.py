@@ -4,14 +4,18 @@ One parser reads properties, component rules and PRISM models; a `Grammar` holds
 they differ.
 """
 
+import math
+import operator
 import re
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import reduce
 from typing import Any, NamedTuple, NoReturn, TypeVar
 
-from sparsezv.errors import InputError
+from sparsezv.errors import InputError, SparseZVWarning
 from sparsezv.runtime.progress import checkpoint
 
 T = TypeVar("T")
@@ -129,7 +133,6 @@ class Token(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Grammar:
     binding: Mapping[str, int]  # how tightly each operator binds; "not" and "neg" are prefixes
-    from_the_right: tuple[str, ...]
     spellings: Mapping[str, str]
     typed: bool  # whether truth values, whole numbers and other numbers are told apart
 
@@ -141,9 +144,9 @@ def _levels(*tightest: str) -> dict[str, int]:
 
 _SPELLINGS = {"and": "&", "&&": "&", "or": "|", "||": "|", "not": "!", "==": "=", "**": "^"}
 #: Component rules, and properties of any chain that is not from a PRISM or JANI model.
-OWN = Grammar(_levels("neg", "^"), ("=>", "^"), _SPELLINGS, typed=False)
-#: Here ``-2^2`` is 4 and ``2^3^2`` is 64.
-PRISM = Grammar(_levels("^ %", "neg"), (), {}, typed=True)
+OWN = Grammar(_levels("neg", "^"), _SPELLINGS, typed=False)
+#: Here ``-2^2`` is 4.
+PRISM = Grammar(_levels("^ %", "neg"), {}, typed=True)
 PRISM_PROPERTIES = replace(PRISM, spellings=_SPELLINGS)
 ARITHMETIC = OWN.binding["+"]
 _COMPARISONS = OWN.binding["="], OWN.binding["<"]
@@ -251,7 +254,9 @@ class Parser:
     def _operation(self, left: Expression) -> Expression:
         """Long sums, products, conjunctions and disjunctions stay flat."""
         level, (_, op, *_), at = self.binding(), self.peek(), self.take()
-        args = [left, self.expression(level + (op not in self.grammar.from_the_right))]
+        args = [left, self.expression(level + 1)]
+        if op in ("^", "=>"):
+            return self._from_the_right(args, at)
         if op == "-" and self.binding() == level:
             op, args[1] = "+", negative(args[1])
         while op in "|&+*" and self.binding() == level and self.peek().text != "/":
@@ -260,6 +265,19 @@ class Parser:
         if level in _COMPARISONS and self.binding() == level and not self.grammar.typed:
             self.fail("comparisons cannot be chained; join them with &")
         return self.node("mod" if op == "%" else op, args, at)
+
+    def _from_the_right(self, args: list[Expression], at: Token) -> Expression:
+        while self.accept(op := at.text):
+            args.append(self.expression(self.grammar.binding[op] + 1))
+        if self.grammar.typed and len(args) > 2 and _grouping_matters(op, args):
+            warnings.warn(
+                f"{at.where if self._in_file else self.text.strip()[:80]}: a {op} b {op} c is read "
+                f"as a {op} (b {op} c), as PRISM does now; older versions group from the left, "
+                "which can give another value, so add brackets",
+                SparseZVWarning,
+                stacklevel=2,
+            )
+        return reduce(lambda right, left: self.node(op, [left, right], at), reversed(args))
 
     def operand(self) -> Expression:
         kind, text, *_ = at = self.peek()
@@ -324,6 +342,17 @@ class Parser:
     def _check_depth(self, depth: int) -> None:
         if depth > MAX_DEPTH:
             self.fail(f"the expression is nested more than {MAX_DEPTH} deep")
+
+
+def _grouping_matters(op: str, args: list[Expression]) -> bool:
+    """False only for numbers or truth values that give one result from either side."""
+    if any(arg.op != "number" for arg in args):
+        return True
+    function, values = math.pow if op == "^" else operator.le, [arg.value for arg in args]
+    try:
+        return bool(reduce(function, values) != reduce(lambda b, a: function(a, b), values[::-1]))
+    except (OverflowError, ValueError):
+        return True
 
 
 def parse(text: str, grammar: Grammar = OWN) -> Expression:

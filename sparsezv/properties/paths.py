@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from fractions import Fraction
 from typing import NamedTuple
 
 from sparsezv import measures
@@ -25,13 +26,21 @@ def is_temporal(node: Expression) -> bool:
     return any(x.op in PREFIX + INFIX for x in node.nodes())
 
 
-def query_of(path: Expression) -> Query:
+def query_of(path: Expression, discrete: bool, steps: int = 0) -> Query:
+    """That of the path from the state after so many `steps`."""
     if not is_temporal(path):
-        return Query(measures.Reach(path, avoid=negation(path)))
+        now = (
+            measures.Reach(path, horizon=0)
+            if steps > 1
+            else measures.Reach(path, avoid=negation(path))
+        )
+        return _after(steps, Query(now), discrete)
     if path.op == "!":
-        return _simplest(query_of(path.args[0]).opposite())
+        return _simplest(query_of(path.args[0], discrete, steps).opposite())
     if path.op == "X":
-        return _after_step(query_of(path.args[0]), path.value)
+        if path.value != Bounds():
+            raise InputError("X with a bound of its own is not supported")
+        return query_of(path.args[0], discrete, steps + 1)
     if path.op not in PREFIX + INFIX or any(map(is_temporal, path.args)):
         raise InputError("temporal operators that are nested or combined (LTL) are not supported")
     (*left, right), (start, horizon, budgets) = path.args, path.value
@@ -42,7 +51,7 @@ def query_of(path: Expression) -> Query:
         target = negation(_either(left[0], right))
         avoid = _either(negation(left[0]), right)
     reach = measures.Reach(target, avoid=avoid, start=start, horizon=horizon)
-    return _simplest(Query(reach, path.op in ("G", "R", "W"), budgets))
+    return _simplest(_after(steps, Query(reach, path.op in ("G", "R", "W"), budgets), discrete))
 
 
 def _either(a: Expression, b: Expression) -> Expression:
@@ -70,10 +79,22 @@ def _simplest(query: Query) -> Query:
     return query
 
 
-def _after_step(query: Query, bounds: Bounds) -> Query:
-    assert isinstance(query.measure, measures.Reach | measures.Stay)
-    if bounds != Bounds() or query.budgets:
-        raise InputError("X with a bound of its own, or before a reward bound, is not supported")
-    if query.measure.after_step:
-        raise InputError("X is supported only once; more would be LTL")
-    return replace(query, measure=replace(query.measure, after_step=True))
+def _after(steps: int, query: Query, discrete: bool) -> Query:
+    """A measure takes one step first. More shift its interval, or bound its steps from below."""
+    if not steps:
+        return query
+    if query.budgets:
+        raise InputError("X before a bound on rewards or steps is not supported")
+    reach = query.measure
+    assert isinstance(reach, measures.Reach)
+    start, horizon = reach.start, reach.horizon
+    if steps == 1:
+        return replace(query, measure=replace(reach, after_step=True))
+    if reach.avoid is not None:
+        raise InputError("U, W and R after more than one X (LTL) are not supported")
+    if discrete:
+        return replace(query, measure=replace(reach, start=start + steps, horizon=horizon + steps))
+    if start or 0 < horizon < math.inf:
+        raise InputError("in continuous time, a time bound after more than one X is not supported")
+    budgets = (Budget(None, x, Fraction(steps)) for x in ([">="] if horizon else [">=", "<="]))
+    return Query(measures.Reach(reach.target), query.negated, tuple(budgets))

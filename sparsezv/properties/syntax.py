@@ -246,7 +246,7 @@ class PropertyParser(Parser):
         return time
 
     def _probability(self) -> Query:
-        return paths.query_of(self._path())
+        return paths.query_of(self._path(), self._context.kind == "dtmc")
 
     def _path(self) -> Expression:
         with self.deeper():
@@ -261,8 +261,8 @@ class PropertyParser(Parser):
         braced = bool(self.accept("^"))
         if braced:
             self.expect("{")
-        bounds = self._bound(paths.Bounds())
-        while bounds != paths.Bounds() and self.accept(","):
+        start, bounds = self.place, self._bound(paths.Bounds())
+        while self.place > start and self.accept(","):
             bounds = self._bound(bounds)
         if braced:
             self.expect("}")

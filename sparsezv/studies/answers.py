@@ -26,6 +26,13 @@ if TYPE_CHECKING:
 Asked: TypeAlias = "Property | Figure"
 
 
+@dataclass(frozen=True, eq=False)
+class Refused(Property):
+    """Keeps the place of a property that cannot be read."""
+
+    reason: str = ""
+
+
 class Answer(NamedTuple):
     asked: Asked
     time: float | None
@@ -75,11 +82,21 @@ class Answers:
         options: Options,
     ) -> Study:
         """Each question comes with its times. All share the study that is returned."""
-        study, ledger = Study(model, [x for x, _ in questions if isinstance(x, Property)]), None
+        expected = [x for x, _ in questions if isinstance(x, Property)]
+        study = Study(model, [x for x in expected if not isinstance(x, Refused)])
+        ledger, refusals = None, list[InputError]()
         for asked, times in questions:
             if isinstance(asked, Property):
-                with located(heading(asked)):
+                try:
                     self._add_property(study, asked, times, options)
+                except InputError as error:
+                    refusals.append(error)
+                    self.rows += [
+                        Answer(asked, x, SolveError(str(error))) for x in each_or_none(times)
+                    ]
+                if len(refusals) == len(questions):  # then the model is the likely cause
+                    with located(heading(expected[0])):
+                        raise refusals[0]
                 continue
             from .figures import Ledger
 
@@ -90,6 +107,8 @@ class Answers:
     def _add_property(
         self, study: Study, asked: Property, times: Sequence[float], options: Options
     ) -> None:
+        if isinstance(asked, Refused):
+            raise InputError(asked.reason)
         points = along(study, asked, times, options) if times else study.bounds([asked], options)
         self.rows += [
             Answer(asked, time, x.outcome())

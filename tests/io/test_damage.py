@@ -131,12 +131,7 @@ def test_mutations(name, tmp_path, trials):
         ("m.drn", "@type: MDP\n@model\n", "not a Markov chain"),
         ("m.toml", "x = " + "[" * 10_000, "nested"),
         ("m.csv", "", "empty"),
-        pytest.param(
-            "m.prism",
-            "mdp\nmodule m\nx: bool;\n[] true -> true;\nendmodule",
-            "not a Markov chain",
-            marks=pytest.mark.extra("storm"),
-        ),
+        ("m.prism", "pta\nmodule m\nx: bool;\n[] true -> true;\nendmodule", "not a Markov chain"),
     ],
     ids=lambda x: x[:20],
 )

@@ -1,5 +1,6 @@
 import json
 import math
+from fractions import Fraction
 
 import pytest
 
@@ -222,3 +223,127 @@ def test_endless_functions_are_refused(model):
             automaton("m", edge(True, to(x=1), rate=call("x"))),
             functions=[{"name": "f", "parameters": [{"name": "n"}], "body": body}],
         )
+
+
+def counter(model, type, *variables, rate=None, asked=None, values=None, **more):
+    """x goes from 0 to 3."""
+    step = edge(op("<", "x", 3), to(x=op("+", "x", 1), **(values or {})), rate=rate)
+    return model(type, [number("x", 3), *variables], automaton("m", step), asked=asked, **more)
+
+
+def mean(exp, *accumulate, **end):
+    return {"op": "Emax", "exp": exp, "accumulate": accumulate, **end}
+
+
+@pytest.mark.parametrize("type", ["dtmc", "ctmc"])
+def test_a_step_sees_its_assignments_and_a_dtmc_has_no_time(model, type):
+    end, rate = op("=", "x", 3), 2 if type == "ctmc" else None
+    asked = {
+        "steps": mean("x", "steps", reach=end),
+        "called": mean({"op": "call", "function": "f", "args": []}, "steps", reach=end),
+        "exit": mean("x", "exit", reach=end),
+        "time too": mean("x", "steps", "time", reach=end),
+        "edges": mean(1, "steps"),
+    }
+    functions = [{"name": "f", "parameters": [], "body": op("*", "x", "x")}]
+    loaded = counter(model, type, rate=rate, asked=asked, functions=functions)
+    truths = {"steps": 6, "called": 14, "exit": 3, "time too": 7.5 if rate else 6, "edges": 3}
+    assert {x: zv.solve(loaded, x).value for x in asked} == near(truths, 1e-12)
+
+
+def test_time_alone_earns_nothing_in_a_dtmc(model):
+    with pytest.warns(zv.SparseZVWarning, match="no time passes"):
+        loaded = counter(model, "dtmc", asked={"p": mean(1, "time", reach=op("=", "x", 3))})
+    assert zv.solve(loaded, "p").value == 0
+
+
+@pytest.mark.parametrize(("exp", "truth"), [("y", 2), (op("*", "x", "y"), 0.5 * 2)])
+def test_a_step_sees_the_assignments_of_all_automata(model, exp, truth):
+    loaded = model(
+        "dtmc",
+        [number("x", 1), number("y", 4)],
+        automaton("m", edge(True, to(0.5, x=1), to(0.5), action="a")),
+        automaton("n", edge(op("=", "y", 0), to(0.5, y=1), to(0.5, y=3), action="a")),
+        syncs=["a", "a"],
+        asked={"p": mean(exp, "steps", reach=op(">", "y", 0))},
+    )
+    assert_encloses(zv.solve(loaded, "p"), truth)
+
+
+@pytest.mark.parametrize(
+    ("type", "truths"), [("ctmc", [0.25 + 0.75, 0.25, 0.25, 0.75]), ("dtmc", [1, 0.5, 0.5, 0.5])]
+)
+def test_what_the_long_run_accumulates(model, type, truths):
+    up, down = edge(op("=", "x", 0), to(x=1), rate=1), edge(op("=", "x", 1), to(x=0), rate=3)
+    state, on = ["time" if type == "ctmc" else "exit"], op("=", "x", 1)
+    asked = [{"exp": "x"}, {"exp": "x", "accumulate": state}, {"exp": on}]
+    asked.append({"exp": on, "accumulate": ["steps"]})
+    asked = {f"p{i}": {"op": "Smax", **x} for i, x in enumerate(asked)}
+    loaded = model(type, [number("x", 1)], automaton("m", up, down), asked=asked)
+    assert [zv.solve(loaded, x).value for x in asked] == near(truths, 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("weights", "truth"), [((None, None), 0.5), ((1, 3), 0.25), ((0.1, 0.3), 0.25)]
+)
+def test_rates_weigh_the_edges_of_a_dtmc(model, weights, truth):
+    edges = (edge(op("=", "x", 0), to(x=x), rate=rate) for x, rate in enumerate(weights, 1))
+    loaded = model("dtmc", [number("x", 2)], automaton("m", *edges))
+    assert zv.solve(loaded, "P=? [ X x=1 ]").value == near(truth, 1e-15)
+
+
+@pytest.mark.parametrize(("a", "b", "rest"), [(-7, 3, 2), (7, -3, 1), (-7, -3, 2), (-6, -3, 0)])
+def test_a_remainder_is_never_negative(model, a, b, rest):
+    remainder = op("%", op("+", a, "x"), op("+", b, "x"))
+    loaded = counter(model, "ctmc", rate=op("+", remainder, 1), asked={"p": remainder})
+    assert zv.solve(loaded, "p").value == rest
+    assert_encloses(zv.solve(loaded, "T=? [ F x=1 ]"), Fraction(1, rest + 1))
+
+
+@pytest.mark.parametrize(
+    ("type", "bounds", "truth"),
+    [
+        ("ctmc", {"time-bounds": {"lower": 0, "upper": 2}}, 1 - 5 * math.exp(-2)),
+        ("ctmc", {"time-bounds": {"lower": 0}, "step-bounds": {"lower": 0, "upper": 2}}, 0),
+        ("dtmc", {"step-bounds": {"lower": 0, "upper": 3}}, 1),
+    ],
+)
+def test_an_interval_from_zero(model, type, bounds, truth):
+    asked = {"p": {"op": "Pmin", "exp": {"op": "F", "exp": op("=", "x", 3), **bounds}}}
+    assert zv.solve(counter(model, type, rate=1, asked=asked), "p").value == near(truth, 1e-8)
+
+
+@pytest.mark.parametrize("base", ["int", "real"])
+def test_every_bounded_type_is_checked(model, base):
+    type = {"kind": "bounded", "base": base, "upper-bound": 1}
+    for is_transient in True, False:
+        t = {"name": "t", "type": type, "initial-value": 0, "transient": is_transient}
+        assert counter(model, "dtmc", t, values={"t": 1}).chain().n_states == 4
+        with pytest.raises(zv.InputError, match=r"outside its range.*x=2"):
+            counter(model, "dtmc", t, values={"t": "x"}).chain()
+        with pytest.raises(zv.InputError, match="initial value of t is outside its range"):
+            counter(model, "dtmc", t | {"initial-value": 2})
+    with pytest.raises(zv.InputError, match="constant c is outside its range: 2"):
+        counter(model, "ctmc", rate="c", constants=[{"name": "c", "type": type, "value": 2}])
+
+
+def test_locations_give_a_transient_variable_one_value_in_its_range(model):
+    def giving(name, value):
+        location = {"name": "l", "transient-values": [{"ref": "t", "value": value}]}
+        return automaton(name, edge(True, to(x=1)), locations=[location])
+
+    variables = [number("x", 1), number("t", 1) | {"transient": True}]
+    same = model("dtmc", variables, giving("m", "x"), giving("n", "x"))
+    assert same.chain().variables["t"].tolist() == [0, 1]
+    with pytest.raises(zv.InputError, match=r"give t different values.*x=1"):
+        model("dtmc", variables, giving("m", 0), giving("n", "x")).chain()
+    with pytest.raises(zv.InputError, match=r"t is outside its range.*x=1"):
+        model("dtmc", variables, giving("m", op("*", 2, "x"))).chain()
+
+
+def test_what_would_change_the_meaning_is_not_passed_over(model):
+    assert counter(model, "dtmc", features=["derived-operators", "edge-priorities"]).chain()
+    with pytest.raises(zv.InputError, match='unknown feature "x-own"'):
+        counter(model, "dtmc", features=["arrays", "x-own"])
+    with pytest.raises(zv.InputError, match="priorities"):
+        model("dtmc", [], automaton("m", edge(True, to(), priority={"exp": 1})))

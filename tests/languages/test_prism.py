@@ -34,11 +34,11 @@ def moves(chain):
     ("definitions", "rate", "value"),
     [
         ("", "-2^2", 4),
-        ("", "2^3^2", 64),
+        ("", "(2^3)^2 + 2^2^2 + 2^3%5", 64 + 16 + 3),
         ("", "7 - 2 - 1 + 3", 7),
         ("", "mod(-7, 5) + round(-1.5) + round(2.5) + ceil(0.2)", 6),
         ("", "func(max, 1, 2.5) * log(8, 2)", 7.5),
-        ("", "(false => false => false) ? 1 : 2", 2),
+        ("", "(true => true => false) ? 1 : 2", 2),
         ("", "floor(0.29 * 100)", 28),
         ("", "s = 1 ? 1/0 : 3", 3),
         ("const double a = b / 2; const b = c + 1; const int c = 2;", "a", 1.5),
@@ -53,6 +53,37 @@ def moves(chain):
 )
 def test_rates(model, definitions, rate, value):
     assert model(JUMP.format(definitions, rate)).chain().matrix[0, 1] == near(value, 1e-15)
+
+
+@pytest.mark.parametrize(
+    ("rate", "value"),
+    [("2^3^2", 512), ("2^(s+2)^2^2", 2**16), ("(s=1 => s=1 => s=1) ? 1 : 2", 1)],
+)
+def test_powers_and_implications_group_from_the_right(model, rate, value):
+    with pytest.warns(zv.SparseZVWarning, match=r"line 1, column .* older versions"):
+        assert model(JUMP.format("", rate)).chain().matrix[0, 1] == value
+    with pytest.warns(zv.SparseZVWarning, match="older versions"):
+        assert zv.solve(model(JUMP.format("", 1)), rate).value == value
+
+
+def test_a_copy_can_rename_functions(model):
+    text = """ctmc formula f = floor(x + 2.5);
+    module A x:[0..1]; [] x=0 -> min(x + 1, 10) * max(f, 0):(x'=1); endmodule
+    module B = A [x=y, {}] endmodule"""
+    found = moves(model(text.format("min=max, floor=ceil")).chain())
+    assert (found[(0, 0), (1, 0)], found[(0, 0), (0, 1)]) == (2, 30)
+    with pytest.raises(zv.InputError, match=r"line 2.*min is renamed to floor"):
+        model(text.format("min=floor"))
+
+
+def test_a_decision_process_is_a_chain_until_it_has_a_choice(model):
+    walk = "module m x:[0..3]; [] x<3 -> .5:(x'=x+1) + .5:true; {} endmodule"
+    same = "[] x=1 -> .5:true + .5:(x'=2);"
+    assert_encloses(zv.solve(model("mdp " + walk.format(same)), "Pmin=? [ F<=3 x=3 ]"), 0.125)
+    with pytest.warns(zv.SparseZVWarning, match="no type"):
+        assert model(walk.format("")).chain().kind == "dtmc"
+    with pytest.raises(zv.InputError, match=r"not a Markov chain: the state \(x=2\) has a choice"):
+        model("nondeterministic " + walk.format("[] x=2 -> (x'=0);")).chain()
 
 
 def test_every_coin_is_read(model):
@@ -83,6 +114,13 @@ module C z:[0..1]; [a] z=0 -> 3:(z'=1); [c] z=0 -> 5:(z'=1); endmodule
 def test_systems(model, system, first):
     found = moves(model(f"{THREE} system {system} endsystem").chain())
     assert {y: w for (x, y), w in found.items() if x == (0, 0, 0)} == first
+
+
+@pytest.mark.parametrize("system", ["A ||| {}B || C{}", "A || {}B ||| C{}"])
+def test_mixed_compositions_group_from_the_right(model, system):
+    text = f"{THREE} system {system} endsystem"
+    with pytest.warns(zv.SparseZVWarning, match=r"line 5.*add brackets"):
+        assert moves(model(text.format("", "")).chain()) == moves(model(text.format(*"()")).chain())
 
 
 def test_a_product_of_many_modules_is_formed_at_run_time(model):
@@ -180,7 +218,6 @@ def one(commands, more=""):
             "two synchronised commands update g",
         ),
         ("ctmc module m x:int; endmodule init x != 1 endinit", "too many initial states"),
-        ("module m x:bool; endmodule", "no type"),
     ],
     ids=lambda x: x[-30:],
 )

@@ -189,3 +189,43 @@ def test_a_properties_file_needs_no_semicolons(results, written):
     found = results(SAMPLES / "pump.prism", "--props", written(text, "m.props"))
     assert [x["value"] for x in found[1:3]] == near([251_500, 125_750], 1e-8)
     assert [x.get("holds") for x in found] == [None, None, None, True, True]
+
+
+def test_several_next_steps():
+    """Against powers of the jump chain, in fractions."""
+    for chain in chains(10):
+        W = np.array([list(map(Fraction, row)) for row in chain.matrix.toarray()])
+        W += np.diag([int(not row.any()) for row in W])
+        P, a = W / W.sum(axis=1)[:, None], chain.labels["a"]
+        truths = {
+            'X X "a"': P @ P @ a,
+            'X !X (X "a")': P @ P @ P @ ~a,
+            'X X F "a"': P @ P @ references.reach(chain, a),
+            'X X G !"a"': P @ P @ (1 - references.reach(chain, a)),
+        }
+        if chain.kind == "dtmc":
+            truths['X X F<=1 "a"'] = P @ P @ np.where(a, 1, P @ a)
+        for path, truth in truths.items():
+            assert_encloses(zv.solve(chain, f"P=? [ {path} ]"), truth[chain.initial.argmax()])
+
+
+@pytest.mark.parametrize(
+    ("bad", "reason"),
+    [
+        ('P=? [ G F "down" ]', "line 2: temporal operators"),
+        ('P=? [ F "down" ]]', "line 2: expected"),
+        ("P=? [ F<=K failed=1 ]", "undefined constant K"),
+        ('P=? [ F "dwon" ]', "unknown label"),
+        ("P=? [ F fialed=1 ]", "unknown name"),
+        ('R{"none"}=? [ S ]', "unknown reward"),
+    ],
+)
+def test_a_property_that_is_not_served_costs_only_itself(bad, reason, tmp_path, capsys):
+    (props := tmp_path / "m.props").write_text(
+        f'const K; T=? [ F failed=1 ];\n{bad};\nT=? [ F "down" ]'
+    )
+    assert status_of(["solve", str(SAMPLES / "pump.prism"), "--props", str(props), "--json"]) == 2
+    out, err = capsys.readouterr()
+    first, refused, last = json.loads(out)["results"]
+    assert (first["value"], last["value"]) == near((500, 251_500), 1e-9)
+    assert refused["value"] is None and reason in refused["error"] and reason in err

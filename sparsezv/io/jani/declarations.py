@@ -16,7 +16,7 @@ from sparsezv.statespace.program import Variable
 
 from .. import constants
 from .document import Node
-from .expressions import Reader, Value, cases, entries, function_key, whole
+from .expressions import Reader, Value, cases, entries, function_key, mapped, whole, words
 
 
 class Slot(NamedTuple):
@@ -26,6 +26,7 @@ class Slot(NamedTuple):
     type: str
     value: Value  # its reads; or if it is transient, its initial value
     is_transient: bool
+    bounds: Mapping[str, Expression]  # by the relation that a value must have to each
 
 
 class Automaton(NamedTuple):
@@ -90,6 +91,15 @@ class Declarations:
                     values[name] = plain(value)
         return values
 
+    def read_by(self, json: Any) -> set[str]:
+        """The global variables that an expression may read, itself or through functions."""
+        found, waiting = set[str](), words(json)
+        while waiting:
+            found.add(word := waiting.pop())
+            for function in self.names.get(function_key(word), ()):
+                waiting |= words(function.get("body")) - found
+        return found & self.slots.keys()
+
     def _constant(self, name: str) -> Value:
         node = self._declared[name]
         if name not in self._values:
@@ -104,15 +114,18 @@ class Declarations:
         return known
 
     def _evaluated(self, name: str, node: Node) -> Value:
-        type = _base(node.field("type"), node)[0]
+        type, bounds = _base(node.field("type"), node)
         if name not in self.undefined and name not in self._given:
             value = self.reader.value(node["value"], self.names, node)
             if any(x.names() for x in entries(value)):
                 raise node.fail(f"constant {name} must not depend on the state")
-            return converted(value, type, f"constant {name}", node)
-        if name not in self._given:
+            value = converted(value, type, f"constant {name}", node)
+        elif name in self._given:
+            value = constants.given_value(name, type, self._given[name])
+        else:
             raise node.fail(constants.undefined(name, self._declared, self._given))
-        return constants.given_value(name, type, self._given[name])
+        _require_within(value, self._bounds(bounds, self.names), f"constant {name}", node)
+        return value
 
     def _automaton(self, name: str, node: Node, element: Node) -> Automaton:
         locations = {x: i for i, x in enumerate(node.named("locations"))}
@@ -134,9 +147,11 @@ class Declarations:
                 raise node.fail(f"{name} is defined twice")
             type, bounds = _base(node.field("type"), node)
             transient, initial = node.field("transient", bool, False), None
+            limits = self._bounds(bounds, names)
             if transient or node.get("initial-value") is not None or _is_array(node["type"]):
                 initial = self.reader.value(node.field("initial-value"), names, node)
                 initial = converted(initial, type, f"the initial value of {name}", node)
+                _require_within(initial, limits, f"the initial value of {prefix}{name}", node)
             if initial is not None and transient:
                 value = self.transients[prefix + name] = initial
             else:
@@ -146,8 +161,15 @@ class Declarations:
                     initial,
                     node,
                 )
-            names[name], slots[name] = value, Slot(prefix + name, type, value, transient)
+            names[name], slots[name] = value, Slot(prefix + name, type, value, transient, limits)
         return slots
+
+    def _bounds(self, type: Node, names: Mapping[str, Any]) -> dict[str, Expression]:
+        return {
+            relation: self.reader.scalar(type[key], names, type, REAL, "a bound")
+            for relation, key in ((">=", "lower-bound"), ("<=", "upper-bound"))
+            if type.get(key) is not None
+        }
 
     def _range(self, bounds: Node, names: Mapping[str, Any]) -> tuple[int, int]:
         low, high = (
@@ -165,18 +187,15 @@ class Declarations:
             return [self._variables(*pair, at) for pair in zip(parts, initial, strict=True)]
         self.variables.append(variable)
         if initial is not None:
-            if (
-                variable.type == INT
-                and initial.op == "number"
-                and not variable.low <= initial.value <= variable.high
-            ):
+            is_known = variable.type == INT and initial.op == "number"
+            if is_known and not variable.low <= initial.value <= variable.high:
                 raise at.fail(f"the initial value of {variable.name} is outside its range")
             self._starts.append(apply("=", variable.read, initial))
         return variable.read
 
     def _set_transients(self) -> None:
         """Each has the value that a location gives it, or else its initial one."""
-        given: dict[str, list[Value]] = {}
+        given: dict[str, list[tuple[Automaton, Expression, Value]]] = {}
         for automaton in self.automata:
             for name, location in automaton.node.named("locations").items():
                 if "time-progress" in location:
@@ -187,9 +206,20 @@ class Declarations:
                         raise node.fail(f"{node['ref']} is no transient variable")
                     value = self.reader.value(node.field("value"), automaton.names, node)
                     value = converted(value, slot.type, f"the value of {slot.name}", node)
-                    given.setdefault(slot.name, []).extend([automaton.is_at(name, location), value])
-        for name, args in given.items():
-            self.transients[name] = cases([*args, self.transients[name]], self.automata[0].node)
+                    value = within(value, slot.bounds, slot.name, node)
+                    there = automaton.is_at(name, location)
+                    given.setdefault(slot.name, []).append((automaton, there, value))
+        for name, sources in given.items():
+            first = sources[0][0]
+            value = cases([*(x for _, *y in sources for x in y), self.transients[name]], first.node)
+            clash = typed.any_of(
+                typed.all_of([there, apply("!=", *pair)])
+                for automaton, there, other in sources
+                if automaton is not first
+                for pair in zip(entries(value), entries(other), strict=True)
+            )
+            problem = f"the locations of two automata give {name} different values"
+            self.transients[name] = mapped(value, partial(_unless, clash, problem, first.node))
         for names, slots in [
             (self.names, self.slots),
             *((x.names, x.slots) for x in self.automata),
@@ -204,6 +234,27 @@ def converted(value: Value, type: str, what: str, at: Node) -> Value:
         return whole(value, what, at)
     typed.require(value, type, what, at.where)
     return typed.as_real(value) if type == REAL else value
+
+
+def within(value: Value, bounds: Mapping[str, Expression], name: str, at: Node) -> Value:
+    """The value, or a fault where it is outside the bounds of its type."""
+    problem = f"{name} is outside its range"
+    return mapped(value, lambda x: _unless(_outside(x, bounds), problem, at, x))
+
+
+def _require_within(value: Value, bounds: Mapping[str, Expression], what: str, at: Node) -> None:
+    for entry in entries(value):
+        if _outside(entry, bounds) == typed.TRUE:
+            wanted = " and ".join(f"{relation} {x.value}" for relation, x in bounds.items())
+            raise at.fail(f"{what} is outside its range: {entry.value} is not {wanted}")
+
+
+def _outside(value: Expression, bounds: Mapping[str, Expression]) -> Expression:
+    return apply("!", typed.all_of(apply(relation, value, x) for relation, x in bounds.items()))
+
+
+def _unless(wrong: Expression, problem: str, at: Node, value: Expression) -> Expression:
+    return apply("?", wrong, typed.fault(problem, value.type, at.where), value)
 
 
 def _is_array(type: Any) -> bool:

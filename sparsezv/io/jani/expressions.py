@@ -111,6 +111,8 @@ class Reader:
             args.append(self.scalar(operand, names, node))
             if op in "&|" and args[-1].op == "number" and args[-1].value is (op == "|"):
                 break
+        if op == "mod":  # the remainder of Euclidean division, which is never negative
+            args[1] = apply("abs", args[1], where=node.where)
         # A power of whole numbers may be a fraction here, and a remainder need not be whole.
         lenient = op == "pow" or (op == "mod" and REAL in (x.type for x in args))
         return apply(op, *args, strict=not lenient, where=node.where)
@@ -180,7 +182,7 @@ def element(array: Value, index: Expression, at: Node) -> Value:
         raise at.fail("only an array with entries can have an index")
     index = whole(index, "an index", at)
     tests = [apply("=", index, i) for i in range(len(array))]
-    outside = _like(
+    outside = mapped(
         array[0], lambda x: typed.fault("an index is outside its array", x.type, at.where)
     )
     return cases([*(x for pair in zip(tests, array, strict=True) for x in pair), outside], at)
@@ -197,7 +199,7 @@ def with_element(array: Value, indices: list[Expression], new: Value, at: Node) 
         for i, old in enumerate(array)
     ]
     outside = typed.any_of([apply("<", index, 0), apply(">=", index, len(array))])
-    fault = _like(
+    fault = mapped(
         array[0], lambda x: typed.fault("an index is outside its array", x.type, at.where)
     )
     return [cases([outside, fault, result[0]], at), *result[1:]]
@@ -213,8 +215,8 @@ def whole(value: Expression, what: str, at: Node) -> Expression:
     return apply("?", apply("=", rounded, value), rounded, fault)
 
 
-def _like(value: Value, change: Callable[[Expression], Expression]) -> Value:
-    return [_like(x, change) for x in value] if isinstance(value, list) else change(value)
+def mapped(value: Value, change: Callable[[Expression], Expression]) -> Value:
+    return [mapped(x, change) for x in value] if isinstance(value, list) else change(value)
 
 
 def entries(value: Value) -> Iterator[Expression]:

@@ -17,9 +17,9 @@ from sparsezv.statespace.program import Action, Branch, Command, Program
 
 from ..draft import not_a_chain
 from . import document
-from .declarations import Automaton, Declarations, Slot, converted
+from .declarations import Automaton, Declarations, Slot, converted, within
 from .document import Node
-from .expressions import OR, Reader, Value, entries, with_element, words
+from .expressions import OR, Reader, Value, entries, with_element
 from .properties import Translator, translated
 
 _KINDS: dict[str, Kind] = {
@@ -29,6 +29,14 @@ _KINDS: dict[str, Kind] = {
     "ctmc": "ctmc",
     "ma": "ctmc",
 }
+#: Those of the specification, and Storm's name for "tradeoff-properties". What is not served of
+#: them is refused where it is used.
+_FEATURES = (
+    *("arrays", "datatypes", "derived-operators", "edge-priorities", "named-expressions"),
+    *("functions", "hyperbolic-functions", "trigonometric-functions", "nondet-selection"),
+    *(f"{x}-properties" for x in ("cvar", "multi-objective", "quantile", "tradeoff")),
+    "state-exit-rewards",
+)
 #: Expressions read, as functions can stand for endless ones. Heuristic: a file without functions
 #: takes under one step for each character.
 _FREE_STEPS, _STEPS_PER_CHARACTER = 300_000, 10
@@ -40,6 +48,9 @@ def read(text: str, given: Mapping[str, Any]) -> Model:
         raise model.fail("only JANI version 1 is supported")
     if (type := model.field("type", str)) not in _KINDS:
         raise not_a_chain(f"of type {type.upper()}")
+    for feature in model.field("features", list, []):
+        if feature not in _FEATURES:
+            raise model.fail(f'unknown feature "{feature!s:.60}", which may change what it means')
     try:
         reader = Reader(_FREE_STEPS + _STEPS_PER_CHARACTER * len(text))
         return _Lowering(model, Declarations(model, given, reader)).model()
@@ -161,14 +172,10 @@ class _Lowering:
             )
 
     def _assigning(self, reward: str, parts: list[list[_Edge]]) -> list[int]:
-        """The parts that set a transient variable which a reward may read."""
-        read = words(self._translator.rewards[reward].json)
-        transients = {
-            x
-            for x, y in self._declared.slots.items()
-            if y.is_transient and (x in read or "call" in read)
-        }
-        return [i for i, part in enumerate(parts) if _written(part) & transients]
+        """The parts that set a variable which a reward on steps may read."""
+        earned = self._translator.rewards[reward]
+        read = self._declared.read_by(earned.json) if earned.on_steps else set()
+        return [i for i, part in enumerate(parts) if _written(part) & read]
 
     def _are_entangled(self, parts: list[list[_Edge]]) -> bool:
         """Whether what one part does depends on the edges that the others take."""
@@ -189,8 +196,10 @@ class _Lowering:
         guards, sums, choices = [], [], []
         for owner, node in edges:
             guards += [owner.is_at(node.field("location"), node), self._guard(owner, node)]
-            if "rate" in node and self._kind == "dtmc":
-                raise node.fail(f"an edge of a {self._type.upper()} cannot have a rate")
+            if "priority" in node:
+                raise node.fail("priorities of edges are not supported")
+            if "rate" in node and self._type in ("mdp", "lts"):  # in a DTMC it weighs the edge
+                raise node.fail(f"an edge of an {self._type.upper()} cannot have a rate")
             if "rate" not in node and self._type == "ctmc" and "action" not in node:
                 raise node.fail("an edge of a CTMC needs a rate")
             rate, destinations = self._weight(node, "rate", owner), node.each("destinations")
@@ -276,17 +285,17 @@ class _Lowering:
                 if slot.name in done and not places:
                     adds_up = slot.is_transient and slot.type != BOOL and not isinstance(old, list)
                     new, clash = (apply("+", old, new), clash) if adds_up else (new, name)
+                if slot.is_transient or slot.type == REAL:  # else the layout has the range
+                    new = within(new, slot.bounds, name, node)
                 values[slot.name] = with_element(old, places, new, node)
                 done.add(slot.name)
         return values, clash
 
     def _earned(self, name: str, values: Mapping[str, Value]) -> Expression | None:
-        """A step sees the state that it leaves, and the transient values that it assigns."""
+        """A step sees the values after all its assignments, and an exit those before."""
         earned, declared = self._translator.rewards[name], self._declared
-        assigned = {x: y for x, y in values.items() if x in declared.transients}
-        views = [_seeing(declared.names, declared.slots, assigned)] * earned.on_steps + [
-            declared.names
-        ] * earned.on_exit
+        after = _seeing(declared.names, declared.slots, values)
+        views = [after] * earned.on_steps + [declared.names] * earned.on_exit
         return _unless_zero(
             typed.total(self._reader.scalar(earned.json, x, earned.at) for x in views)
         )

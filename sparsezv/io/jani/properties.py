@@ -1,9 +1,10 @@
 """The properties of a JANI file, written out in the property syntax."""
 
 import re
+import warnings
 from typing import Any, NamedTuple
 
-from sparsezv.errors import InputError
+from sparsezv.errors import InputError, SparseZVWarning
 from sparsezv.expressions.syntax import FUNCTIONS, Expression
 from sparsezv.expressions.typed import BOOL, REAL
 from sparsezv.models.unbuilt import HIDDEN
@@ -34,6 +35,7 @@ class Translator:
     def __init__(self, declared: Declarations, kind: str, assigned: set[str]) -> None:
         """`assigned` are the names that an edge assigns to."""
         self._declared, self._discrete, self._assigned = declared, kind == "dtmc", assigned
+        self._in_states = "exit" if self._discrete else "time"  # what earns as a state reward does
         self.formulas: dict[str, Expression] = {}
         self.rewards: dict[str, Accumulation] = {}
 
@@ -66,6 +68,7 @@ class Translator:
             return self._formula(json, at)
         args, op = [self.text(x, json) for x in operands(json)], BINARY[op]
         args[0] = f"1.0 * {args[0]}" if op == "pow" else args[0]
+        args[1] = f"abs({args[1]})" if op == "mod" else args[1]
         return f"{op}({', '.join(args)})" if op in FUNCTIONS else f"({f' {op} '.join(args)})"
 
     def _formula(self, json: Any, at: Node) -> str:
@@ -130,21 +133,26 @@ class Translator:
             raise node.fail(
                 f"an expectation with {' and '.join(ends) or 'no end'} is not supported here"
             )
-        name = self._reward(node, accumulate or ["time"])
+        name = self._reward(node, accumulate or [self._in_states])
         end = self.text(node[ends[0]], node) if ends else ""
         kind = "F " if ends == ["reach"] else "I=" if not accumulate else "C<=" if ends else "C"
         return f'R{{"{name}"}}=? [ {kind}{end} ]'
 
     def _long_run(self, node: Node) -> str:
         json, declared = node.field("exp"), self._declared
-        nested = words(json) & {*_OPERATORS, *_STATES, "filter"}
-        if nested or declared.reader.scalar(json, declared.names, node).type == BOOL:
+        accumulate = node.field("accumulate", list, [])
+        is_share = set(map(str, accumulate)) <= {self._in_states}
+        if is_share and words(json) & {*_OPERATORS, *_STATES, "filter"}:
             return f"S=? [ {self.text(json, node)} ]"
-        default = ["time", *["steps"] * bool(words(json) & self._assigned & self._transients())]
-        return f'R{{"{self._reward(node, node.field("accumulate", list, default))}"}}=? [ S ]'
-
-    def _transients(self) -> set[str]:
-        return {name for name, slot in self._declared.slots.items() if slot.is_transient}
+        if declared.reader.scalar(json, declared.names, node).type == BOOL:
+            if is_share:
+                return f"S=? [ {self.text(json, node)} ]"
+            where, node = (
+                node.where,
+                Node(exp=Node({"op": "ite", "if": json, "then": 1, "else": 0})),
+            )
+            node.where = where
+        return f'R{{"{self._reward(node, accumulate or ["steps", self._in_states])}"}}=? [ S ]'
 
     def _reward(self, node: Node, accumulate: list[Any]) -> str:
         """The name of a reward that earns just this."""
@@ -153,7 +161,10 @@ class Translator:
             raise node.fail('"accumulate" can list steps, time and exit')
         in_state = declared.reader.scalar(json, declared.names, node, REAL, "a reward")
         steps, time, exit = (x in accumulate for x in ("steps", "time", "exit"))
-        time, exit = (time or exit, False) if self._discrete else (time, exit)
+        if self._discrete and time and not (steps or exit):
+            message = 'no time passes in a DTMC, so nothing is earned; accumulate "exit" instead'
+            warnings.warn(f"{node.where}: {message}", SparseZVWarning, stacklevel=2)
+        time, exit = (exit, False) if self._discrete else (time, exit)
         slot = declared.slots.get(json) if isinstance(json, str) else None
         if (
             slot
@@ -167,13 +178,10 @@ class Translator:
             )
             if time >= in_states and steps >= on_steps and not exit and _PLAIN_NAME.fullmatch(json):
                 return slot.name
-        if (
-            self._discrete
-            and steps
-            and not time
-            and not words(json) & {*self._transients(), "call"}
-        ):
-            steps, time = False, True  # the same, in far less memory
+        # A constant for each step takes far less memory in the states. They would earn it in a
+        # deadlock too, but from there the mean until a target is infinite anyway.
+        if self._discrete and steps and not time and node.get("reach") is not None:
+            steps, time = (True, False) if declared.read_by(json) else (False, True)
         name = f"{HIDDEN}{len(self.rewards) + 1}"
         self.rewards[name] = Accumulation(json, node, time, steps, exit)
         return name

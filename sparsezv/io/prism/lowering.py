@@ -1,13 +1,15 @@
 """From the declarations of a PRISM file to a program."""
 
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
-from sparsezv.errors import InputError, unknown
+from sparsezv.errors import InputError, SparseZVWarning, unknown
 from sparsezv.expressions import typed
 from sparsezv.expressions.folding import plain
-from sparsezv.expressions.syntax import Expression, Token, error_at
+from sparsezv.expressions.syntax import FUNCTIONS, Expression, Token, error_at
 from sparsezv.expressions.typed import BOOL, INT, REAL, Scope
 from sparsezv.models.unbuilt import Model
 from sparsezv.runtime.progress import checkpoint
@@ -22,10 +24,11 @@ from .composition import Alternatives, composed
 
 def read(text: str, given: Mapping[str, Any]) -> Model:
     file = syntax.parse(text)
-    if file.kind is None:
-        raise InputError("the model has no type, which makes it an MDP; start it with dtmc or ctmc")
     if not file.modules:
         raise InputError("the model has no module")
+    if not file.kind:
+        message = "the model has no type, which makes it an MDP; start it with dtmc or ctmc"
+        warnings.warn(message, SparseZVWarning, stacklevel=2)
     return _Lowering(file, given).model()
 
 
@@ -82,6 +85,16 @@ class _Renamed(Scope):
     ) -> None:
         super().__init__({**outer.names, **renaming}, outer.labels, strict=True)
         self._outer, self._renaming, self._formulas = outer, renaming, formulas
+
+    def typed(self, node: Any) -> Expression:
+        """A function can be renamed too, as in ``min=max``."""
+        old = node.op if isinstance(node, Expression) and not node.type else ""
+        if old in FUNCTIONS and old in self._renaming and old not in self._outer.names:
+            least, most = FUNCTIONS.get(new := self._renaming[old], (0, 0))
+            if not least <= len(node.args) <= most:
+                raise error_at(node, f"{old} is renamed to {new}, which cannot stand in its place")
+            node = replace(node, op=new)
+        return super().typed(node)
 
     def meaning(self, name: str) -> Expression:
         if name in self._formulas:
@@ -143,7 +156,6 @@ class _Lowering:
 
     def model(self) -> Model:
         file, values = self._file, self._constants()
-        assert file.kind
         self._variables = {x.name.text: self._variable(x, module) for x, module in self._declared}
         alternatives = composed(
             {name: self._alternatives(name) for name in self._modules}, file.systems
@@ -156,7 +168,7 @@ class _Lowering:
                 actions.append(program.synchronised([[_earning(x, earned) for x in first], *rest]))
         labels = {x: self._lenient.condition(y, f'label "{x}"') for x, y in self._labels.items()}
         lowered = Program(
-            file.kind,
+            "ctmc" if file.kind == "ctmc" else "dtmc",
             list(self._variables.values()),
             actions,
             self._start(),
@@ -235,9 +247,10 @@ class _Lowering:
                     updates,
                 )
             )
-        sums = [typed.total(x.weight for x in branches)] * (self._file.kind == "dtmc")
+        sums = [typed.total(x.weight for x in branches)] * (self._file.kind != "ctmc")
         place = f"the command at {command.at.where}" + f" as copied to {module}" * bool(renaming)
-        return Command(scope.condition(command.guard, "a guard"), branches, place, sums)
+        is_choice = self._file.kind not in ("dtmc", "ctmc")
+        return Command(scope.condition(command.guard, "a guard"), branches, place, sums, is_choice)
 
     def _rewards(self, alternatives: Alternatives) -> dict[str, Sequence[syntax.Earning]]:
         """The first without a name is "default"; any other is known by its number."""

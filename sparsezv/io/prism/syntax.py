@@ -1,36 +1,25 @@
 """The declarations of a PRISM file, as they are written."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from sparsezv.chain import Kind
-from sparsezv.errors import InputError
+from sparsezv.errors import InputError, SparseZVWarning
 from sparsezv.expressions.syntax import PRISM, Expression, Parser, Token
 from sparsezv.expressions.typed import BOOL, INT, ONE, REAL
 
 from ..draft import not_a_chain
 
-_KINDS: dict[str, Kind] = {
+_KINDS = {
     "dtmc": "dtmc",
     "probabilistic": "dtmc",
     "ctmc": "ctmc",
     "stochastic": "ctmc",
+    "mdp": "mdp",
+    "nondeterministic": "mdp",
 }
-_OTHER_KINDS = (
-    "mdp",
-    "nondeterministic",
-    "ma",
-    "pta",
-    "pomdp",
-    "popta",
-    "smg",
-    "csg",
-    "lts",
-    "ctmdp",
-    "idtmc",
-    "imdp",
-)
+_OTHER_KINDS = ("ma", "pta", "pomdp", "popta", "smg", "csg", "lts", "ctmdp", "idtmc", "imdp")
 TYPES = {"int": INT, "bool": BOOL, "double": REAL, "rate": REAL, "prob": REAL}
 _RESERVED = ("true", "false", "module", "endmodule", "const", "formula", "label", "rewards", "init")
 
@@ -90,7 +79,7 @@ class Process(NamedTuple):
 
 @dataclass
 class File:
-    kind: Kind | None = None
+    kind: str = ""
     constants: list[Constant] = field(default_factory=list)
     formulas: list[tuple[Token, Expression]] = field(default_factory=list)
     labels: list[tuple[Token, Expression]] = field(default_factory=list)
@@ -260,14 +249,24 @@ class _Reader(Parser):
         file.systems[name] = self._process()
         self.expect("endsystem")
 
-    def _process(self, level: int = 0) -> Process:
-        """``||`` binds more loosely than ``|||``, and that more loosely than ``|[a]|``."""
-        if level == 2:
-            return self._restricted()
-        at, op, args = self.peek(), ("||", "|||")[level], [self._process(level + 1)]
+    def _process(self, first: Process | None = None) -> Process:
+        """``|[a]|`` binds more tightly than ``||`` and ``|||``. These two have no precedence: as
+        in PRISM's parser, ``a ||| b || c`` is ``a ||| (b || c)``."""
+        at, args = self.peek(), [first or self._restricted()]
+        if (op := self.peek().text) not in ("||", "|||"):
+            return args[0]
         while self.accept(op):
-            args.append(self._process(level + 1))
-        return Process(at, op, args) if len(args) > 1 else args[0]
+            args.append(self._restricted())
+        if (other := self.peek()).text in ("||", "|||"):
+            warnings.warn(
+                f"{other.where}: a {op} b {other.text} c is read as a {op} (b {other.text} c); "
+                "the language defines no precedence here, so add brackets",
+                SparseZVWarning,
+                stacklevel=2,
+            )
+            with self.deeper():
+                args[-1] = self._process(args[-1])
+        return Process(at, op, args)
 
     def _restricted(self) -> Process:
         with self.deeper():
