@@ -125,3 +125,97 @@ def product_form(system, down_at):
         return sum(slowing * by_failures)
 
     return float(1 - mass(down_at - 1) / mass(6))
+
+
+def mixed_system(seed, max_states=3000):
+    """Every feature of the format but proof tests, from light load to overload. Descriptions are
+    drawn until one is valid and small enough."""
+    rng = np.random.default_rng(seed)
+    while True:
+        try:
+            system = _mixed(rng)
+        except zv.InputError:
+            continue
+        if system.estimated_states <= max_states:
+            return system
+
+
+def _mixed(rng):
+    def some(chance):
+        return bool(rng.random() < chance)
+
+    def one(*choices):
+        return choices[rng.integers(len(choices))]
+
+    names = [f"c{i}" for i in range(rng.integers(2, 5))]
+    has_modes = {x: some(0.12) for x in names}
+    faults = [y for x in names for y in ([f"{x}.a", f"{x}.b"] if has_modes[x] else [x])]
+    load = 10 ** rng.uniform(-3.5, 0.3)
+
+    def losses():
+        return {one(*faults): one(1, 1, 2, 9) for _ in range(one(1, 2))}
+
+    def factor(name, is_repair):
+        other, size = one(*names), one(0.2, 0.5, 2, 5, 30) if is_repair else one(0, 0.3, 3, 20, 500)
+        return one(
+            f"failed({one(*faults)}) > 0 ? {size} : 1",
+            f"total_failed >= {one(2, 3)} ? {size} : 1",
+            f"any(working({other}) == 0) ? {size} : 1",
+            f"uncovered({other}) > 0 ? {size} : 1",
+            f'"down" ? {size} : 1',
+            f"1 + {size} * failed({other})",
+            f"2 / (1 + working({other}))",
+            f"1 / failed({name})" if is_repair else f"2 / working({name})",
+            "1 / total_failed" if is_repair else "1.5 ^ total_failed",
+        )
+
+    def mode(name):
+        repair = 10 ** rng.uniform(-1, 1)
+        keys = {"failure_rate": repair * load * 10 ** rng.uniform(-1, 0)}
+        keys |= {"repair_rate": repair} if some(0.96) else {}
+        keys |= {"failure_factor": factor(name, False)} if some(0.25) else {}
+        keys |= {"repair_factor": factor(name, True)} if some(0.12) else {}
+        keys |= {"beta": one(0.02, 0.3)} if some(0.12) else {}
+        if some(0.15):
+            keys |= {"also_fails": losses(), "also_fails_chance": one(0.05, 0.5, 1)}
+        return keys
+
+    def component(name):
+        keys = {"count": one(1, 1, 2, 3), "spares": one(0, 0, 0, 1, 2), "copies": 1 + some(0.1)}
+        if has_modes[name]:
+            return zv.Component(name, modes=[zv.Mode(x, **mode(name)) for x in "ab"], **keys)
+        keys |= mode(name)
+        if keys["spares"]:
+            keys["spare_failure_rate"] = keys["failure_rate"] * one(0, 0.3)
+            keys["switch_failure"] = one(0, 0.05, 0.5)
+        if some(0.15):
+            keys |= {"coverage": one(0.5, 0.99), "recovery_rate": one(0, 0.1, 5)}
+        laws = "erlang(2)", "erlang(3)", "weibull(0.7)", "weibull(1.5)"
+        keys |= {x: one(*laws) for x in ("failure_law", "repair_law") if some(0.12)}
+        return zv.Component(name, **keys)
+
+    def staff():
+        return {"crews": one(None, 1, 1, 2, 3), "order": one("priority", "shared", "arrival")}
+
+    def term():
+        x = one(*parts)
+        lost = one(f"failed({x.name}) >= {rng.integers(1, x.units + 1)}", f"working({x.name}) == 0")
+        return one(lost, f"any({lost})")
+
+    parts, shuffled = list(map(component, names)), rng.permutation(names).tolist()
+    groups = [zv.Group("g", components=shuffled[: one(1, 2)], copies=one(2, 3))] * some(0.2)
+    per_copy = bool(groups) and some(0.6)
+    first = groups[0].components if per_copy else shuffled[: one(1, 2)]
+    teams = [zv.Team(components=first, per_copy=per_copy, **staff())] * (per_copy or some(0.5))
+    teams += [zv.Team(components=shuffled[2:3], **staff())] if names[2:] and some(0.3) else []
+    start = one("total_failed >= 2", 'total_failed >= 3 or "down"', '"down"') if some(0.2) else None
+    return zv.System(
+        parts,
+        " or ".join(" and ".join(term() for _ in range(one(1, 2, 2))) for _ in range(one(1, 2))),
+        repair=zv.Repair(start_when=start, **staff()),
+        common_causes=[zv.CommonCause(rate=load * one(1e-3, 0.1), fails=losses())] * some(0.3),
+        fail_while_down=some(0.8),
+        teams=teams,
+        groups=groups,
+        pools=[zv.Pool(components=shuffled[-2:], spares=one(1, 2))] if some(0.2) else [],
+    )

@@ -10,7 +10,6 @@ from scipy import stats
 import sparsezv as zv
 from sparsezv import Component as C
 from sparsezv.expressions.evaluate import evaluate
-from sparsezv.models.components.returns import time_to_end
 from sparsezv.routes.independent.route import IndependentParts
 from sparsezv.routes.truncate import Truncate
 from tests.references import DATA, assert_covers, assert_encloses, near
@@ -253,20 +252,10 @@ def test_the_likely_part_agrees_with_prism(name, tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", CASES)
 def test_a_bound_on_the_time_to_return_holds_in_every_state(name):
     system = CASES[name][0]
-    chain, new = system.chain(), system._condition("init")
-    bound = time_to_end(system, system._program, new, system._condition)
-    unproved = (
-        "load sharing",
-        "spreading",
-        "pool",
-        "switch",
-        "erlang",
-        "copies with their own queues",
-    )
-    assert (bound is None) == (name in unproved)
-    if bound:
-        truth = zv.solve(chain, 'T=? [ F "init" ]', all_states=True).lowers
-        assert (evaluate(bound, chain.variables) >= truth).all()
+    chain, bound = system.chain(), system._return_time(system._condition(None))
+    truth = zv.solve(chain, 'T=? [ F "init" ]', all_states=True).lowers
+    found = evaluate(bound, chain.variables)
+    assert ((truth <= found) & (found < 1e290)).all()
 
 
 def test_many_copies_are_counted_and_bounded_unbuilt():

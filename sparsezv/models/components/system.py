@@ -23,7 +23,7 @@ from . import coherence, survey
 from .description import Description
 from .lowering import program_of
 from .phase_type import phases_of
-from .returns import time_to_end
+from .return_time import return_time
 from .rules import expanded
 from .state import TESTING
 
@@ -115,7 +115,7 @@ class System(Description, Unbuilt):
         return InputError(message) if self._state.tests else None
 
     def _return_time(self, target: Expression) -> Expression | None:
-        return time_to_end(self, self._program, target, self._condition)
+        return return_time(self, target, self._condition)
 
     def safety(self, *, rtol: float = 1e-8) -> "Safety":
         """The average probability of failure on demand, the failures per hour, and their SIL."""
