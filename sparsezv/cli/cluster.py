@@ -1,5 +1,6 @@
 """The connection to a Dask cluster."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -20,5 +21,9 @@ def client_at(address: str | None) -> Iterator[Any]:
         client = Client(address, timeout=10)
     except (OSError, ValueError, RuntimeError) as error:
         raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from None
-    with client:
-        yield client
+    logging.disable(logging.ERROR)  # Dask would log tracebacks for a loss that we report
+    try:
+        with client:
+            yield client
+    finally:
+        logging.disable(logging.NOTSET)

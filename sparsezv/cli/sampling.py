@@ -146,7 +146,8 @@ def simulate(
                 proposal = None if named is None else _proposal(inputs, asked, named, seed)
                 proposal = _amended(proposal, max_states, guess)
                 sampler = _sampler(inputs, asked, proposal, estimator=estimator, sampling=sampling)
-            with warnings.catch_warnings(action="ignore", category=SparseZVWarning):  # shown below
+            with warnings.catch_warnings():  # these are shown below
+                warnings.filterwarnings("ignore", ".*the interval may be wrong", SparseZVWarning)
                 found = sampler.run(paths, rng=seed, client=client, **running)
             drawn[heading(asked, time)] = found
             name = named or _DEFAULTS[type(sampler._proposal)]

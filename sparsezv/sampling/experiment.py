@@ -106,6 +106,10 @@ class Experiment(Stored, ABC):
     def draw(self, key: int, first: int, count: int, max_steps: int) -> Samples:
         """The samples numbered from `first`."""
 
+    def for_drawing(self) -> "Experiment":
+        """Without what `draw` does not need, to be sent to a worker."""
+        return self
+
     def bias(self, tally: Tally) -> float:
         """The estimated size of any error that more samples would not remove."""
         return 0.0

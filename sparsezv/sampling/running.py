@@ -7,7 +7,6 @@ The stopping rule sees them in that order too, so a seed gives one result howeve
 import math
 import pickle
 import time
-import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
@@ -16,8 +15,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from sparsezv.errors import InputError, SamplerError, positive_number, whole_number
+from sparsezv.errors import SamplerError, positive_number, whole_number
 from sparsezv.linalg.scaled import Scaled
+from sparsezv.runtime.cluster import Cluster, require_client
 from sparsezv.runtime.progress import checkpoint, cores, worker_threads
 
 from . import weight_diagnostics
@@ -56,8 +56,7 @@ class Budget:
         for name in "rel_error", "seconds":
             if (value := getattr(self, name)) is not None:
                 positive_number(value, name)
-        if self.client is not None and not hasattr(self.client, "submit"):
-            raise InputError(f"client must be a dask.distributed.Client, not {self.client!r}")
+        require_client(self.client)
         if self.n is self.rel_error is self.seconds is None:
             object.__setattr__(self, "n", DEFAULT_PATHS)
 
@@ -194,7 +193,7 @@ def _tallies(
 ) -> Generator[Tally, None, None]:
     jobs = ((key, *block, budget.max_steps) for block in _blocks(experiment, samples))
     if budget.client is not None:
-        yield from _on_cluster(budget.client, experiment, jobs)
+        yield from _on_cluster(Cluster(budget.client, budget.seconds), experiment, jobs)
     elif (threads := budget.threads or cores()) == 1 or samples <= experiment.blocks[0]:
         yield from (_tally(experiment, *job) for job in jobs)
     else:
@@ -213,14 +212,10 @@ def _in_order(submit: Callable[[T], Any], jobs: Iterator[T], ahead: int) -> Iter
 
 
 def _on_cluster(
-    client: Any, experiment: Experiment, jobs: Iterator[tuple[int, ...]]
+    cluster: Cluster, experiment: Experiment, jobs: Iterator[tuple[int, ...]]
 ) -> Iterator[Tally]:
-    """The experiment is the result of a task, so it reaches each worker once, and the scheduler
-    can make it again if the workers that hold it are lost."""
     import cloudpickle
 
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sending large graph")
-        shared = client.submit(pickle.loads, cloudpickle.dumps(experiment), pure=False)
-    ahead = 4 * max(sum(client.nthreads().values()), 2)
-    yield from _in_order(lambda job: client.submit(_tally, shared, *job, pure=False), jobs, ahead)
+    shared = cluster.share(pickle.loads, cloudpickle.dumps(experiment.for_drawing()))
+    ahead = 4 * max(cluster.threads(), 2)
+    yield from _in_order(lambda job: cluster.submit(_tally, shared, *job), jobs, ahead)

@@ -3,6 +3,7 @@
 import math
 import threading
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import reduce
 from typing import Any, NamedTuple
@@ -96,11 +97,15 @@ class Walks(Experiment):
             self.blocks = self.blocks if sampling == "antithetic" else (2, 16)
 
     def __getstate__(self) -> dict[str, Any]:
-        """A worker needs neither the chain nor tables that it can build."""
-        return self.__dict__ | {"terms": [], "_tables": [], "_lock": None}
+        """Without the tables, which are quick to build."""
+        return self.__dict__ | {"_tables": [], "_lock": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state | {"_lock": threading.Lock()})
+
+    def for_drawing(self) -> "Walks":
+        (walks := copy(self)).terms = []  # they hold the chain
+        return walks
 
     def tables(self) -> list[Tables]:
         with self._lock:

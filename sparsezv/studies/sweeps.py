@@ -24,6 +24,7 @@ from sparsezv.linalg import warm
 from sparsezv.properties import Property
 from sparsezv.routes.options import Options
 from sparsezv.routes.study import Study
+from sparsezv.runtime.cluster import Cluster, require_client
 from sparsezv.runtime.display import Shown, Table
 from sparsezv.runtime.progress import checkpoint, cores, time_limit, worker_threads
 from sparsezv.runtime.types import Floats
@@ -209,13 +210,13 @@ def swept(job_at: Callable[[Point], Job], points: Sequence[Point], running: Runn
             return job_at(point)
 
     threads = cores() if running.threads is None else whole_number(running.threads, "threads")
-    if running.client is not None and not hasattr(running.client, "submit"):
-        raise InputError(f"client must be a dask.distributed.Client, not {running.client!r}")
+    require_client(running.client)
+    cluster = None if running.client is None else Cluster(running.client)
     titles, smooth = list(job(points[0]).measures), _changing_only_weights(job, points)
     names = sorted(points[0], key=lambda x: (x in smooth, len({point[x] for point in points})))
     places = [[point[name] for name in names] for point in points]
     order = sorted(range(len(points)), key=places.__getitem__)
-    workers = threads if running.client is None else sum(running.client.nthreads().values())
+    workers = cluster.threads() if cluster else threads
     size = min(-(-len(points) // (2 * max(workers, 1))), _MOST_IN_A_ROW)
     rows = [order[first : first + size] for first in range(0, len(points), size)]
 
@@ -224,12 +225,12 @@ def swept(job_at: Callable[[Point], Job], points: Sequence[Point], running: Runn
 
     work, found = partial(_along, running.options), list[list[Outcome]]()
     with worker_threads(min(threads, len(rows))) as submit:
-        if running.client is None:
+        if cluster is None:
             shared = Explorations() if smooth else None
-            futures = [submit(work, shared, stops(row)) for row in rows]
+            futures: list[Any] = [submit(work, shared, stops(row)) for row in rows]
         else:  # models travel as their descriptions, so the workers need no files
             tasks = (partial(_alone, work, bool(smooth), list(stops(row))) for row in rows)
-            futures = [running.client.submit(task, pure=False) for task in tasks]
+            futures = list(map(cluster.submit, tasks))
         try:
             for future in futures:
                 found += future.result()

@@ -162,7 +162,7 @@ def test_the_tally_is_the_sample_mean_and_variance():
 
 def test_a_worker_is_sent_the_walk_without_the_chain():
     experiment = ruin()._experiment
-    sent = pickle.dumps(experiment)
+    sent = pickle.dumps(experiment.for_drawing())
     assert b"sparsezv.chain" not in sent
     here, there = (x.draw(1, 0, 100, 10**6).values for x in (experiment, pickle.loads(sent)))
     assert here.any() and np.array_equal(here, there)
