@@ -2,7 +2,7 @@
 
 import io
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import singledispatch
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -117,6 +117,15 @@ def _line(
     ax.set(xscale=scales[0], yscale=scales[1], xlabel=labels[0], ylabel=labels[1])
 
 
+def _legend(ax: "Axes", lines: Sequence[Any]) -> None:
+    """Of what is labelled in `ax`, and of `lines` even if a name starts with an underscore, which
+    Matplotlib takes to mean that a line has none."""
+    shown = [*(x for x in ax.get_legend_handles_labels()[0] if x not in lines), *lines]
+    legend = ax.legend(shown, ["-"] * len(shown), frameon=False)
+    for text, each in zip(legend.get_texts(), shown, strict=True):
+        text.set_text(each.get_label())
+
+
 @singledispatch
 def _draw(result: object, ax: "Axes") -> None:
     raise InputError(f"there is no picture of a {type(result).__name__}")
@@ -149,7 +158,7 @@ def _sweep(result: Any, name: str, ax: "Axes") -> None:
     if scales[1] == "linear" and (y >= 0).all():
         ax.set_ylim(0, 1.08 * y[np.isfinite(y)].max(initial=0) or 1)
     if others and len(lines) <= _MOST_BARS:
-        ax.legend(frameon=False)
+        _legend(ax, ax.lines[-len(lines) :])
 
 
 def _uncertainty(result: Any, name: str, ax: "Axes") -> None:

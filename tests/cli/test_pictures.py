@@ -97,3 +97,12 @@ def test_the_report_renders_in_a_browser(tmp_path):
 
 def test_notebook_tables_escape_names():
     assert "&lt;b&gt;" in zv.Chain.from_rates(np.eye(2), labels={"<b>": [0]})._repr_html_()
+
+
+def test_a_legend_keeps_a_name_that_starts_with_an_underscore():
+    found = zv.studies.sweep(
+        lambda a, _b: repair(0.01 * a * _b), 'T=? [ F "down" ]', {"a": [1, 2, 3], "_b": [1, 2]}
+    )
+    (ax,) = zv.plot(found).axes
+    assert [x.get_text() for x in ax.get_legend().get_texts()] == ["_b=1", "_b=2"]
+    assert [x.get_color() for x in ax.get_legend().get_lines()] == ["C0", "C1"]
