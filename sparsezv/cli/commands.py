@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from sparsezv.errors import SparseZVError
+from sparsezv.runtime import libraries, memory
 from sparsezv.runtime.progress import one_run
 
 from . import terminal
@@ -37,6 +38,10 @@ from .options import (
 
 if TYPE_CHECKING:
     from .inputs import Inputs
+
+# Bytes. A library that cannot be mapped fails with any error, and those not checked for are
+# smaller.
+_NEARLY_FULL = 64e6
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -244,24 +249,49 @@ def status_of(arguments: Sequence[str]) -> int:
         error.show()
     except SparseZVError as error:
         terminal.say(f"error: {error}")
+    except SystemExit as error:
+        if error.code == 1:  # how click answers a closed pipe
+            raise BrokenPipeError from None
+        raise
     except MemoryError:
         terminal.say("error: the machine is out of memory")
-    except (click.Abort, KeyboardInterrupt):
+    except (click.Abort, KeyboardInterrupt) as error:
+        if isinstance(error.__cause__, EOFError):  # click takes it for the end of a prompt
+            raise error.__cause__ from None
         terminal.say("interrupted")
         return 130
     return 2
 
 
+def _discard_output() -> None:
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
 def run() -> None:
     gc.set_threshold(200_000)  # collecting during the imports would take a quarter of a small run
-    for stream in sys.stdout, sys.stderr:
+    for name in "stdout", "stderr":
+        stream = getattr(sys, name) or open(os.devnull, "w")  # noqa: SIM115 (it was closed)
+        setattr(sys, name, stream)
         getattr(stream, "reconfigure", dict)(errors="backslashreplace")
+    libraries.guard()
     try:
         with one_run():
             status = status_of(sys.argv[1:])
         sys.stdout.flush()
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _discard_output()
         status = 141
+    except Exception as error:  # Python would exit with 1, which means that a sampler disagrees
+        status = 2
+        if memory.under_ulimit() < _NEARLY_FULL:
+            terminal.say(f"error: the memory that ulimit allows ran out ({error!r:.200})")
+        elif isinstance(error, OSError):
+            terminal.say(f"error: {error}")
+        else:
+            sys.excepthook(type(error), error, error.__traceback__)
+        try:
+            sys.stdout.flush()
+        except OSError:
+            _discard_output()
     gc.freeze()
     sys.exit(status)

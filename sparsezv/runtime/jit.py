@@ -20,6 +20,7 @@ import numpy as np
 
 from sparsezv.errors import unknown
 
+from . import memory
 from .interpreting import Run, Unsigned, Unsuited, spend
 from .kernels import Definition, Intrinsic, kind_of
 from .progress import is_one_run
@@ -127,7 +128,8 @@ class Kernel(Definition):
             _process.before_loading -= steps
 
     def _entry(self, kind: Any) -> Any:
-        from .compiling import entry
+        memory.require_for_llvm(0, "running compiled code")
+        from .caching import entry
 
         return entry(self, kind)
 

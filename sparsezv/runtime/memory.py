@@ -3,6 +3,7 @@
 import math
 import os
 import re
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
@@ -10,6 +11,7 @@ from pathlib import Path, PurePosixPath
 from sparsezv.errors import OutOfMemoryError
 
 _ALWAYS_FITS = 2**24  # bytes; so little is not worth reading the limits for
+_LLVM = 190e6  # bytes that importing llvmlite and Numba maps, on x86-64 Linux, rounded up
 _ROOT = Path("/")
 
 
@@ -29,6 +31,12 @@ def available() -> float:
     for folder, limit, used in _control_groups():
         with suppress(OSError, ValueError):  # the limit may be "max"
             limits.append(int((folder / limit).read_text()) - _field(folder / "memory.stat", used))
+    return max(min(*limits, under_ulimit()), 0)
+
+
+def under_ulimit() -> float:
+    """Bytes of address space that can still be reserved, whether or not they are used."""
+    limits = [math.inf]
     for limit, used in ("Max address space", "VmSize"), ("Max data size", "VmData"):
         with suppress(OSError, ValueError):  # or "unlimited"
             own = _ROOT / "proc/self"
@@ -59,3 +67,18 @@ def require(size: float, purpose: str, remedy: str = "") -> None:
             f"{purpose} needs about {size / 1e9:.3g} GB and {free / 1e9:.3g} GB are free"
             + (remedy and f"; {remedy}")
         )
+
+
+def require_address_space(size: float, purpose: str) -> None:
+    """Before a library that aborts or hangs where a ``ulimit`` refuses it a reservation."""
+    if size > (free := under_ulimit()):
+        raise OutOfMemoryError(
+            f"{purpose} needs about {size / 1e6:.0f} MB of memory and ulimit leaves "
+            f"{free / 1e6:.0f} MB; raise that limit"
+        )
+
+
+def require_for_llvm(size: float, purpose: str) -> None:
+    """Room for its work, and for the library itself if that is not yet loaded."""
+    require(size, purpose)
+    require_address_space(size + _LLVM * ("llvmlite.binding" not in sys.modules), purpose)

@@ -9,6 +9,7 @@ import ctypes
 from collections.abc import Callable
 from typing import Any
 
+from sparsezv.runtime import memory
 from sparsezv.runtime.interpreting import Array, spend
 from sparsezv.runtime.jit import intrinsic
 from sparsezv.runtime.progress import require_time
@@ -16,6 +17,8 @@ from sparsezv.runtime.progress import require_time
 _SIGNATURE = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 4)
 _QUICK_FROM = 1_000_000  # characters; a heuristic for where optimising costs more than it saves
 _SPEED = 4e6  # characters compiled in a second, as measured without optimising on 4,000 commands
+# LLVM aborts if memory runs out. On 3,000 commands it took 22 bytes for each character.
+_BYTES, _LEAST_BYTES = 40, 8e6
 
 _contexts: list[Any] = []
 
@@ -33,9 +36,10 @@ class Code:
     """Its functions can be called for as long as this object lives."""
 
     def __init__(self, text: str, *, optimise: bool = True) -> None:
+        require_time(len(text) / _SPEED, "compiling the model")
+        memory.require_for_llvm(_LEAST_BYTES + _BYTES * len(text), "compiling the model")
         import llvmlite.binding as llvm
 
-        require_time(len(text) / _SPEED, "compiling the model")
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
         machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(

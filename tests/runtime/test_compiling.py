@@ -49,7 +49,7 @@ def project(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
 
-    def run(old="", new=""):
+    def run(old="", new="", is_damaged=False):
         for name, text in FILES.items():
             if name != "top" or not (tmp_path / "top.py").exists():
                 (tmp_path / f"{name}.py").write_text(text.replace(old, new))
@@ -58,8 +58,8 @@ def project(tmp_path, monkeypatch):
         arguments = (importlib.import_module("bottom").Pair(1, 2),)
         entry = importlib.import_module("top").answer._entry(jit.kind_of(arguments))
         was_cached, value = entry.is_cached(), entry.call(*arguments)
-        assert was_cached == bool(entry.call.stats.cache_hits)
-        return value, was_cached
+        assert is_damaged or was_cached == bool(entry.call.stats.cache_hits)
+        return value, bool(entry.call.stats.cache_hits)
 
     yield run
     for name in FILES:
@@ -74,6 +74,54 @@ def test_a_change_anywhere_is_noticed(project):
     assert project("= 100", "= 200") == (210, False)
     assert project('"a b"', '"b a"') == (120, False)
     assert project("SCALE * x", "SCALE * x  # no change") == (110, True)
+
+
+def flipped(content):
+    """A bit of the machine code, which unpickling does not notice."""
+    at = content.index(b"\x7fELF" if sys.platform == "linux" else b"cpython") + 100
+    return content[:at] + bytes([content[at] ^ 1]) + content[at + 1 :]
+
+
+def test_a_damaged_cache_is_made_anew(project, tmp_path, monkeypatch):
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path / "cache"))
+    assert project() == (110, False)
+    for suffix, damage in [
+        ("nbi", lambda x: b""),
+        ("nbi", lambda x: x[:40]),
+        ("nbc", lambda x: x[:100]),
+        ("nbc", flipped),
+    ]:
+        (path,) = tmp_path.rglob(f"*.{suffix}")
+        path.write_bytes(damage(path.read_bytes()))
+        assert project(is_damaged=True) == (110, False)
+        assert project() == (110, True)
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+def test_a_cache_that_cannot_be_written_is_done_without(project, tmp_path, monkeypatch, suffix):
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path / "cache"))
+    project()
+    (path,) = tmp_path.rglob(f"*.{suffix}")
+    path.unlink()
+    path.mkdir()  # which stops even root
+    assert project(is_damaged=True) == (110, False)
+
+
+def test_code_for_other_types_is_never_loaded(tmp_path, monkeypatch):
+    """Two processes that write at once may each give their code the same number."""
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
+
+    def values():
+        twice = kernel(lambda x: 2 * x[0])
+        return [twice._entry(jit.kind_of((x,))).call(x) for x in (np.array([3]), np.array([0.25]))]
+
+    assert values() == [6, 0.5]
+    first, second = tmp_path.rglob("*.nbc")
+    contents = first.read_bytes(), second.read_bytes()
+    first.write_bytes(contents[1])
+    second.write_bytes(contents[0])
+    assert values() == [6, 0.5]
+    assert first.read_bytes() != contents[1] and second.read_bytes() != contents[0]
 
 
 class Two(NamedTuple):

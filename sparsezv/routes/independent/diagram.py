@@ -4,6 +4,7 @@ A node's probability is ``F high + S low``, where ``F`` and ``S`` are the probab
 leaf is failed and that it is not. Both are given, so nothing is subtracted, and bounds give bounds.
 """
 
+import os
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
@@ -23,6 +24,9 @@ T = TypeVar("T")
 
 _AT_WORK = "building the decision diagram"
 _MAX_LEAVES = 20_000  # the library recurses once for each
+# Bytes, for each manager's worker thread. Its default of 1 GiB aborts under a ulimit. With one
+# thread the recursion runs on the caller's stack, so the usual size of a stack is ample.
+_STACK = 2**23
 _CAPACITIES = 2**14, 2**20, 2**24  # nodes; the first is set aside at once, the last takes 0.7 GB
 
 
@@ -44,8 +48,10 @@ def with_room(work: Callable[[int], T]) -> T:
     """The library sets its room aside beforehand, so a large diagram starts again with more."""
     from oxidd.util import DDMemoryError
 
+    os.environ.setdefault("OXIDD_STACK_SIZE", str(_STACK))
     for capacity in _CAPACITIES:
         memory.require(40 * capacity, "the decision diagram")
+        memory.require_address_space(40 * capacity + 2 * _STACK, "the decision diagram")
         try:
             is_quick = capacity == _CAPACITIES[0]  # else one operation may take seconds
             return work(capacity) if is_quick else interruptibly(partial(work, capacity), _AT_WORK)
