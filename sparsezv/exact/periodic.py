@@ -16,39 +16,56 @@ second, lies between the least and the greatest entry of ``P^n g / P^n d``.
 
 **The embedded chain** is formed, a column in each pass, once that takes no more passes than have
 been spent or are due. Its entries are known to a relative error ``e``. Over ``k`` periods that
-becomes ``2 k e``. An untimed value is a ratio of polynomials with positive coefficients, of degree
+becomes ``k e``. An untimed value is a ratio of polynomials with positive coefficients, of degree
 at most ``n`` in the probabilities of leaving the ``n`` states, so its error is at most ``2 n e``.
+
+Entries below ``z`` have no relative error, as when a quick repair is still under way at the next
+test. They are dropped, and rewards below ``z`` with them. A path then differs from the true one
+with a probability of at most ``n z`` in each period. For rewards up to ``r >= 1``, that moves a
+value over ``k`` periods by at most ``n z r (k + 1)**2``. For an untimed value, four times that
+holds with ``k`` the longest mean time to a regeneration state or a stopped one (by the Poisson
+equation).
+
+The time between two tests is rounded to a double, as the length of any interval is.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from fractions import Fraction
 from functools import cached_property, reduce
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse import csgraph
 
 from sparsezv import measures
 from sparsezv.chain import Chain, Rewards
 from sparsezv.errors import InputError, SolveError
 from sparsezv.linalg.matrices import canonical
 from sparsezv.linalg.rounding import TINY, UNIT
+from sparsezv.linalg.solver import Log, log_tolerance
 from sparsezv.properties.formulas import Query
 from sparsezv.runtime import memory
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats, Mask, Sparse
 
+from . import timed
+from .phases import plan_of
 from .problem import rewards_of, states_or_none
 from .schedule import Schedule, exactly
 from .solution import Bounds, between
 from .solve import bounds_of
+from .stationary import stationary
 
 _MAX_TESTS = 100_000  # in one pass; each takes a solve, so that is several minutes
 _FINEST = 1e-12  # the least tolerance that time-bounded solves reach with ease
+_LEAST = 1e-290  # added to positive upper bounds; beside it, what underflows does not count
+_NEGLIGIBLE = 1e-250  # z; above it, the sum of all those additions is below the rounding
 _OUTWARD = np.array([[-1.0], [1.0]])
+_OfReward: TypeAlias = Callable[[Floats], measures.Measure]
 
 
 class Span(NamedTuple):
@@ -197,16 +214,15 @@ class Stopped:
     ) -> Iterator[Floats]:
         count, rest = divmod(horizon, self._schedule.period)
         is_short = not count or count * points <= self._origins.size + 2
-        if is_short and self._schedule.number(horizon) <= _MAX_TESTS:
+        is_feasible = self._schedule.number(horizon) <= _MAX_TESTS
+        if not (is_short and is_feasible):
+            at_last = self._back(self.spans(rest), last, earning, 0)
+            earned = self._back(self._period, self._nothing.rate, earning, 0)
+            total = self._on_embedded(lambda x: measures.Instant(x, count), at_last, rtol, count)
+            total += self._on_embedded(lambda x: measures.Cumulative(x, count), earned, rtol, count)
+            yield total * (1 + 2 * UNIT * _OUTWARD[:, 0])
+        if is_feasible:
             yield self._at_start(self._back(self.spans(horizon), last, earning, rtol / 10))
-            return
-        total = np.zeros(2)
-        for kind, values in (
-            (measures.Instant, self._back(self.spans(rest), last, earning, 0)),
-            (measures.Cumulative, self._back(self._period, 0 * last, earning, 0)),
-        ):
-            total += self._embedded_value("dtmc", lambda x: kind(x, count), values, count, rtol)  # noqa: B023
-        yield total * (1 + 2 * UNIT * _OUTWARD[:, 0])
 
     def long_run(self, earning: Earning, rtol: float) -> Iterator[Floats]:
         per_time = (1 + 4 * UNIT * _OUTWARD[:, 0]) / float(self._schedule.period)
@@ -215,14 +231,14 @@ class Stopped:
         for g in self._powers(self._nothing.rate, earning, rtol):
             yield np.array([g[0, self._origins].min(), g[1, self._origins].max()]) * per_time
         g = self._back(self._period, self._nothing.rate, earning, 0)
-        yield self._untimed(lambda x: measures.LongRun(reward=x), g, rtol) * per_time
+        yield self._on_embedded(lambda x: measures.LongRun(reward=x), g, rtol) * per_time
 
     def in_the_end(self, last: Floats, rtol: float) -> Iterator[Floats]:
         """The probability of ending in `hit`, or of not ending there: whichever `last` marks."""
         hit, size = self._origins.size, self._origins.size + 2
         is_opposite = not last[self._hit].any()
         wanted = measures.Stay(np.arange(size) != hit) if is_opposite else measures.Reach([hit])
-        yield self._untimed(lambda _: wanted, np.ones((2, last.size)), rtol)
+        yield self._on_embedded(lambda _: wanted, np.ones((2, last.size)), rtol)
 
     def mean_time(self, rtol: float) -> Iterator[Floats]:
         """Until `hit`."""
@@ -232,19 +248,17 @@ class Stopped:
         ended += self._at_start(np.array([1.0 * self._hit] * 2))
         times = self._powers(self._nothing.rate, going, rtol)
         ends = self._powers(self._hit.astype(float), self._nothing, rtol)
-        for n, (g, d) in enumerate(zip(times, ends, strict=True)):
+        for n, (g, d) in enumerate(zip(times, ends, strict=False)):
             outward = 1 + (n + 4) * 2 * UNIT * _OUTWARD[:, 0]
-            left, open_ = (
-                np.maximum(1 - (ended * outward)[::-1], 0),
-                self._origins[g[1, self._origins] > 0],
-            )
-            with np.errstate(divide="ignore", invalid="ignore"):
-                ratios = g[:, open_] / d[::-1, open_]
-                rest = left * [ratios[0].min(), ratios[1].max()] if open_.size else np.zeros(2)
+            left = np.maximum(1 - (ended * outward)[::-1], 0)
+            alive = self._origins[g[1, self._origins] > 0]
+            with np.errstate(all="ignore"):
+                ratios = g[:, alive] / d[::-1, alive]
+                rest = left * [ratios[0].min(), ratios[1].max()] if alive.size else np.zeros(2)
             yield (spent + np.where(np.isnan(rest), [0, math.inf], rest)) * outward
             spent, ended = spent + self._at_start(g), ended + self._at_start(d)
         g = self._back(self._period, self._nothing.rate, going, 0)
-        yield self._untimed(lambda x: measures.RewardUntil(x, [self._origins.size]), g, rtol)
+        yield self._on_embedded(lambda x: measures.RewardUntil(x, [self._origins.size]), g, rtol)
 
     def _powers(self, last: Floats, earning: Earning, rtol: float) -> Iterator[Floats]:
         """``P^n g`` off the stopped states, where ``g`` is earned in a period and at its `last`
@@ -259,11 +273,10 @@ class Stopped:
         return islice(powers(), 0 if "_embedded" in vars(self) else self._origins.size)
 
     @cached_property
-    def _embedded(self) -> tuple[Sparse, Floats, float]:
-        """``P`` on the origins and on two more states, for `hit` and `missed`; the initial
-        distribution; and their relative error."""
-        origins, n, columns, error = self._origins, self._origins.size, [], 0.0
+    def _embedded(self) -> "_Embedded":
+        origins, n = self._origins, self._origins.size
         memory.require(30.0 * n * n, f"the tests of {n:,} states", "loosen rtol")
+        columns, error = [], 0.0
         singles = (np.arange(self._hit.size) == x for x in origins)
         for states in (x for each in (singles, [self._hit, self._missed]) for x in each):
             column = self._back(self._period, states.astype(float), self._nothing, 0)[:, origins]
@@ -271,77 +284,107 @@ class Stopped:
             error = max(error, _error(column))
         P = sp.vstack([sp.vstack(columns).T, sp.eye_array(2, n + 2, k=n)], format="csr")
         start = self.chain.initial
-        initial = np.append(
-            start[origins], [math.fsum(start[x]) for x in (self._hit, self._missed)]
-        )
-        return canonical(P), initial, error + 2 * UNIT
+        stopped = [math.fsum(start[x]) for x in (self._hit, self._missed)]
+        return _Embedded(P, np.append(start[origins], stopped), error + 2 * UNIT)
 
-    def _untimed(self, measure_for: Any, values: Floats, rtol: float) -> Floats:
-        """As rates, the probabilities of leaving give the same untimed values."""
-        return self._embedded_value("ctmc", measure_for, values, self._origins.size + 2, rtol)
-
-    def _embedded_value(
-        self, kind: Any, measure_for: Any, values: Floats, degree: int, rtol: float
+    def _on_embedded(
+        self, measure_for: _OfReward, values: Floats, rtol: float, periods: int | None = None
     ) -> Floats:
-        """Of the measure of a reward that lies within `values`, on the embedded chain."""
-        ends = [values[:, x].max(axis=1, initial=0) for x in (self._hit, self._missed)]
-        least = [
-            values[0, x].min(initial=y[0])
-            for x, y in zip((self._hit, self._missed), ends, strict=True)
+        """Bounds on the measure of a reward that lies within `values`."""
+        stopped = [
+            [values[0, x].min(), values[1, x].max()] if x.any() else [0, 0]
+            for x in (self._hit, self._missed)
         ]
-        reward = np.column_stack(
-            [values[:, self._origins], np.array([least, [x[1] for x in ends]])]
-        )
+        reward = np.column_stack([values[:, self._origins], *stopped])
         if not reward.any():
             return np.zeros(2)
-        P, initial, error = self._embedded
-        found = bounds_of(Chain(kind, P, initial), measure_for(reward[1]), rtol / 4).found
-        error = (2 * degree + 2) * error + _error(reward) + 4 * UNIT
-        if not error < 1:
-            raise SolveError("a probability between two tests is below the range of a double")
-        return np.array([found.lower * math.exp(-error), found.upper * math.exp(error)])
+        return self._embedded.bounds(measure_for, reward, periods, rtol)
 
     def _at_start(self, values: Floats) -> Floats:
         start = self.chain.initial
-        slack = (2 * np.count_nonzero(start) + 2) * UNIT
-        return np.asarray(values @ start / start.sum() * (1 + slack * _OUTWARD[:, 0]))
+        mean, error = values @ start / start.sum(), (2 * np.count_nonzero(start) + 2) * UNIT
+        return _widened(mean[:, None], error, values[1] @ (start > 0) > 0)[:, 0]
 
     def _back(self, spans: list[Span], last: Floats, earning: Earning, tol: float) -> Floats:
         """From values after the spans, or a pair of bounds on them, bounds on those before."""
         tol, earned = max(tol / len(spans), _FINEST), dict[Fraction, Floats]()
         values, (rate, counted, slack) = np.broadcast_to(last, (2, self._hit.size)), earning
-        fastest = float(self.chain.exit_rates().max())
 
         def solved(kind: Any, reward: Floats, time: Fraction) -> Floats:
             if not reward.any():
                 return np.zeros((2, reward.size))
-            bounds = bounds_of(self.chain, kind(reward, float(time)), tol, all_states=True)
-            ends = np.array([bounds.found.lowers, bounds.found.uppers])
-            if bounds.obstacle and not np.isfinite(ends).all():
-                raise bounds.obstacle
-            # A relative change of the time moves a value by that times its mean number of jumps.
-            jumps = 0 if float(time) == time else 2 * fastest * float(time) + min(reward.size, 1000)
-            return np.asarray(ends * (1 + jumps * UNIT * _OUTWARD))
+            (plan,) = plan_of(self.chain, kind(reward, float(time))).parts()
+            return np.array(timed.everywhere(plan, log_tolerance(tol), Log()).bounds())
 
         for length, jump in reversed(spans):
             checkpoint("following the tests")
             if length not in earned:
                 earned[length] = solved(measures.Cumulative, rate, length) * (1 + slack * _OUTWARD)
-            values = (jump @ values.T).T + (
-                0 if counted is None else (jump @ (1.0 * counted)) * ~counted
-            )
+            terms = int(np.diff(jump.indptr).max())  # of each sum; the jump is itself a product
+            error = (2 + 2 * terms * (1 + len(self._jumps) * (terms > 1))) * UNIT
+            is_positive, values = jump @ (values[1] > 0) > 0, (jump @ values.T).T
+            if counted is not None:
+                values += (jump @ (1.0 * counted)) * ~counted
+            values = _widened(values, error, is_positive)
             upper = solved(measures.Instant, values[1], length)
             least = np.min(values[0] / np.maximum(values[1], TINY), where=values[1] > 0, initial=1)
             if least > 1 - 100 * tol * len(spans):  # one solve then serves both sides
                 values = earned[length] + upper * [[least], [1]]
             else:
                 values = earned[length] + [solved(measures.Instant, values[0], length)[0], upper[1]]
-            terms = int(np.diff(jump.indptr).max())  # of the sums and the products above
-            values *= 1 + (6 + 2 * terms * (1 + len(self._jumps) * (terms > 1))) * UNIT * _OUTWARD
+            values = _widened(values, 6 * UNIT, values[1] > 0)
         return values
 
 
+class _Embedded(NamedTuple):
+    """On the origins, and on two more states for `hit` and `missed`."""
+
+    P: Sparse  # upper bounds
+    initial: Floats
+    error: float  # e
+
+    def bounds(
+        self, measure_for: _OfReward, reward: Floats, periods: int | None, rtol: float
+    ) -> Floats:
+        """Over so many `periods`, or untimed. Taken as rates, the probabilities of leaving a state
+        give the same untimed values."""
+        n, kept = self.initial.size, canonical(self.P * (self.P > _NEGLIGIBLE))
+        degree = 2 * n if periods is None else periods
+        error = (degree + 2) * self.error + _error(reward) + 4 * UNIT
+        if not error < 1:
+            raise SolveError("rounding errors add up over too many tests; shorten the time")
+        chain, shift = Chain("ctmc" if periods is None else "dtmc", kept, self.initial), 0.0
+        if kept.nnz < self.P.nnz or ((reward[1] > 0) & (reward[1] <= _NEGLIGIBLE)).any():
+            k = math.e * self._regeneration_time(chain) if periods is None else periods
+            if not k < 1e100:  # then n z k is far below 1, as the Poisson equation needs
+                raise SolveError(f"the value rests on probabilities below {_NEGLIGIBLE:g}")
+            shift = 16 * n * _NEGLIGIBLE * max(reward.max(), 1) * (k + 1) ** 2
+        found = bounds_of(chain, measure_for(reward[1]), rtol / 4).found
+        ends = np.exp(error * _OUTWARD) * [[found.lower], [found.upper]] + shift * _OUTWARD
+        return _widened(ends, 4 * UNIT, ends[1] > 0)[:, 0]
+
+    def _regeneration_time(self, chain: Chain) -> float:
+        """The longest mean time, in the `chain` without the negligible entries, to the stopped
+        states; or if none is reached, to one state of a closed class. It is infinite if another
+        closed class can be reached, by whatever entries."""
+        steps = csgraph.dijkstra(self.P > 0, indices=np.flatnonzero(self.initial), min_only=True)
+        reached = np.isfinite(steps)
+        ends = reached & (np.arange(reached.size) >= reached.size - 2)
+        if not ends.any():
+            shares = stationary(chain, rtol=1e-2).values
+            ends[shares.argmax()] = True
+        times = bounds_of(chain, measures.MeanTime(ends), 1e-2, all_states=True).found.uppers
+        return float(np.asarray(times)[reached].max())
+
+
+def _widened(values: Floats, error: float, is_positive: Mask) -> Floats:
+    """By a relative error, and where they may be positive, by more than underflow can lose."""
+    widened = values * (1 + error * _OUTWARD) + _LEAST * is_positive * _OUTWARD
+    return np.asarray(np.maximum(widened, 0))
+
+
 def _error(values: Floats) -> float:
-    """The greatest logarithm of an upper bound over its lower one."""
+    """The greatest logarithm of an upper bound over its lower one, but for negligible values."""
+    lower, upper = values[:, values[1] > _NEGLIGIBLE]
     with np.errstate(all="ignore"):
-        return float(np.max(np.log(values[1] / values[0]), where=values[1] != values[0], initial=0))
+        return float(np.log(upper / lower).max(initial=0))

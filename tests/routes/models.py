@@ -20,7 +20,7 @@ PROBABILITIES = [
 ]
 OTHERS = ['T=? [ F "down" ]', 'P=? [ F[1,2] "down" ]', '1 - P=? [ F<=3 "down" ]']
 REWARDS = ["R=? [ S ]", "R=? [ C<=3 ]", "R=? [ I=3 ]", 'R=? [ F "down" ]']
-FIGURES = [Figure(name, mission=3 if name in OF_A_MISSION else None) for name in NAMES]
+FIGURES = [Figure(name, mission=0.25 if name in OF_A_MISSION else None) for name in NAMES]
 
 
 def system(seed, tested=False):

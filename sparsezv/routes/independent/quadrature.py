@@ -33,10 +33,11 @@ from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats
 
 _ORDER = 32  # the tests hold NumPy's rule of this order to the errors below
+_GUESSES = 30  # halvings of the horizon, whose values size the error allowed; any number is sound
 _MAX_PANELS = 2**13  # a quarter of a million nodes, at each of which every module is solved
 _WEIGHT_ERROR, _NODE_ERROR = 2e-13, 2 * UNIT  # of NumPy's rule: relative, and absolute
 _ELLIPSES = 1 + np.geomspace(0.05, 1000, 60)  # any will do, and the best of these is taken
-_LEAST = 1e-280  # beside it, underflow does not count
+LEAST = 1e-280  # beside it, underflow does not count
 
 
 class Factor(NamedTuple):
@@ -61,10 +62,11 @@ def integral(
     """`bounds_at` gives a row of lower and a row of upper bounds on ``f``, and `most` is ``R``."""
     factors = [x for x in factors if x.first] or [Factor(0.0, 1.0)]
     nodes, weights = np.polynomial.legendre.leggauss(_ORDER)
-    guess = bounds_at(horizon * 0.5 ** np.arange(30.0))[1] @ (horizon * 0.5 ** np.arange(2.0, 32))
+    halvings = horizon * 0.5 ** np.arange(float(_GUESSES))
+    guess = bounds_at(halvings)[1] @ (halvings / 4)
     if not 0 < guess < math.inf:
         return 0.0, guess
-    allowed = rtol / 100 * max(guess, _LEAST * max(most, 1) * max(horizon, 1))
+    allowed = rtol / 100 * max(guess, LEAST * max(most, 1) * max(horizon, 1))
     centres, halves = _panels(np.array(factors, float), math.log(allowed / horizon / most), horizon)
     times = centres[:, None] + halves[:, None] * nodes
     spread = 40 * np.sqrt(times * sum(x.copies * x.fastest for x in factors)) + 800

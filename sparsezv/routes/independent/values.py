@@ -13,9 +13,9 @@ from sparsezv.routes.options import Options
 from sparsezv.routes.route import Progress
 from sparsezv.runtime.types import Floats
 
-from .logs import DOWN, outward
+from .logs import DOWN, HIGH, outward
 from .parts import Part
-from .quadrature import integral
+from .quadrature import LEAST, integral
 
 #: Of the tolerance, for each module. The first serves where few must fail at once, as their
 #: relative errors add up; the second is for high counts.
@@ -65,7 +65,10 @@ def _values(
         ]
 
     def bounds_at(times: Floats) -> Floats:
-        return np.asarray(np.exp(outward(logs_at(times)[None])[0]))
+        logs = outward(logs_at(times)[None])[0]
+        bounds = np.exp(logs)
+        bounds[HIGH] += LEAST * (logs[HIGH] > -math.inf)  # it must not underflow to 0
+        return np.asarray(bounds)
 
     factors = whole.part.factors(inner)
     most = sum(x.copies * x.fastest for x in factors) if is_rate else 1.0
