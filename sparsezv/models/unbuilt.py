@@ -167,7 +167,7 @@ class Unbuilt(Walkable, Shown):
         return Needs(
             self._typed_labels([name for name in self._labels if name in words]),
             [name for i, name in enumerate(rewards) if name in used or (i == 0 and None in used)],
-            needs.stop_of(measure, self._condition),
+            needs.stop_of(measure, self._condition, self._reward_range),
             any(getattr(query.measure, "after_step", False) for query in queries),
         )
 

@@ -1,4 +1,4 @@
-"""How much of a model a property needs."""
+"""Property-driven state-space reduction: the states and rewards that a property depends on."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 
 from sparsezv import measures
 from sparsezv.expressions import typed
+from sparsezv.expressions.intervals import Interval
 from sparsezv.expressions.syntax import Expression
 from sparsezv.properties import Property
 from sparsezv.properties.formulas import Formula, Query, needs_solving
@@ -50,16 +51,18 @@ def sole_query(asked: Property) -> Query | None:
 
 
 def misses_instants(measure: measures.Measure | Formula) -> bool:
-    """Whether a state in which no time passes can count, and yet is not kept by `stop_of`."""
+    """Whether a vanishing state can count, and yet is not kept by `stop_of`."""
     if isinstance(measure, Formula):
         return any(isinstance(query.measure, _WITH_TARGET) for query in measure.queries())
     return getattr(measure, "start", 0) > 0
 
 
 def stop_of(
-    measure: measures.Measure | Formula, condition: Callable[[Any], Expression]
+    measure: measures.Measure | Formula,
+    condition: Callable[[Any], Expression],
+    reward_range: Callable[[str], Interval],
 ) -> Expression:
-    """Where the future of a path cannot matter any more."""
+    """The states that can be made absorbing, as every query is decided on reaching one."""
     if isinstance(measure, Formula):
         nodes = list(measure.expression.nodes())
         nested = any(
@@ -67,19 +70,26 @@ def stop_of(
         )
         if nested or any(node.op == "filter" for node in nodes):
             return typed.FALSE
-    return typed.all_of(_stop(query, condition) for query in queries_of(measure))
+    return typed.all_of(_stop(query, condition, reward_range) for query in queries_of(measure))
 
 
-def _stop(query: Query, condition: Callable[[Any], Expression]) -> Expression:
+def _stop(
+    query: Query, condition: Callable[[Any], Expression], reward_range: Callable[[str], Interval]
+) -> Expression:
     match query.measure:
         case measures.Reach(target, avoid=avoid, start=start):
-            early = start > 0 or any(budget.relation[0] == ">" for budget in query.budgets)
-            stop = typed.any_of([typed.FALSE if early else condition(target), condition(avoid)])
+            # A visit to the target may miss a bound that a later visit meets.
+            may_return = start > 0 or any(
+                relation[0] == ">" or (reward is not None and not reward_range(reward).low >= 0)
+                for reward, relation, _ in query.budgets
+            )
+            stop = typed.any_of([condition(None if may_return else target), condition(avoid)])
         case measures.Stay(states, start=0):
             stop = typed.apply("!", condition(states))
         case measures.MeanTime(target) | measures.RewardUntil(_, target):
             stop = condition(target)
         case _:
             stop = typed.FALSE
-    stop = typed.all_of([stop, _stop(query.given, condition)]) if query.given else stop
+    if query.given:
+        stop = typed.all_of([stop, _stop(query.given, condition, reward_range)])
     return typed.FALSE if stop == typed.FALSE else stop

@@ -51,7 +51,9 @@ def program_of(graph: Graph, labels: Mapping[str, str], form: Form) -> Program:
         raise refusal
     graph, orders = reversed_claims(graph) if form.shuffled else graph, open_orders(graph)
     shuffled = set[str]().union(*orders.values()) if form.shuffled else set()
-    state = State(graph, frozenset(labels.values()), form.traced)
+    # A count of steps also sees whether the events of a failed spare are still active.
+    spares = (x for x, node in graph.nodes.items() if node.resting and form.every_step)
+    state = State(graph, frozenset([*labels.values(), *spares]), form.traced)
     lowering = _Lowering(state)
     settle = [*lowering.propagation, *state.waking()]
     settle += forgetting(state) if form.reduced and not form.every_step else ()
