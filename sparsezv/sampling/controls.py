@@ -14,6 +14,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -175,18 +176,19 @@ class Martingale(Control):
 def _in_time(chain: Chain, v: Any) -> Callable[[float], Floats]:
     if not callable(v):
         given = chain.evaluate(parse(v)) if isinstance(v, str) else v
-        vector = as_vector(given, chain.n_states, "v", signed=True)
-        return lambda _: vector
+        v = as_vector(given, chain.n_states, "v", signed=True)
+    return partial(_at_time, chain.n_states, v)
 
-    def at(left: float) -> Floats:
-        if left == np.inf:
-            raise InputError(
-                "a v that depends on time needs a time-bounded measure; "
-                "for a function of parameters, give parameters="
-            )
-        return as_vector(v(left), chain.n_states, f"v({left:g})", signed=True)
 
-    return at
+def _at_time(n_states: int, v: Floats | Callable[[float], Any], left: float) -> Floats:
+    if not callable(v):
+        return v
+    if left == np.inf:
+        raise InputError(
+            "a v that depends on time needs a time-bounded measure; "
+            "for a function of parameters, give parameters="
+        )
+    return as_vector(v(left), n_states, f"v({left:g})", signed=True)
 
 
 @dataclass(frozen=True, eq=False)

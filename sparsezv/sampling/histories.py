@@ -9,7 +9,7 @@ stand for it, and every estimator and exact variance applies as it is.
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -82,13 +82,16 @@ class _Lift:
         result: T = replace(own, **changes)
         return result
 
+    def _of_call(self, owner: object, name: str, function: Any, x: Any) -> Any:
+        return self._field(owner, name, function(x))
+
     def _field(self, owner: object, name: str, value: Any) -> Any:
         if isinstance(value, Proposal | Control):
             return self.of(value)
         if name in _AS_GIVEN:
             return value
         if name in ("u", "v", "f", "reward", "population") and callable(value):
-            return lambda x: self._field(owner, name, value(x))
+            return partial(self._of_call, owner, name, value)
         if isinstance(value, list | tuple | range):
             value = matrices.real_array(value, name)
         shape = getattr(value, "shape", ())

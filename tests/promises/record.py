@@ -276,8 +276,7 @@ def _pickles():
     stored = {name: pickle.dumps(x) for name, x in results().items()}
     values = {}
     for name, model in models().items():
-        if name != "Sampler":  # which leaves its chain behind, and needs that for its first run
-            stored[name] = pickle.dumps(model)
+        stored[name] = pickle.dumps(model)
         values[name] = answers(model)
         if name not in ("Queue", "Process"):  # whose tables of quantiles take a megabyte
             stored[f"{name}, used"] = pickle.dumps(model)

@@ -11,7 +11,7 @@ import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +30,7 @@ from ..experiment import Exact, Experiment, NoMomentsError, Spread, too_long
 from ..points import GROUPS, means_of, points_of
 from ..proposals import Approximate, Proposal, ZeroVariance
 from ..tally import Samples
+from ..task import Task
 from ..weighting import Steering
 from . import level_kernels as kernels
 from .level_kernels import Choice, Edges, Offsets
@@ -47,10 +48,9 @@ class _Checkpoint(NamedTuple):
     after: Floats  # at the start of the next stage
 
 
-def _guesses(stage: Stage, proposal: Proposal) -> Callable[[int], Floats]:
+def _guess(task: Task, proposal: Proposal, left: float) -> Floats:
     assert isinstance(proposal, Approximate)
-    task = stage.task
-    return stage.by_level(lambda left: task.on_nodes(proposal._values(task.start, left)).floats())
+    return task.on_nodes(proposal._values(task.start, left)).floats()
 
 
 class Levels(Experiment):
@@ -67,7 +67,9 @@ class Levels(Experiment):
         self._exact_guide = isinstance(proposal, ZeroVariance)
         self._varies = isinstance(proposal, Approximate) and callable(proposal.u)
         self._stages, self._edges, self._probs = self._prepare()
-        self._guesses = [_guesses(stage, proposal) for stage in self._stages if self._varies]
+        self._guesses = [
+            x.by_level(partial(_guess, x.task, proposal)) for x in self._stages if self._varies
+        ]
         edges = max(stage.task.indices.size for stage in self._stages)
         self.blocks = (int(np.clip(2 * edges, 8192, 2**20)),) * 2
         self.is_void = not size

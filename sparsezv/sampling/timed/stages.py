@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy
@@ -71,18 +71,22 @@ class Stage:
         """
         horizon = self.task.horizon
         if not self.task.is_uniformized:
-            return lambda k: u(max(horizon - k, 0.0))
+            return partial(_after_steps, u, horizon)
         left = self.duration * np.append(0, np.geomspace(0.1 / self.stops.size, 1, _TIMES))
         table = np.array([u(horizon - self.duration + t) for t in (left[1:] + left[:-1]) / 2])
         means = (self.duration - left) * self.task.steps / (horizon or 1)
+        return partial(_after_jumps, u(horizon), table, means)
 
-        def mean(k: int) -> Floats:
-            if not k:
-                return u(horizon)
-            probs = np.maximum(-np.diff(scipy.special.gammainc(k, means)), 0.0)
-            return np.asarray(probs / (probs.sum() or 1) @ table)
 
-        return mean
+def _after_steps(u: Callable[[float], Floats], horizon: float, k: int) -> Floats:
+    return u(max(horizon - k, 0.0))
+
+
+def _after_jumps(at_start: Floats, table: Floats, means: Floats, k: int) -> Floats:
+    if not k:
+        return at_start
+    probs = np.maximum(-np.diff(scipy.special.gammainc(k, means)), 0.0)
+    return np.asarray(probs / (probs.sum() or 1) @ table)
 
 
 def stage_of(plan: Plan, index: int, horizon: float, log_tail: float) -> Stage:
