@@ -73,6 +73,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -105,7 +106,7 @@ Holds: TypeAlias = Callable[[Mask], Mask]
 class Queue:
     crews: float = math.inf
     copies: int = 1
-    may_stand: bool = False  # with jobs in it, while another queue works
+    is_extra: bool = False  # it may stand while others work, or its jobs may end together
 
 
 class Job(NamedTuple):
@@ -132,10 +133,10 @@ class Failure(NamedTuple):
 
 
 class Life(NamedTuple):
-    """Units that age. `slots` has the name that counts each phase but the first."""
+    """Units that age."""
 
     units: int
-    slots: Sequence[str]
+    phases: int  # after the first
     onset: float  # the greatest rate at which one of them leaves its first phase
     pace: float  # the least rate of a later phase, at rest
 
@@ -194,8 +195,19 @@ class Repairs:
         if (scales := self._scale_of) is not None:
             time = sum(n * scales[k] * max(x.slots.values()) for k, x, n in found)
         if self._times is not None:
-            time = min(time, float(self._times[sum(n * len(x.slots) for _, x, n in found)]))
+            time = min(time, float(self._times[self._level(counts)]))
         return time
+
+    def calm(self, counts: Mapping[str, int], rate: float) -> float:
+        """From such a state, the least chance of rest before a move that has at most this rate."""
+        if not rate:
+            return 1.0
+        straight = 0.0
+        if (falls := self._falls) is not None:
+            falls = falls[1 : self._level(counts) + 1]
+            others = rate + sum(x.rates[-1] for x in self.failures)
+            straight = float(np.prod(falls / (falls + others) / (1 + _ROUNDING)))
+        return max(straight, math.exp(-rate * self.time_with(counts) * (1 + _ROUNDING)))
 
     def rate_into(self, names: Collection[str]) -> float:
         """The greatest rate of the failures that may strike any of these."""
@@ -236,7 +248,7 @@ class Repairs:
             return np.full(len(work), math.inf)
         loads = dict[Queue, float]()
         for job, load in zip(self.jobs.values(), (rates @ first * work).tolist(), strict=True):
-            if not job.queue.may_stand:
+            if not job.queue.is_extra:
                 loads[job.queue] = loads.get(job.queue, 0.0) + load
         idle = math.prod(_idle(load / x.copies, x.crews) ** x.copies for x, load in loads.items())
         load = float(rates @ (brought @ weights))
@@ -245,25 +257,33 @@ class Repairs:
             room = 1 - load * (1 + _ROUNDING)
         return weights / work / room if room > 0 else np.full(len(work), math.inf)
 
-    def _by_count(self) -> Floats | None:
+    def _level(self, counts: Mapping[str, int]) -> int:
+        return sum(min(counts[k], x.most) * len(x.slots) for k in counts if (x := self.jobs.get(k)))
+
+    def _rows(self, top: int) -> Ints:
+        """For each level of the count, the first of `levels` that covers it."""
+        return np.searchsorted(self._levels[:-1], np.arange(top + 1))
+
+    @cached_property
+    def _falls(self) -> Floats | None:
+        """The least rate at which each level falls."""
         jobs = self.jobs.values()
         if not 0 < (top := sum(x.most * len(x.slots) for x in jobs)) <= _MAX_LEVELS:
             return None
+        crews = min(1 if x.queue.is_extra else x.queue.crews for x in jobs)
+        busy = np.minimum(np.ceil(np.arange(top + 1) / max(len(x.slots) for x in jobs)), crews)
+        return np.asarray(busy * np.min([x.pace for x in jobs], axis=0)[self._rows(top)])
 
-        def size(counts: Mapping[str, int]) -> int:
-            return sum(n * len(self.jobs[k].slots) for k, n in counts.items() if k in self.jobs)
-
+    def _by_count(self) -> Floats | None:
+        if (falls := self._falls) is None:
+            return None
         rises = dict[int, Floats]()
         for x in self.failures:
             chance = min(sum(p for p, _ in x.more), 1.0)
             for counts, share in (x._replace(more=()).worst, 1 - chance), (x.worst, chance):
-                if share and (step := min(size(counts), top)):
+                if share and (step := self._level(counts)):
                     rises[step] = rises.get(step, 0.0) + share * x.rates
-        crews = min(1 if x.queue.may_stand else x.queue.crews for x in jobs)
-        level = np.arange(top + 1)
-        busy = np.minimum(np.ceil(level / max(len(x.slots) for x in jobs)), crews)
-        rows = np.minimum(np.searchsorted(self._levels, level), len(self._levels) - 1)
-        return passage_times(busy * np.min([x.pace for x in jobs], axis=0)[rows], rises, rows)
+        return _passage_times(falls, rises, self._rows(len(falls) - 1))
 
 
 def _idle(load: float, crews: float) -> float:
@@ -279,7 +299,7 @@ def _idle(load: float, crews: float) -> float:
     return max(float(empty - beyond[0] * (1 + _ROUNDING) + beyond[1]), 0.0)
 
 
-def passage_times(
+def _passage_times(
     falls: Floats, rises: Mapping[int, Floats | float], rows: Ints | None = None
 ) -> Floats | None:
     """The mean time to 0 from each level of a chain that falls by 1 at the rates `falls`, and rises
@@ -315,7 +335,7 @@ def time_to_wear_out(parts: Sequence[Wear], holds: Holds) -> float:
             rises[x.phases] = rises.get(x.phases, 0.0) + x.units * x.repair
         if not rises:
             return steps / pace
-        times = passage_times(np.full(steps + 1, pace), rises) if steps <= _MAX_LEVELS else None
+        times = _passage_times(np.full(steps + 1, pace), rises) if steps <= _MAX_LEVELS else None
         return math.inf if times is None else float(times[-1])
 
     def cost(i: int) -> tuple[float, float]:
@@ -341,15 +361,15 @@ def time_to_wear_out(parts: Sequence[Wear], holds: Holds) -> float:
 def time_to_rejuvenate(repairs: Repairs, lives: Sequence[Life]) -> float:
     """Bounds the mean time from rest to the start, if only ages linger."""
     spells = [(float(x.rates[0]), repairs.time_with(x.worst)) for x in repairs.failures]
-    onset, longest = sum(x.onset for x in lives), max(len(x.slots) for x in lives)
-    if (top := sum(x.units * len(x.slots) for x in lives)) > _MAX_LEVELS:
+    onset, longest = sum(x.onset for x in lives), max(x.phases for x in lives)
+    if (top := sum(x.units * x.phases for x in lives)) > _MAX_LEVELS:
         return math.inf
-    quiet = math.exp(-onset * max((time for _, time in spells), default=0.0))
+    quiet = min((repairs.calm(x.worst, onset) for x in repairs.failures), default=1.0)
     pace = min(x.pace for x in lives) * quiet / (1 + sum(rate * time for rate, time in spells))
     rises = dict[int, float]()
     for x in lives:
-        rises[len(x.slots)] = rises.get(len(x.slots), 0.0) + x.onset
-    times = passage_times(np.ceil(np.arange(top + 1) / longest) * pace, rises)
+        rises[x.phases] = rises.get(x.phases, 0.0) + x.onset
+    times = _passage_times(np.ceil(np.arange(top + 1) / longest) * pace, rises)
     return math.inf if times is None else float(times[-1])
 
 

@@ -86,8 +86,9 @@ class _Bounds:
         repairs, down = self._repairs, self._system.conditions["down"]
         struck = {name for x in repairs.failures for name in x.worst}
         lost = [x for x in self._faults if not x.mode.repair_rate and x.name in struck]
-        lives = [self._life(x) for x in self._faults if x.ages and x.mode.failure_rate]
-        slots = [*(y for x in lost for y in x.failed), *(y for x in lives for y in x.slots)]
+        aged = [x for x in self._faults if x.ages and x.mode.failure_rate]
+        lives = list(map(self._life, aged))
+        slots = [*(y for x in lost for y in x.failed), *(y for x in aged for y in x.ages)]
         lingers = apply(">", self._linear(dict.fromkeys(slots, 1)), 0)
         onset = sum(x.onset for x in lives)
         onset += repairs.rate_into({x.name for x in (*lost, *self._standing)})
@@ -239,7 +240,7 @@ class _Bounds:
         fit, copies = phases_of(x.failure_law), self._state.copies_of(x)
         onset = copies * high[-1] * x.failure_rate * fit.rates[0] * (1 - fit.ends[0])
         pace = low[0] * x.failure_rate * min(fit.rates[1:])
-        return Life(x.count * copies, fault.ages, float(onset), float(pace))
+        return Life(x.count * copies, len(fault.ages), float(onset), float(pace))
 
     @cached_property
     def _ages_at_rest(self) -> bool:
@@ -264,13 +265,12 @@ class _Bounds:
             lambda worn: holds(worn) & worn[aged].all(axis=0), () if lives else self._deferred
         )
         everything = {name: x.most for name, x in repairs.jobs.items()}
-        longest = repairs.time_with(everything)
-        risk = sum(x.onset * longest for x in lives)
-        if rate := repairs.rate_into(standing):
-            risk += rate * repairs.time_with(
-                {k: n for k, n in everything.items() if k not in standing}
-            )
-        return float((waiting + longest) * np.exp(risk))
+        others = {name: most for name, most in everything.items() if name not in standing}
+        onset = sum(x.onset for x in lives)
+        chance = repairs.calm(everything, onset)
+        if standing:
+            chance *= repairs.calm(others, onset + repairs.rate_into(standing))
+        return (waiting + repairs.time_with(everything)) / chance if chance else math.inf
 
     def _holds(self, condition: Expression) -> Holds:
         rule, components = Rule(self._system, condition), self._system.components

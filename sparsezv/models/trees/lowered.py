@@ -10,6 +10,7 @@ from sparsezv import measures
 from sparsezv.errors import InputError, SparseZVWarning
 from sparsezv.exact.schedule import Schedule, Test, exactly
 from sparsezv.expressions import typed
+from sparsezv.expressions.syntax import Expression
 from sparsezv.models.unbuilt import Size, Unbuilt
 from sparsezv.properties.formulas import Formula, with_sets
 from sparsezv.statespace.building import Needs
@@ -26,6 +27,7 @@ from .lowering import (
     without_a_program,
 )
 from .orders import open_orders
+from .return_time import return_time
 from .state import no, op
 
 _WORK_PER_MOVE = 20  # a move passes through all gates, and often through vanishing states
@@ -65,6 +67,9 @@ class Lowered(Unbuilt):
                 "for anything else, spread the times out, as in 10insp2.5 for insp4"
             )
         return without_a_program(self.graph)
+
+    def _return_time(self, target: Expression) -> Expression | None:
+        return return_time(self.graph, self.nodes, self._program, target)
 
     @cached_property
     def _has_open_order(self) -> bool:
