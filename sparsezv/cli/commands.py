@@ -80,7 +80,7 @@ def solve(inputs: "Inputs", **given: Any) -> None:
 
     For a JANI file the default is its own properties. For a component model it is the mean time to
     failure, the unavailability, the chance of failure before return, and the unreliability at
-    --times. With proof tests it is the chance of failure on demand, the failures per hour, and
+    --times. With proof tests it is the probability of failure on demand, the failures per hour, and
     their SIL bands. A fault tree gets the unreliability, the mean time, and under repair the
     unavailability.
     """

@@ -79,21 +79,14 @@ def _of_formula(
 
 def _meets(found: Solution, rtol: float, scale: float) -> bool:
     """A value that may be zero is held to the `scale` of what it was made from."""
-    ends: list[Any] = [(found.lower, found.upper)] + [(found.lowers, found.uppers)] * (
-        found.lowers is not None
-    )
-    with np.errstate(invalid="ignore"):
-        return all(
-            np.all(
-                (low == high)
-                | (
-                    high - low
-                    <= rtol
-                    * np.where((low <= 0) & (high >= 0), scale, np.minimum(abs(low), abs(high)))
-                )
-            )
-            for low, high in ends
-        )
+
+    def is_close(low: Any, high: Any) -> bool:
+        with np.errstate(invalid="ignore"):
+            size = np.where((low <= 0) & (high >= 0), scale, np.minimum(abs(low), abs(high)))
+            return bool(np.all((low == high) | (high - low <= rtol * size)))
+
+    everywhere = found.lowers is None or is_close(found.lowers, found.uppers)
+    return everywhere and is_close(found.lower, found.upper)
 
 
 class _Undecided(SolveError):

@@ -60,7 +60,7 @@ from .solution import Bounds, between
 from .solve import bounds_of
 from .stationary import stationary
 
-_MAX_TESTS = 100_000  # in one pass; each takes a solve, so that is several minutes
+_MAX_TESTS = 100_000  # in one pass; each takes a solve of a millisecond or more
 _FINEST = 1e-12  # the least tolerance that time-bounded solves reach with ease
 _LEAST = 1e-290  # added to positive upper bounds; beside it, what underflows does not count
 _NEGLIGIBLE = 1e-250  # z; above it, the sum of all those additions is below the rounding
@@ -87,8 +87,8 @@ class Earning(NamedTuple):
 def is_served(measure: measures.Measure) -> bool:
     match measure:
         case measures.Reach(start=start, horizon=time) | measures.Stay(start=start, horizon=time):
-            at_an_instant = start == time and getattr(measure, "avoid", None) is None
-            return not measure.after_step and (not start or at_an_instant)
+            at_one_time = start == time and getattr(measure, "avoid", None) is None
+            return not measure.after_step and (not start or at_one_time)
         case measures.Cumulative(discount=0, beta=None) | measures.Instant(beta=None):
             return True
     return isinstance(measure, measures.LongRun | measures.MeanTime | measures.Outages)

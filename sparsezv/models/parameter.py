@@ -8,12 +8,12 @@ class Parameter(NamedTuple):
     name: str
     value: float
     changed: Callable[[float], Any]  # the model with another value
-    is_chance: bool = False
+    is_probability: bool = False
 
     @property
     def room(self) -> float:
-        """The way to the nearer end of its range."""
-        return min(self.value, 1 - self.value) if self.is_chance else abs(self.value)
+        """The distance to the nearer end of its range."""
+        return min(self.value, 1 - self.value) if self.is_probability else abs(self.value)
 
     def around(self, step: float) -> tuple[float, float]:
         return self.value - step * self.room, self.value + step * self.room

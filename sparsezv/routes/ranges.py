@@ -51,9 +51,8 @@ def _of_query(model: Model, query: Query) -> tuple[float, float]:
     rewards = [y for x, y in vars(measure).items() if x in ("reward", "f", "g")]
     if isinstance(measure, measures.Reward) and measure.g is None:
         rewards.pop()
-    with suppress(
-        SparseZVError, MemoryError, TypeError, ValueError
-    ):  # a fault is named by the route
+    # A bad reward is reported by the route that reads it.
+    with suppress(SparseZVError, MemoryError, TypeError, ValueError):
         if all(_is_nonnegative(model, x) for x in rewards):
             return 0.0, math.inf
     return _ANYTHING

@@ -1,4 +1,4 @@
-"""The chain of a program, or as much of it as a property needs."""
+"""Explicit state-space construction: the chain of a program, as far as a property needs it."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -60,7 +60,7 @@ class Builder:
         return matrix, dict(zip(self._earned, earned, strict=True))
 
     def chain(self, constants: Mapping[str, Any]) -> tuple[Chain, int]:
-        """The chain, and how many instant states it has passed over."""
+        """The chain, and how many vanishing states were eliminated."""
         program, needs, keys = self._program, self._needs, self._exploration.keys()
         matrix, earned, idle = self._exploration.rows.finished()
         initial = np.zeros(len(keys))
@@ -104,13 +104,13 @@ def chain_on(
     }
     columns = {f'{kind} "{name}"': x for kind, group in groups.items() for name, x in group.items()}
     arrays = iter(Columns(Layout(program.variables), columns, len(keys))(keys))
-    variables, labels, rates, instant = (
+    variables, labels, rates, vanishing = (
         {x: next(arrays) for x in group} for group in groups.values()
     )
     labels = {name: labels.get(name, idle) for name in needs.labels}
-    if instant:
+    if vanishing:
         matrix, kept, initial, means = censored(
-            matrix, instant["time"], initial, list(earned.values())
+            matrix, vanishing["time"], initial, list(earned.values())
         )
         earned = dict(zip(earned, means, strict=True))
         variables, labels, rates = (

@@ -25,9 +25,10 @@ from .rows import Arrays, Rows, store
 #: From keys to the number of moves from each, and their records.
 Expand: TypeAlias = Callable[[Ints], tuple[Ints, Ints]]
 
-_CACHED = 1024  # moves in a batch that stays in the cache
+# These are orders of magnitude, and no result depends on them.
+_CACHED = 1024  # moves in a batch whose records stay in the processor's cache
 _HANDED_OVER = 32_768  # moves in a batch that is worth handing to another thread
-_SLICE = 2**21  # moves between checkpoints
+_SLICE = 2**21  # moves between checkpoints: under 0.1 s, at 30 million a second
 
 
 class TooManyStates(OutOfMemoryError):

@@ -1,8 +1,8 @@
-"""What every language is lowered to. All expressions here are typed.
+"""Guarded commands, to which every language is lowered. All expressions here are typed.
 
 In a state, an *action* picks an enabled command from each of its parts, and a branch of each. Their
 weights multiply, their rewards add, and their updates happen at once. In discrete time the weights
-of a state are scaled to sum to 1, so all ways to pick commands are equally likely.
+of a state are scaled to sum to 1, so all combinations of enabled commands are equally probable.
 """
 
 import math
@@ -17,6 +17,7 @@ from sparsezv.errors import InputError
 from sparsezv.expressions import typed
 from sparsezv.expressions.syntax import Expression
 
+#: Round limits, so that a runaway expansion is an error before it is a very long compilation.
 MAX_VARIABLES, MAX_BRANCHES = 10_000, 100_000
 #: The range of a whole number for which the model gives none.
 UNBOUNDED = -(2**31), 2**31 - 1
@@ -47,7 +48,7 @@ class Command(NamedTuple):
     guard: Expression
     branches: Sequence[Branch]
     place: str  # as in "the command at line 3, column 5"
-    sums: Sequence[Expression] = ()  # of chances; each must be 1 where the command is taken
+    sums: Sequence[Expression] = ()  # of probabilities; each must be 1 where the command is taken
     is_choice: bool = False  # no other choice with another effect may be open beside it
     is_failure: bool = False  # for failure biasing
 
@@ -68,7 +69,7 @@ class Program:
     settle
         Assignments that follow every move, one after the other.
     instant
-        Where no time passes, and weights are chances.
+        The vanishing states: no time passes there, and weights are probabilities.
     derived
         More values to list with the variables of the chain.
     is_prism

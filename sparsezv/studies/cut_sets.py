@@ -62,18 +62,12 @@ def _shown(name: str) -> str:
 
 
 def _gates_at(tree: FaultTree, time: float | None) -> tuple[Gates, float]:
-    time, root = (
-        telling_time(tree, "failed", time, tree._is_repairable),
-        tree._structure[1]["failed"],
-    )
+    time = telling_time(tree, "failed", time, tree._is_repairable)
+    root = tree._structure[1]["failed"]
     parts = cut(tree._system, root, ever=False)
-    if (
-        time == math.inf
-        and sum(bool(periodic_inspections(parts.graph.part(x))) for x in parts.leaves) > 1
-    ):
-        parts = Cut(
-            tree._system, root, [root], []
-        )  # they are in step, so their shares do not multiply
+    inspected = sum(bool(periodic_inspections(parts.graph.part(x))) for x in parts.leaves)
+    if time == math.inf and inspected > 1:  # they are in step, so their averages do not multiply
+        parts = Cut(tree._system, root, [root], [])
     return Gates(parts, False, Form(), Study), time
 
 
@@ -87,22 +81,18 @@ def cut_sets(tree: FaultTree, n: int, time: float | None) -> Ranked:
     }
     for _, places in gates.copies:
         for i in places:
-            inner = (
-                None
-                if periodic_inspections(graph.part(leaves[i]))
-                else _within(graph, leaves[i], time)
-            )
-            sets_of[i] = (
-                [((f"[{_shown(leaves[i])}]",), float(logs[DOWN, i]))] if inner is None else inner
-            )
-    found = islice(_likeliest(_minimal(gates.diagram), sets_of), most)
+            whole: _Sets = [((f"[{_shown(leaves[i])}]",), float(logs[DOWN, i]))]
+            inner = _within(graph, leaves[i], time)
+            sets_of[i] = whole if inner is None else inner
+    found = islice(_most_probable(_minimal(gates.diagram), sets_of), most)
     rows = tuple(CutSet(names, math.exp(log), math.exp(log - log_top)) for names, log in found)
     return Ranked(time, math.exp(log_top), rows, "minimal cut sets")
 
 
 def _within(graph: Graph, root: str, time: float) -> _Sets | None:
-    """The least sets of events that are broken while a module is down; None if it is too large."""
-    if combinations_of(graph := graph.part(root)) > _MAX_TRACED:
+    """The minimal sets of events that have failed while a module is down; None if it is too large,
+    or inspected at fixed times."""
+    if combinations_of(graph := graph.part(root)) > _MAX_TRACED or periodic_inspections(graph):
         return None
     chain = Lowered(graph, {"down": root}, Form(reduced=False, traced=True)).chain()
     found = state_probabilities(chain, time)
@@ -140,14 +130,16 @@ def _minimal(diagram: Diagram) -> Diagram:
     return with_room(work)
 
 
-def _likeliest(sets: Diagram, sets_of: dict[int, _Sets]) -> Iterator[tuple[tuple[str, ...], float]]:
-    """Best first. The best way on from each node is known, so no path is begun in vain."""
+def _most_probable(
+    sets: Diagram, sets_of: dict[int, _Sets]
+) -> Iterator[tuple[tuple[str, ...], float]]:
+    """Best-first search. The best completion from each node is known, so no path is a dead end."""
     leaf, high, low, (root,) = (x.tolist() for x in sets)
-    likeliest = {i: max((log for _, log in x), default=-math.inf) for i, x in sets_of.items()}
+    greatest = {i: max((log for _, log in x), default=-math.inf) for i, x in sets_of.items()}
     best, ties = [-math.inf, 0.0], count(0, -1)
     for i in range(2, len(leaf)):
-        best.append(max(likeliest[leaf[i]] + best[high[i]], best[low[i]]))
-    # What a path loses against the best one is exactly 0 on the best way on, so ties go deep.
+        best.append(max(greatest[leaf[i]] + best[high[i]], best[low[i]]))
+    # The loss against the best path is exactly 0 along a best completion, so ties go depth first.
     waiting: list[tuple[Any, ...]] = [(0.0, 0, root, (), 0.0)] if best[root] > -math.inf else []
     while waiting:
         checkpoint("listing the minimal cut sets")

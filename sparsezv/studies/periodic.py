@@ -1,4 +1,4 @@
-"""Distributions of a model with tests at fixed times, carried forward. They have no bounds."""
+"""Transient and time-averaged distributions under tests at fixed times, without bounds."""
 
 import math
 from dataclasses import replace
@@ -40,7 +40,8 @@ def distribution_at(periodic: Periodic, time: float) -> Floats:
         raise SolveError(
             "the distribution does not settle; see that tests and repairs put all right"
         )
-    # A faint leak from each state into a shadow of it gathers the time that is spent there.
+    # Each state leaks into an absorbing copy, which gathers the time spent there. The leak
+    # disturbs the distribution by 1e-12 in a period, far below the tolerance.
     leak = sp.eye_array(n) * (1e-12 / float(period))
     both = sp.block_array([[chain.matrix, leak], [None, 0 * leak]], format="csr")
     spans = [x._replace(jump=sp.block_diag([x.jump, sp.eye_array(n)], "csr")) for x in spans]
@@ -66,11 +67,8 @@ def erlangized(periodic: Periodic, stop: Mask, size: int) -> tuple[Chain, Ints]:
     """A Markov chain of about `size` states, in which each time between tests is an Erlang time;
     and the state that each stands for. Paths end in `stop`, which has no phases."""
     paths = periodic.stopped(stop)
-    spans, going, ends = (
-        paths.spans(periodic.schedule.period),
-        np.flatnonzero(~stop),
-        np.flatnonzero(stop),
-    )
+    spans = paths.spans(periodic.schedule.period)
+    going, ends = np.flatnonzero(~stop), np.flatnonzero(stop)
     each = max(size // (going.size * len(spans)), _LEAST_PHASES)
     phases, same, parts = each * len(spans), sp.eye_array(stop.size, format="csr"), []
 

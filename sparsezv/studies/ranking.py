@@ -1,4 +1,4 @@
-"""How much each event matters, from three chances of being down: ``Q`` as things are, ``Q1`` with
+"""Importance measures, from three probabilities of being down: ``Q`` as things are, ``Q1`` with
 the event failed, and ``Q0`` with it working."""
 
 import math
@@ -44,7 +44,7 @@ def fields_of(row: Any) -> dict[str, Any]:
 
 @dataclass(frozen=True, eq=False)
 class Ranked(Shown):
-    """`rows`, the greatest first, at a `time` at which the system is down with chance `value`."""
+    """`rows`, the greatest first. At `time`, the system is down with probability `value`."""
 
     time: float
     value: float

@@ -44,7 +44,7 @@ class Safety(Shown):
 
     def _table(self) -> Table:
         rows = (
-            ("chance of failure on demand", self.pfd, self.sil_low_demand, "low"),
+            ("probability of failure on demand", self.pfd, self.sil_low_demand, "low"),
             ("failures per hour", self.pfh, self.sil_high_demand, "high"),
         )
         return Table(

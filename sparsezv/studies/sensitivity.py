@@ -71,7 +71,7 @@ def by_adjoint(chain: Chain, asked: Property, parameters: Iterable[Parameter]) -
     found = gradient(chain, asked)
 
     def slope(x: Parameter) -> float:
-        if not x.is_chance:
+        if not x.is_probability:
             return found.along(x.changed(2 * x.value).chain().matrix - chain.matrix) / x.value
         low, high = x.around(min(_SMALL_STEP * x.value / x.room, 0.5))
         change = x.changed(high).chain().matrix - x.changed(low).chain().matrix
@@ -125,7 +125,7 @@ def by_differences(
             return math.nan
         if min(before.value, after.value, centre) <= 0:
             return change / (ends[1] - ends[0])
-        gap = x.value - (x.is_chance and x.value > 0.5)
+        gap = x.value - (x.is_probability and x.value > 0.5)
         run = math.log1p((ends[1] - x.value) / gap) - math.log1p((ends[0] - x.value) / gap)
         return math.log1p(change / before.value) / run * centre / gap
 

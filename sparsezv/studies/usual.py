@@ -22,7 +22,7 @@ def of_a_system(system: "System", timed: bool) -> dict[str, str]:
 
 
 def of_a_tree(tree: "FaultTree", timed: bool) -> dict[str, str]:
-    """Where no event has a lifetime, one chance says it all."""
+    """Where no event has a lifetime, the probability of failure does not depend on time."""
     from sparsezv.models.trees.graph import EVENT
 
     events = [tree._system[name].event for name in tree._system.of_kind(EVENT)]

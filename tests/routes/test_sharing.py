@@ -56,7 +56,7 @@ def test_a_reward_may_be_undefined_where_only_another_property_goes(tmp_path):
     assert together(zv.load_model(path), texts) == near([2, 1], 1e-8)
 
 
-def test_an_instant_start_is_not_lost(tmp_path):
+def test_a_vanishing_start_is_not_lost(tmp_path):
     def edge(x, to, **more):
         moves = [
             {"location": "l", "probability": {"exp": p}, "assignments": [{"ref": "x", "value": y}]}

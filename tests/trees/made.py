@@ -32,8 +32,8 @@ def random_tree(seed):
     """A third have only what Storm knows, a third have all but repair, and a third have repair."""
     rng, level, elements = random.Random(seed), seed % 3, []
 
-    def sometimes(chance, value, otherwise=None):
-        return value if rng.random() < chance else otherwise
+    def sometimes(probability, value, otherwise=None):
+        return value if rng.random() < probability else otherwise
 
     def event():
         name, phases = f"e{len(elements)}", sometimes(0.15, 2, 1)

@@ -156,7 +156,7 @@ class Plain:
         return True
 
     def worn(self, state, event, phase):
-        """Pairs of a chance and a state."""
+        """Pairs of a probability and a state."""
         state = replace(state, phases=put(state.phases, event.name, phase))
         if phase < event.phases:
             return [(1, state)]
@@ -177,10 +177,10 @@ class Plain:
                 if self.allowed(state, hits[0][1], x.name):
                     return [*hits, (1 - x.probability, drawn)]
             if x in self.dependencies and x.inputs[0] in state.down:
-                chance, links = float(x.kind.partition("=")[2] or 1), dict(state.links)
+                probability, links = float(x.kind.partition("=")[2] or 1), dict(state.links)
                 if (x.name, "") not in links:
                     drawn = [replace(state, links=put(state.links, (x.name, ""), y)) for y in "yn"]
-                    return list(zip([chance, 1 - chance], drawn, strict=True))
+                    return list(zip([probability, 1 - probability], drawn, strict=True))
                 for name in x.inputs[1:] if links[x.name, ""] == "y" else []:
                     hit = replace(state, links=put(state.links, (x.name, name), "hit"))
                     if (x.name, name) not in links and self.allowed(state, hit, name):

@@ -36,7 +36,7 @@ def poisson_tail(k, x):
     return mpmath.gammainc(k, 0, x, regularized=True)
 
 
-LAWS = {
+DISTRIBUTIONS = {
     "lambda=0.3": (lambda t: -mpmath.expm1(-0.3 * t), lambda t: mpmath.exp(-0.3 * t)),
     "lambda=2 phases=40": (
         lambda t: poisson_tail(40, 2 * t),
@@ -53,13 +53,13 @@ LAWS = {
 }
 
 
-@pytest.mark.parametrize("text", LAWS)
+@pytest.mark.parametrize("text", DISTRIBUTIONS)
 def test_closed_forms_are_enclosed_far_into_both_tails(text):
     times = np.append(np.geomspace(1e-60, 1e-2, 12), np.geomspace(0.1, 80, 60))
     logs = closed_forms.log_probabilities([tree(f"T {text}").elements[0]], times, True)[:, :, 0]
-    for side, chance in zip((DOWN, UP), LAWS[text], strict=True):
+    for side, probability in zip((DOWN, UP), DISTRIBUTIONS[text], strict=True):
         for time, low, high in zip(times, *logs[side], strict=True):
-            assert low <= (truth := mpmath.log(chance(mpf(time)))) <= high
+            assert low <= (truth := mpmath.log(probability(mpf(time)))) <= high
             assert high - low < 1e-11 * (1 + abs(truth))
 
 
@@ -99,7 +99,7 @@ def test_events_that_cannot_matter_are_forgotten():
     assert zv.solve(model, 'P=? [ F "failed" ]').value == near(465 / 500, 1e-12)
 
 
-def test_a_module_too_large_to_build_is_bounded_from_its_likely_part():
+def test_a_module_too_large_to_build_is_bounded_from_a_truncation():
     rates = [1e-3 * (1 + i / 7) for i in range(24)]
     events = "; ".join(f"A{i} lambda={x!r}" for i, x in enumerate(rates))
     model = tree(

@@ -20,14 +20,14 @@ from tests.trees.made import tree
 @pytest.mark.parametrize("seed", range(5))
 def test_a_static_tree(seed):
     rng = random.Random(seed)
-    chances = {f"e{i}": rng.choice([0.3, 0.9, 1e-3, 1e-12]) for i in range(8)}
+    probabilities = {f"e{i}": rng.choice([0.3, 0.9, 1e-3, 1e-12]) for i in range(8)}
     gates = {}
     for i in range(6):
         gates[f"g{i}"] = (
             rng.randint(1, 3),
-            [*rng.sample(sorted(chances), 2), [*chances, *gates][-1]],
+            [*rng.sample(sorted(probabilities), 2), [*probabilities, *gates][-1]],
         )
-    elements = [zv.BasicEvent(name, probability=p) for name, p in chances.items()]
+    elements = [zv.BasicEvent(name, probability=p) for name, p in probabilities.items()]
     gates = {x: (min(k, len(set(y))), sorted(set(y))) for x, (k, y) in gates.items()}
     model = zv.FaultTree("g5", elements + [zv.Gate(x, f"vot{k}", y) for x, (k, y) in gates.items()])
 
@@ -37,14 +37,16 @@ def test_a_static_tree(seed):
             down |= {name} if len(down.intersection(inputs)) >= votes else set()
         return "g5" in down
 
-    cuts = [set(x) for k in range(9) for x in combinations(chances, k) if fails(x)]
+    cuts = [set(x) for k in range(9) for x in combinations(probabilities, k) if fails(x)]
 
     def top(**changed):
-        p = {name: Fraction(x) for name, x in (chances | changed).items()}
+        p = {name: Fraction(x) for name, x in (probabilities | changed).items()}
         return sum(math.prod(p[x] if x in cut else 1 - p[x] for x in p) for cut in cuts)
 
     minimal = {
-        frozenset(x): math.prod(map(chances.get, x)) for x in cuts if not any(y < x for y in cuts)
+        frozenset(x): math.prod(map(probabilities.get, x))
+        for x in cuts
+        if not any(y < x for y in cuts)
     }
     rows = model.cut_sets(1000, 0).rows
     assert {frozenset(x.events): x.probability for x in rows} == near(minimal, 1e-12)

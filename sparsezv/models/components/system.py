@@ -54,6 +54,13 @@ class System(Description, Unbuilt):
         That of all rates and times: "s", "min", "h", "d", "wk", "mo" or "y".
     labels, rewards
         For each name, a condition, or an expression for the reward per unit of time.
+
+    Examples
+    --------
+    >>> pumps = zv.Component("pump", count=2, mttf=999, mttr=1)
+    >>> plant = zv.System([pumps], down="failed(pump) == 2")
+    >>> f"{zv.solve(plant, 'S=? [ down ]').value:.4e}"  # each is down for 1 / 1000 of the time
+    '1.0000e-06'
     """
 
     _language: ClassVar[str] = "component model"

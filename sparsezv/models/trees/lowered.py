@@ -1,4 +1,4 @@
-"""The part of a tree that some labels depend on, as an unbuilt model of the common kind."""
+"""The cone of influence of some labels of a fault tree, as an unbuilt model."""
 
 import warnings
 from collections.abc import Mapping
@@ -30,7 +30,9 @@ from .orders import open_orders
 from .return_time import return_time
 from .state import no, op
 
-_WORK_PER_MOVE = 20  # a move passes through all gates, and often through vanishing states
+_WORK_PER_MOVE = (
+    20  # a rough guess: a move passes through all gates, and often through vanishing states
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,7 +1,7 @@
-"""A tree as a program: what can happen in a state, and at which rate.
+"""A dynamic fault tree as guarded commands.
 
-A dependency, or a draw at the start, is a step that takes no time. While one is due, nothing else
-happens, and the first that is listed goes first.
+A dependency, or a draw at the start, is an immediate transition from a vanishing state. While one
+is due, nothing else happens, and the first that is listed goes first.
 """
 
 import math
@@ -74,6 +74,7 @@ def program_of(graph: Graph, labels: Mapping[str, str], form: Form) -> Program:
 
 
 def without_a_program(graph: Graph) -> InputError | None:
+    """The error for an event whose lifetime is not of phase type, if there is one."""
     for node in (x for x in graph.nodes.values() if not x.event._is_markov):
         return InputError(
             f"{node.where}: a Weibull or log-normal event has no Markov chain. solve takes it "
@@ -105,13 +106,13 @@ class _Lowering:
         self._timed = no(self.instant)
 
     def commands(self, shuffled: Collection[str]) -> Iterator[Command]:
-        yield from self._instant_commands(shuffled)
+        yield from self._immediate_commands(shuffled)
         yield from self._visits()
         for name in self._graph.of_kind(EVENT):
             checkpoint(f"lowering {name}")
             node, phase = self._graph[name], self._state.roles[name]["phase"]
             if node.event._rate:
-                yield self._wear(name)
+                yield self._ageing(name)
             if node.event.repair_rate:
                 guard = all_of([self._timed, self._state.broken(name)])
                 yield Command(guard, [_branch(node.event.repair_rate, (phase, 0))], node.where)
@@ -123,7 +124,7 @@ class _Lowering:
             visit = _branch(node.pace, (clock, 0), *self._renewal(name))
             yield Command(all_of([self._timed, last]), [visit], node.where)
 
-    def _instant_commands(self, shuffled: Collection[str]) -> Iterator[Command]:
+    def _immediate_commands(self, shuffled: Collection[str]) -> Iterator[Command]:
         fixed = [step for step in self._steps if step.event not in shuffled]
         first = cases(*(x for i, step in enumerate(fixed) for x in (step.due, i)), -1)
         for i, step in enumerate(fixed):
@@ -158,12 +159,13 @@ class _Lowering:
         phases = [roles[x]["phase"] for x in graph.nodes if inspection in graph[x].inspections]
         return [(phase, cases(found if together else typed.TRUE, 0, phase)) for phase in phases]
 
-    def _endings(self, name: str) -> list[tuple[float, int]]:
-        """The chances of a covered and an uncovered failure, with what each adds to the phase."""
+    def _failure_outcomes(self, name: str) -> list[tuple[float, int]]:
+        """The probabilities of a covered and an uncovered failure, with what each adds to the
+        phase."""
         coverage = self._graph[name].event.coverage
         return [(1.0, 0)] if coverage == 1 else [(coverage, 0), (opposite(coverage), 1)]
 
-    def _wear(self, name: str) -> Command:
+    def _ageing(self, name: str) -> Command:
         state, event = self._state, self._graph[name].event
         phase, fate = state.roles[name]["phase"], state.roles[name].get("fate")
         rate = typed.number(event._rate)
@@ -173,13 +175,13 @@ class _Lowering:
         guard = [self._timed, no(state.broken(name))]
         guard.append(any_of([no(last), self._allowed(name, phase, event.phases)]))
         branches, known = [], []
-        if fate is not None:  # drawn when it would first wear
+        if fate is not None:  # drawn when its first phase would end
             prone, known = op("=", fate, PRONE), [(fate, PRONE)]
             guard.append(op("!=", fate, IMMUNE))
             spared = op("*", rate, cases(prone, 0.0, opposite(event._chance)))
             branches.append(_branch(spared, (fate, IMMUNE)))
             rate = op("*", rate, cases(prone, 1.0, event._chance))
-        for share, extra in self._endings(name):
+        for share, extra in self._failure_outcomes(name):
             weight = rate if event.coverage == 1 else op("*", rate, cases(last, share, 1.0 - extra))
             branches.append(_branch(weight, (phase, op("+", phase, 1 + extra)), *known))
         return Command(all_of(guard), branches, self._graph[name].where, is_failure=True)
@@ -192,7 +194,7 @@ class _Lowering:
             drawn = own["drawn"], 1
             branches = [
                 _branch(event._chance * share, (phase, end + extra), drawn)
-                for share, extra in self._endings(name)
+                for share, extra in self._failure_outcomes(name)
             ]
             due = [
                 op("=", own["drawn"], 0),

@@ -1,7 +1,7 @@
-"""Cut a tree into a static part and the independent modules below it.
+"""Modularization: a fault tree as a static part over independent dynamic modules.
 
 The static part says from the states of the modules, at one time, whether the root is down then. A
-node is *tangled* if a chain must follow it. Tangled nodes that influence each other form a module,
+node is *dynamic* if a chain must follow it. Dynamic nodes that influence each other form a module,
 which grows until the static part sees just one of its nodes.
 """
 
@@ -26,22 +26,22 @@ def cut(graph: Graph, root: str, *, ever: bool) -> Cut:
     """With `ever`, the question is whether each has been down so far. Under repair, that passes
     only through an "or"."""
     graph = graph.part(root)
-    tangled = set(closure(_dynamic(graph, ever), graph.influences))
-    graph = Graph(_spelt_out(graph, tangled))
+    dynamic = set(closure(_dynamic_nodes(graph, ever), graph.influences))
+    graph = Graph(_with_static_dependencies(graph, dynamic))
     while True:
-        static = closure([root], lambda x: () if x in tangled else graph[x].children)  # noqa: B023
-        below = {x: graph[x].children for x in static if x not in tangled and graph[x].kind == VOTE}
+        static = closure([root], lambda x: () if x in dynamic else graph[x].children)  # noqa: B023
+        below = {x: graph[x].children for x in static if x not in dynamic and graph[x].kind == VOTE}
         gates = [x for x in TopologicalSorter(below).static_order() if x in below]
         leaves = [name for name in static if name not in below]
-        if not (groups := _entangled(graph, [name for name in leaves if name in tangled])):
-            return Cut(graph, root, _neighbourly(graph, root, gates), gates)
+        if not (groups := _dependent_groups(graph, [name for name in leaves if name in dynamic])):
+            return Cut(graph, root, _variable_order(graph, root, gates), gates)
         graph, joints = _joined(graph, gates, groups)
-        tangled.update(closure(joints, graph.influences))
+        dynamic.update(closure(joints, graph.influences))
 
 
-def _neighbourly(graph: Graph, root: str, gates: list[str]) -> list[str]:
-    """Depth first, but an input follows one that it shares with, in whatever order they are listed.
-    A diagram must remember each shared leaf until its last use."""
+def _variable_order(graph: Graph, root: str, gates: list[str]) -> list[str]:
+    """The leaves depth first, but an input follows one with which it shares a node, in whatever
+    order they are listed. A diagram must remember each shared leaf until its last use."""
     uses = Counter(child for gate in gates for child in graph[gate].children)
     shared = defaultdict(int, {x: 1 << i for i, x in enumerate(x for x in uses if uses[x] > 1)})
     for gate in gates:
@@ -65,7 +65,7 @@ def _neighbourly(graph: Graph, root: str, gates: list[str]) -> list[str]:
     return [name for name in closure([root], inputs) if name not in inner]
 
 
-def _dynamic(graph: Graph, ever: bool) -> list[str]:
+def _dynamic_nodes(graph: Graph, ever: bool) -> list[str]:
     found = []
     for name, node in graph.nodes.items():
         if node.kind not in (EVENT, VOTE, UNCOVERED) or node.resting or node.inspections:
@@ -74,33 +74,34 @@ def _dynamic(graph: Graph, ever: bool) -> list[str]:
             is_or = node.kind == VOTE and node.votes == 1
             redrawn = any(x.chance < 1 and x.trigger in graph.recovering for x in node.links)
             found += [name] * (redrawn or not (is_or or node.kind == EVENT))
-    tangled = closure(found, graph.influences)
-    while any(graph[x].links for x in graph.nodes if x not in tangled) and (
-        cycle := cycle_in({x: graph.causes(x) for x in graph.nodes if x not in tangled})
+    dynamic = closure(found, graph.influences)
+    while any(graph[x].links for x in graph.nodes if x not in dynamic) and (
+        cycle := cycle_in({x: graph.causes(x) for x in graph.nodes if x not in dynamic})
     ):
-        tangled |= closure(cycle, graph.influences)
-    return [*tangled, *(x for x in graph.of_kind(UNCOVERED) if graph[x].children[0] in tangled)]
+        dynamic |= closure(cycle, graph.influences)
+    return [*dynamic, *(x for x in graph.of_kind(UNCOVERED) if graph[x].children[0] in dynamic)]
 
 
-def _spelt_out(graph: Graph, tangled: set[str]) -> dict[str, Node]:
-    """Where only static gates look on, a dependency is an "or", and a chance is one more event."""
+def _with_static_dependencies(graph: Graph, dynamic: set[str]) -> dict[str, Node]:
+    """Outside the dynamic part, a dependency is an "or", and its probability one more event."""
     nodes = dict(graph.nodes)
 
-    def by_chance(name: str, cause: str, chance: float, label: str) -> str:
-        nodes[name + '"draw'] = Node(EVENT, event=BasicEvent(label, probability=chance))
+    def drawn(name: str, cause: str, probability: float, label: str) -> str:
+        nodes[name + '"draw'] = Node(EVENT, event=BasicEvent(label, probability=probability))
         nodes[name] = Node(VOTE, (cause, name + '"draw'), 2)
         return name
 
-    for name, node in ((x, y) for x, y in graph.nodes.items() if x not in tangled):
+    for name, node in ((x, y) for x, y in graph.nodes.items() if x not in dynamic):
         if node.kind == UNCOVERED:
             (child,) = node.children
-            chance, own = opposite(graph[child].event.coverage), '"own' * bool(graph[child].links)
-            by_chance(name, child + own, chance, f"{child}: uncovered")
+            uncovered, own = (
+                opposite(graph[child].event.coverage),
+                '"own' * bool(graph[child].links),
+            )
+            drawn(name, child + own, uncovered, f"{child}: uncovered")
         elif node.kind == EVENT and (node.links or node.event.coverage < 1):
             causes = [
-                x.trigger
-                if x.chance == 1
-                else by_chance(f'{name}"{i}', x.trigger, x.chance, x.name)
+                x.trigger if x.chance == 1 else drawn(f'{name}"{i}', x.trigger, x.chance, x.name)
                 for i, x in enumerate(node.links)
             ]
             own = '"own' * bool(causes)
@@ -109,8 +110,8 @@ def _spelt_out(graph: Graph, tangled: set[str]) -> dict[str, Node]:
     return nodes
 
 
-def _entangled(graph: Graph, outputs: list[str]) -> list[list[str]]:
-    """The groups of two or more that share something."""
+def _dependent_groups(graph: Graph, outputs: list[str]) -> list[list[str]]:
+    """The groups of two or more `outputs` that depend on a common node."""
     owner, groups = dict[str, int](), dict[int, list[str]]()
     merged = list(range(len(outputs)))
 

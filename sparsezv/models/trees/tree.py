@@ -1,4 +1,4 @@
-"""The public face of a fault tree."""
+"""`FaultTree`, and the part of it that a property depends on."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -46,6 +46,15 @@ class FaultTree(Unbuilt):
         More labels: for each name, a condition on the elements.
     constants
         Numbers that properties can use.
+
+    Examples
+    --------
+    >>> pumps = [zv.BasicEvent(name, failure_rate=0.5) for name in ("main", "spare")]
+    >>> tree = zv.FaultTree("no flow", [zv.Gate("no flow", "csp", ["main", "spare"]), *pumps])
+    >>> round(zv.solve(tree, 'P=? [ F<=2 "failed" ]').value, 6)  # 1 - 2 / e
+    0.264241
+    >>> tree.cut_sets(time=2).rows[0].events
+    ('main', 'spare')
     """
 
     top: str
@@ -85,7 +94,7 @@ class FaultTree(Unbuilt):
         return bool(self._system.recovering)
 
     def cut_sets(self, n: int = 10, time: float | None = None) -> "Ranked":
-        """The `n` likeliest minimal cut sets, with their probabilities and shares at `time`.
+        """The `n` most probable minimal cut sets, with their probabilities and shares at `time`.
 
         By default that is the long run under repair, and otherwise the mean time to failure.
         """

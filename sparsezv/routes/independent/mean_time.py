@@ -71,23 +71,23 @@ def _life(event: BasicEvent) -> _Life | None:
     return _phased(event.phases, event._rate) if event._rate else None
 
 
-class _Paces(NamedTuple):
+class _Rates(NamedTuple):
     depth: int
     slowest: float
     fastest: float
 
 
-def _paces(module: Module, options: Options) -> _Paces:
+def _rates(module: Module, options: Options) -> _Rates:
     model = module.study.model
     assert isinstance(model, Lowered)
     graph, rates = model.graph, module.chain(options).exit_rates()
     depth = sum(graph[name].event.phases for name in graph.of_kind(EVENT))
-    return _Paces(depth, *((rates[rates > 0].min(), rates.max()) if rates.any() else (1.0, 1.0)))
+    return _Rates(depth, *((rates[rates > 0].min(), rates.max()) if rates.any() else (1.0, 1.0)))
 
 
 def _of_module(module: Module, times: Floats, options: Options) -> Floats:
-    """Once it has all but come to rest, it lies between its state then and that in the end."""
-    depth, slowest, fastest = _paces(module, options)
+    """Once absorption is all but sure, later probabilities lie between those then and the limit."""
+    depth, slowest, fastest = _rates(module, options)
     rest = (2 * depth + 100) / slowest
     stops, place = np.unique(
         np.where(times < math.inf, np.minimum(times, rest), times), return_inverse=True
@@ -121,7 +121,7 @@ def log_mean_time(gates: Gates, options: Options) -> Floats:
     if end[HIGH] > -math.inf:
         raise _obstacle(gates) or SolveError("it is not known whether the tree fails for sure")
     lives = [life for life in map(_life, gates.events) if life]
-    lives += [_phased(*_paces(x, options)[:2]) for x, places in gates.copies for _ in places]
+    lives += [_phased(*_rates(x, options)[:2]) for x, places in gates.copies for _ in places]
     moment, allowed = scipy.special.logsumexp([x.moment for x in lives]), options.rtol / 50
     log_M = sum(x.g for x in lives) - np.min([x.c for x in lives], axis=0)
     h = min(float(np.max(2 * math.pi * _ANGLES / (log_M + math.log(3 / allowed)))), 0.5)
@@ -137,8 +137,8 @@ def log_mean_time(gates: Gates, options: Options) -> Floats:
         before = np.array([S[LOW, 0], start[HIGH]]) + u[0] + math.log(h / math.expm1(h))
         after = (S[HIGH, -1] + moment) / 2 + 0.5  # h / (1 - exp(-h)), and rounding
         room = np.logaddexp(sums[LOW], before[LOW]) + math.log(allowed / 1000)
-        doubt = before[HIGH] + min(math.log(max(start[HIGH] - S[LOW, 0], UNIT)), 0)
-        if max(doubt, after) <= room or u.size > _MAX_POINTS or max(abs(u[[0, -1]])) > _LIMIT:
+        early_gap = before[HIGH] + min(math.log(max(start[HIGH] - S[LOW, 0], UNIT)), 0)
+        if max(early_gap, after) <= room or u.size > _MAX_POINTS or max(abs(u[[0, -1]])) > _LIMIT:
             break
         steps = np.arange(1, count + 1)
         if after > room:

@@ -34,7 +34,7 @@ _HOLDS = '"holds"'  # nor can a rule name such a label
 
 
 class _Tied(Exception):
-    """Nothing is gained."""
+    """The condition cannot be split into independent parts."""
 
 
 def decomposed(system: System, query: Query, studies: Studies) -> Decomposition | str:

@@ -19,9 +19,8 @@ from .mean_time import log_mean_time
 from .parts import Studies
 from .values import Decomposition
 
-_ONE_CHAIN = (
-    2**10
-)  # combinations of the events; one solve on so few beats the nodes of a quadrature
+#: Combinations of the events. One solve on so few is cheaper than the nodes of a quadrature.
+_ONE_CHAIN = 2**10
 _OTHER_MEASURE = "the measure depends on more than the states of the modules at one time"
 
 
@@ -46,7 +45,7 @@ def decomposed(tree: FaultTree, query: Query, studies: Studies) -> Decomposition
     if isinstance(measure, measures.MeanTime) and (periodic or any(x.recovering for x in modules)):
         return "a module is repaired, and the quadrature of a mean time needs it not to be"
     if not (ever or measures.is_timed(measure)) and periodic > 1:
-        return "several modules are inspected at fixed times, so their shares do not multiply"
+        return "several modules are inspected at fixed times, so their averages do not multiply"
     if isinstance(measure, measures.Outages) and measures.is_timed(measure):
         for node in (x for x in graph.nodes.values() if not x.event._is_markov):
             return InputError(f"{node.where}: a Weibull or log-normal event rules this figure out")

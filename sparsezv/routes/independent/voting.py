@@ -1,7 +1,7 @@
 """A k-out-of-n structure over independent parts, by convolution.
 
 The distribution of the number that are down is cut off at ``k``. That of many copies comes by
-repeated squaring. Independent parts never change in the same instant. So the structure changes at
+repeated squaring. Independent parts never change simultaneously. So the structure changes at
 the sum, over the parts, of the rate at which one changes times the probability that just ``k - 1``
 others are down.
 """
