@@ -38,11 +38,13 @@ class Builder:
     """`run` explores, and can go on after it has met a limit."""
 
     def __init__(self, program: Program, needs: Needs, *, apart: bool = False) -> None:
+        first = initial_keys(program, layout := Layout(program.variables))
+        if needs.after_step and _has_vanishing(program, first):
+            # The step then begins at a tangible state that is not known yet, and needs its moves.
+            needs = needs._replace(stop=typed.all_of([needs.stop, program.instant]))
         self._program, self._needs = program, needs
         self._earned = [name for name in needs.rewards if name in program.on_transitions]
         self._compiled = Compiled(program, needs.stop, self._earned)
-        layout = self._compiled.layout
-        first = initial_keys(program, layout)
         self._starts = len(first)
         self._compiled.expanded(first[:1], forced=1)  # a fault here shows, whatever is asked
         if program.is_full and needs.stop is typed.FALSE:  # this order is kind to the cache
@@ -71,6 +73,14 @@ class Builder:
         if isinstance(chain, PrismChain) and self._exploration.rows.blended.any() and not passed:
             chain = replace(chain, _apart=partial(_moves_apart, program, needs))
         return chain, passed
+
+
+def _has_vanishing(program: Program, keys: Ints) -> bool:
+    if program.instant is typed.FALSE:
+        return False
+    column = {'the test for "time"': (program.instant, bool)}
+    (vanishing,) = Columns(Layout(program.variables), column, len(keys))(keys)
+    return bool(vanishing.any())
 
 
 def _moves_apart(program: Program, needs: Needs) -> tuple[Sparse, dict[str, Floats]]:

@@ -13,6 +13,7 @@ import sparsezv as zv
 from sparsezv.routes.independent.route import IndependentParts
 from tests.references import assert_encloses, long, near
 from tests.routes import models
+from tests.trees.made import tree
 from tests.trees.test_random import usable
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparsezv.SparseZVWarning")
@@ -100,12 +101,17 @@ def test_a_curve_in_one_pass(seed, tmp_path):
 
 @seeds(2)
 def test_elements_that_a_property_does_not_mention(seed):
-    tree, _ = usable(seed)
-    chain = tree._lowered(tree._chain_labels, reduced=False).chain()
-    a, b = random.Random(seed).choices(sorted(tree._chain_labels), k=2)
+    model, _ = usable(seed)
+    chain = model._lowered(model._chain_labels, reduced=False).chain()
+    a, b = random.Random(seed).choices(sorted(model._chain_labels), k=2)
     for path in f'X "{a}"', f'F^{{steps<=2}} "{a}"', f'!"{b}" U<=1 "{a}"', f'X (!"{a}" U "{b}")':
-        assert assert_alike(tree, chain, f"P=? [ {path} ]")
-    assert assert_alike(tree, chain, f'P=? [ F<=1 P>0.3137 [ X "{a}" ] ]')
+        assert assert_alike(model, chain, f"P=? [ {path} ]")
+    assert assert_alike(model, chain, f'P=? [ F<=1 P>0.3137 [ X "{a}" ] ]')
+
+
+def test_the_first_step_follows_the_draws_at_the_start():
+    model = tree("T or A B; A prob=0.25 repair=3; B lambda=1")
+    assert_encloses(zv.solve(model, 'P=? [ X "T" ]'), 0.75 + 0.25 / 4, slack=1e-15)
 
 
 @seeds(2, 24)
