@@ -1,5 +1,6 @@
 """Validation across the parts of a system: an ambiguous combination is refused."""
 
+from collections import Counter
 from collections.abc import Mapping
 
 from sparsezv.errors import InputError, located, unknown
@@ -14,7 +15,7 @@ def check(system: Description) -> None:
     names += [f"{x.name}.{mode.name}" for x in system.components for mode in x.modes]
     for listed, what in (names, "components or modes"), ([x.name for x in state.groups], "groups"):
         if len(set(listed)) < len(listed):
-            raise InputError(f'two {what} are named "{max(listed, key=listed.count)}"')
+            raise InputError(f'two {what} are named "{Counter(listed).most_common(1)[0][0]}"')
     for i, cause in enumerate(system.common_causes, 1):
         with located(f"common cause {i}"):
             _check_victims(state, cause._victims)

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
@@ -13,7 +14,7 @@ from sparsezv.expressions.syntax import Expression
 
 from .parts import CommonCause, Component, Group, Pool, Repair, Team
 from .rule_syntax import COUNTS, parse_rule
-from .state import State
+from .state import Copies, State, named
 from .units import hours_in
 
 _RESERVED = ("and", "or", "not", "true", "false")
@@ -76,7 +77,7 @@ class Description:
                 raise InputError(f"expected objects of class {kind.__name__}, not {parts!r:.60}")
         if not (names := [component.name for component in self.components]):
             raise InputError("a system needs at least one component")
-        if twice := [name for i, name in enumerate(names) if name in names[:i]]:
+        if twice := [name for name, count in Counter(names).items() if count > 1]:
             raise InputError(f'two components are named "{twice[0]}"')
         hours_in(self.time_unit)
         if not isinstance(self.fail_while_down, bool):
@@ -122,6 +123,15 @@ class Description:
         down = joined("|", [expression_of(self.down, "down"), *anywhere])
         own = {name: expression_of(text, f'label "{name}"') for name, text in self.labels.items()}
         return {"down": down, "new": compared(faults, "=", 0), **own}
+
+    @cached_property
+    def _at_start(self) -> Expression:
+        return compared(joined("+", list(map(named, self.ranges))), "=", 0)
+
+    @cached_property
+    def _group_with(self) -> dict[str, Copies]:
+        """For each name that has a value within one copy."""
+        return {name: group for group in self._state.groups for name in group.states[0]}
 
     @cached_property
     def earnings(self) -> dict[str, Expression]:

@@ -1,6 +1,7 @@
 """Expansion of a component model's rules into expressions over its state variables."""
 
-from collections.abc import Callable, Mapping
+from collections import ChainMap
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from sparsezv.expressions.syntax import CHECKPOINT_EVERY, MAX_DEPTH, Expression,
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Ints
 
-from .description import Description, compared, joined
+from .description import Description, joined
 from .rule_syntax import COUNTS
 from .state import Copies, named, number
 
@@ -29,8 +30,7 @@ def expanded(
 class _Expansion:
     def __init__(self, system: Description) -> None:
         self._system, self._size = system, 0
-        start = compared(joined("+", list(map(named, system.ranges))), "=", 0)
-        self._labels = {**system.conditions, "init": start}
+        self._labels = ChainMap({"init": system._at_start}, system.conditions)
         self._met: list[Copies] = []  # the groups that the condition in hand has spoken of
 
     def of(self, node: Any, copy: Mapping[str, int], depth: int) -> Expression:
@@ -59,12 +59,12 @@ class _Expansion:
         if name in system.ranges:
             return named(name)
         if name in system.names:
-            self._met += [x for x in system._state.groups if name in x.states[0]]
+            self._met += [system._group_with[name]] if name in system._group_with else []
             expand = self._overall if name == "total_failed" else self.of
             return expand(system.names[name], copy, depth + 1)
         if name in labels:
             return self.of(Expression("label", value=name), copy, depth)
-        components = [*(x.name for x in system.components), *system._state.faults]
+        components = ChainMap[str, Any](system._state.faults_of, system._state.faults)
         if node.args and node.args[0].value not in components:
             raise unknown("component", str(node.args[0].value), components)
         if node.op == "uncovered":
@@ -100,13 +100,18 @@ class _Expansion:
         return result
 
 
-def evaluator(system: Description, expression: Expression) -> Callable[[Ints], Any]:
-    """The expression as a function of states, which are given as rows of variables."""
-    scope = typed.Scope({x: typed.variable(x, typed.INT) for x in system.ranges}, strict=False)
-    node = scope(expanded(system, expression))
+class Evaluator:
+    """An expression as a function of states, which are rows of the `variables` that it reads."""
 
-    def values(states: Ints) -> Any:
-        variables = dict(zip(system.ranges, states.T, strict=True))
-        return np.broadcast_to(evaluate(node, variables), len(states))
+    def __init__(self, system: Description, expression: Expression) -> None:
+        self.variables = sorted((plain := expanded(system, expression)).names())
+        self.tops = np.array([system.ranges[x] - 1 for x in self.variables], np.int64)
+        reads = {x: typed.variable(x, typed.INT) for x in self.variables}
+        self._node = typed.Scope(reads, strict=False)(plain)
 
-    return values
+    def __call__(self, states: Ints) -> Any:
+        variables = dict(zip(self.variables, states.T, strict=True))
+        return np.broadcast_to(evaluate(self._node, variables), len(states))
+
+    def when_new(self) -> Any:
+        return self(np.zeros((1, self.tops.size), np.int64))

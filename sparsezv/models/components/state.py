@@ -145,10 +145,8 @@ class State:
         ]
         self._group_of, team_of = self._owners(groups, "group"), self._owners(teams, "team")
         self.pool_of: dict[str, Pool] = self._owners(pools, "pool")
-        self.shops = [
-            self._shop(x, i, [name for name in self._components if team_of.get(name, repair) is x])
-            for i, x in enumerate([repair, *teams])
-        ]
+        others = [name for name in self._components if name not in team_of]
+        self.shops = [self._shop(x, i, others) for i, x in enumerate([repair, *teams])]
         self.shop_of = {fault: shop for shop in self.shops for fault in shop.faults}
         self.groups = [self._copies(x) for x in groups if x.copies > 1]
         self.group_of = {name: x for x in self.groups for name in x.components}
@@ -166,8 +164,10 @@ class State:
             self.ranges |= dict.fromkeys(group.counters.values(), group.count + 1)
         self.ranges |= {TESTING: len(self.tests) + 1} if self.tests else {}
         self.sums = dict(self._sums())
-        readable = ("failed(", "uncovered(", *(f"working({x})" for x in self.pool_of))
-        self.derived = [name for name in self.sums if name.startswith(readable)]
+        pooled = {f"working({x})" for x in self.pool_of}
+        self.derived = [
+            x for x in self.sums if x.startswith(("failed(", "uncovered(")) or x in pooled
+        ]
         plain = {f"{y}({x.name})" for x in components for y in ("failed", "uncovered")}
         #: Whether the variables are only the failed units of each component, and flags.
         self.is_plain = self.ranges.keys() <= {*plain, REPAIRING}

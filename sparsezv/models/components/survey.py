@@ -13,7 +13,7 @@ from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats, Ints
 
 from .description import Description, expression_of
-from .rules import evaluator, expanded
+from .rules import Evaluator
 
 #: Random walks, their greatest length, and the most states that are tried one by one. These are
 #: heuristics: more would sharpen the estimate and the checks, and slow the reading of every model.
@@ -39,11 +39,6 @@ def _failure_walks(tops: Ints, *, by_type: bool) -> Iterator[tuple[Ints, Floats]
         yield states, weights
 
 
-def _tops(system: Description, expression: Expression) -> Ints:
-    used = expanded(system, expression).names()
-    return np.array([(size - 1) * (name in used) for name, size in system.ranges.items()])
-
-
 def estimated_states(system: Description) -> float:
     """At most the span. Less if the rule keeps states out of reach, and then a rough estimate."""
     span = float(min(system._state.size, 10**300))
@@ -56,10 +51,12 @@ def estimated_states(system: Description) -> float:
     ):
         return span
     total, up = 1.0, np.ones(_WALKERS, np.bool_)
-    is_down = evaluator(system, system.conditions["down"])
+    is_down = Evaluator(system, system.conditions["down"])
+    place = {name: i for i, name in enumerate(system.ranges)}
+    read = [place[name] for name in is_down.variables]
     for states, weights in _failure_walks(tops, by_type=False):
         total += float((weights * up).mean())
-        if not (up := up & ~is_down(states)).any():
+        if not (up := up & ~is_down(states[:, read])).any():
             break
     return min(total, span)
 
@@ -77,43 +74,34 @@ def bytes_needed(system: Description, states: float) -> float:
     return states * (_BYTES_PER_STATE + _BYTES_PER_MOVE * moves_per_state(system))
 
 
-def _is_found(system: Description, expression: Expression) -> bool:
-    """Whether a random sequence of failures meets the condition."""
-    walks = (_failure_walks(_tops(system, expression), by_type=x) for x in (True, False))
-    holds = evaluator(system, expression)
-    return any(holds(states).any() for pair in zip(*walks, strict=True) for states, _ in pair)
-
-
 def check(system: Description) -> None:
     """Every expression has a meaning and the right type, and the rule can change."""
-    new = np.zeros((1, len(system.ranges)), np.int64)
     conditions = {"down": expression_of(system.down, "down")}
     conditions |= {f'label "{name}"': system.conditions[name] for name in system.labels}
     if system.repair.start_when is not None:
         conditions["start_when"] = expression_of(system.repair.start_when, "start_when")
-    for place, expression in conditions.items():
-        with located(place):
-            condition(evaluator(system, expression)(new))
-    for name, expression in system.earnings.items():
-        with located(f'reward "{name}"'):
-            evaluator(system, expression)(new)
+    numbers = {f'reward "{name}"': x for name, x in system.earnings.items()}
+    seen = set[str]()
     for fault in system._state.faults.values():
         for key in "failure_factor", "repair_factor":
-            if (text := getattr(fault.mode, key)) is not None:
-                factor = expression_of(text, place := f'{key} of "{fault.name}"')
-                with located(place):
-                    evaluator(system, factor)(new)
-    rule = conditions["down"]
-    if evaluator(system, rule)(new)[0]:
-        when = (
-            "is true when nothing has failed"
-            if _can_hold(system, Expression("!", (rule,)))
-            else "is always true"
-        )
-        raise InputError(f"down: the rule {when}; it must say when the system is down")
+            if (text := getattr(fault.mode, key)) is not None and repr(text) not in seen:
+                seen.add(repr(text))
+                place = f'{key} of "{fault.name}"'
+                numbers[place] = expression_of(text, place)
+    rules = {}
+    for place, expression in (conditions | numbers).items():
+        checkpoint("checking the rules")
+        with located(place):
+            rules[place] = Evaluator(system, expression)
+            at_first = rules[place].when_new()
+            is_true = place in conditions and condition(at_first)[0]
+        if place == "down" and is_true:
+            can_be_up = _can_hold(system, Evaluator(system, Expression("!", (expression,))))
+            when = "is true when nothing has failed" if can_be_up else "is always true"
+            raise InputError(f"down: the rule {when}; it must say when the system is down")
     for place in "down", "start_when":
         excused = place not in conditions or (place == "down" and system.uncertain)
-        if not (excused or _can_hold(system, conditions[place])):
+        if not (excused or _can_hold(system, rules[place])):
             raise InputError(
                 f"{place}: the rule is never true; compare it with the numbers of units"
             )
@@ -121,18 +109,24 @@ def check(system: Description) -> None:
 
 def never_holds(system: Description, expression: Expression) -> bool:
     """Whether that is proved, by trying all combinations of its variables."""
-    few = math.prod((_tops(system, expression) + 1).tolist()) <= _ENUMERATED
-    return few and not _can_hold(system, expression)
+    return _is_small(holds := Evaluator(system, expression)) and not _can_hold(system, holds)
 
 
-def _can_hold(system: Description, expression: Expression) -> bool:
-    """Exact where the variables of the condition have few combinations, and otherwise a search."""
-    tops, holds = _tops(system, expression), evaluator(system, expression)
-    if holds(tops[None])[0]:
+def _is_small(holds: Evaluator) -> bool:
+    return bool(math.prod((holds.tops + 1).tolist()) <= _ENUMERATED)
+
+
+def _can_hold(system: Description, holds: Evaluator) -> bool:
+    """Exact where the variables of the condition have few combinations, and otherwise a search
+    along random sequences of failures."""
+    if holds((tops := holds.tops)[None])[0]:
         return True
-    if math.prod((tops + 1).tolist()) <= _ENUMERATED:
+    if _is_small(holds):
         states = np.zeros((int((tops + 1).prod()), tops.size), np.int32)
-        states[:, tops > 0] = np.indices((tops[tops > 0] + 1).tolist()).reshape(-1, len(states)).T
+        sizes = (tops[tops > 0] + 1).tolist()
+        states[:, tops > 0] = np.indices(sizes).reshape(len(sizes), len(states)).T
         return bool(holds(states).any())
-    is_searchable = system._state.is_plain and tops.sum() <= _LEVELS
-    return not is_searchable or _is_found(system, expression)
+    if not system._state.is_plain or tops.sum() > _LEVELS:
+        return True
+    walks = (_failure_walks(tops, by_type=x) for x in (True, False))
+    return any(holds(states).any() for pair in zip(*walks, strict=True) for states, _ in pair)
