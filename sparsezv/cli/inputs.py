@@ -19,6 +19,7 @@ from sparsezv.errors import InputError, SparseZVWarning, located, unknown
 from sparsezv.exact.curves import HAS_HORIZON
 from sparsezv.expressions import typed
 from sparsezv.expressions.evaluate import constant
+from sparsezv.expressions.numerals import plain_numerals
 from sparsezv.expressions.syntax import parse
 from sparsezv.io import formats, property_file
 from sparsezv.io.files import read_text
@@ -52,13 +53,9 @@ def pair_of(text: str, option: str) -> tuple[str, str]:
 def number_of(text: str) -> float:
     if text.lower() in ("true", "false"):
         return text.lower() == "true"
-    if re.fullmatch(r"[-+]?[0-9]{1,18}", text):
+    if re.fullmatch(r"-?[0-9]{1,18}", text := plain_numerals(text)):
         return int(text)
-    return (
-        float(text)
-        if text.lower().lstrip("+-") in ("nan", "inf")
-        else constant(parse(text.lstrip("+")), {})
-    )
+    return float(text) if text.lower().lstrip("+-") in ("nan", "inf") else constant(parse(text), {})
 
 
 def _times(text: str) -> list[float]:
@@ -160,6 +157,8 @@ class Inputs:
         if self.times_text is None:
             return []
         with located("--times"):
+            if found := re.search(r"\d+[,\s]0\d\d\b", self.times_text):
+                raise InputError(f"{found[0]} would be two times; write it without a separator")
             pieces = re.split(r"[,\s]+", self.times_text.strip(", "))
             return [time for piece in pieces for time in _times(piece)]
 

@@ -2,13 +2,15 @@
 
 import re
 import tomllib
+import warnings
 from bisect import bisect_left
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from functools import cache
 from inspect import Parameter, signature
 from pathlib import Path
 from typing import Any
 
-from sparsezv.errors import InputError, located, unknown
+from sparsezv.errors import InputError, SparseZVWarning, located, unknown
 from sparsezv.expressions.evaluate import constant, evaluate
 from sparsezv.expressions.syntax import Expression, parse
 from sparsezv.models.components import units
@@ -37,7 +39,7 @@ _KEYS = (
 # Lower down, TOML puts these into the table above.
 _LEADING = "down", "fail_while_down"
 _NEWER_LEADING = "time_unit", "component_table"  # which may also name a constant
-_PLURALS = {
+_SYNONYMS = {
     "components": "component",
     "common_causes": "common_cause",
     "label": "labels",
@@ -46,6 +48,10 @@ _PLURALS = {
     "groups": "group",
     "pools": "pool",
     "mode": "modes",
+    **dict.fromkeys(["qty", "qty.", "quantity"], "count"),
+    **dict.fromkeys(["lambda", "λ"], "failure_rate"),
+    **dict.fromkeys(["mu", "μ", "\N{MICRO SIGN}"], "repair_rate"),
+    "mtbf": "mttf",
 }
 # Any other value is a number or a constant expression.
 _WORDS = ("name", "order", "start_when", "fails", "also_fails", "components", "per_copy")
@@ -54,11 +60,16 @@ _TIMES = ("mttf", "mttr", "test_interval", "first_test", "partial_test_interval"
 _BARE_POINT = re.compile(
     r"^([ \t]*[\w-]+[ \t]*=[ \t]*[-+]?)(\.\d+|\d+\.)((?:[eE][-+]?\d+)?[ \t]*(?:#.*)?)$", re.M
 )
+_BARE_NUMERAL = re.compile(
+    r"^([ \t]*[\w-]+[ \t]*=[ \t]*)([\d.]+ ?%|\d{1,3}(?: \d{3})+)([ \t]*(?:#.*)?)$", re.M
+)
 _CURLY = re.compile(r'^([^"\'#\n]*=[ \t]*)[“„]([^"\n“”]*)[”“]([ \t]*(?:#.*)?)$', re.M)
 _TRUTH = re.compile(r"^([ \t]*[\w-]+[ \t]*=[ \t]*)(true|false)\b", re.M | re.I)
 _HINTS = {
     r"=\s*\d+,\d": "write decimals with a point",
-    r"^[\w -]+=\s*(?!true|false)([^\W\d]|\(|[-+.\deE]+\s*[*/])": "put text or a formula in quotes",
+    r"^[\w -]+=\s*(?!true|false)([^\W\d]|\(|[-+.\deE]+\s*[*/a-z])": (
+        "put text or a formula in quotes"
+    ),
 }
 
 
@@ -73,15 +84,20 @@ def read(text: str, constants: Mapping[str, Any], folder: Path = Path()) -> Syst
         units.hours_in(unit := document.get("time_unit", "h"))
     known = _constants(_table(document, "constants"), constants, unit)
 
+    assumed = dict[str, str]()  # each with the first place
+
+    def part(kind: Any, table: Any, lines: _Lines, start: int, place: object = "") -> Any:
+        made = _part(kind, table, known, unit, lines, start)
+        for assumption in _assumptions(table, made, unit) if kind is Component else ():
+            assumed.setdefault(assumption, f"{place}{place and ': '}line {start}")
+        return made
+
     def parts(key: str, kind: Any) -> list[Any]:
         tables = document.get(key, [])
         tables = [tables] if isinstance(tables, dict) else tables
         if not (isinstance(tables, list) and all(isinstance(table, dict) for table in tables)):
             raise InputError(f"{lines.of(key)}: write each {key} as a [[{key}]] table")
-        return [
-            _part(kind, table, known, unit, lines, lines.header(key, i))
-            for i, table in enumerate(tables)
-        ]
+        return [part(kind, table, lines, lines.header(key, i)) for i, table in enumerate(tables)]
 
     components, repairs = parts("component", Component), parts("repair", Repair)
     if len(repairs) > 1:
@@ -100,9 +116,12 @@ def read(text: str, constants: Mapping[str, Any], folder: Path = Path()) -> Syst
             raise InputError(
                 f"{lines.of('component_table')}: give the name of a CSV file in quotes"
             )
-        for line, row in component_table.rows(folder / table):
-            with located(folder / table):
-                components.append(_part(Component, row, known, unit, _Lines(""), line))
+        path, no_lines = folder / table, _Lines("")
+        for line, row in component_table.rows(path):
+            with located(path):
+                components.append(part(Component, row, no_lines, line, path))
+    for assumption, place in assumed.items():
+        warnings.warn(f"{place}: {assumption}", SparseZVWarning, stacklevel=2)
     causes, flag = parts("common_cause", CommonCause), document.get("fail_while_down", True)
     teams, groups, pools = parts("team", Team), parts("group", Group), parts("pool", Pool)
     try:
@@ -126,8 +145,28 @@ def read(text: str, constants: Mapping[str, Any], folder: Path = Path()) -> Syst
         raise InputError(f"{place}: {error}" if place.startswith("line") else str(error)) from None
 
 
+def _assumptions(table: Mapping[str, Any], made: Component | Mode, unit: str) -> Iterator[str]:
+    """What was taken for granted of keys that handbooks use in more than one way."""
+    given = {key.strip().lower(): value for key, value in table.items()}
+    if "mtbf" in given and made.repair_rate:
+        yield (
+            "MTBF is taken as the mean time to failure, without the repair; "
+            "if it includes that, subtract the MTTR, and either way call it MTTF"
+        )
+    if "count" in map(_SYNONYMS.get, given) and isinstance(made, Component) and made.spares:
+        yield "the quantity is taken as the units in service, without the spares; call it count"
+    if any(re.fullmatch(r"[-+.\deE]+", str(given.get(key))) for key in ("lambda", "λ")):
+        yield f"lambda has no unit, and is taken as failures per {unit}; give it one, such as /h"
+    modes = zip(
+        given.get("mode") or given.get("modes") or (), getattr(made, "modes", ()), strict=True
+    )
+    for own, mode in modes:
+        yield from _assumptions(own, mode, unit)
+
+
 def _parsed(text: str) -> dict[str, Any]:
-    """TOML is stricter than people are about ``.5``, ``True`` and the shape of quotes."""
+    """TOML is stricter than people are about ``.5``, ``99%``, ``True`` and the shape of quotes."""
+    text = _BARE_NUMERAL.sub(r'\1"\2"\3', text)
     text = _BARE_POINT.sub(
         lambda m: m[1] + (f"0{m[2]}" if m[2][0] == "." else f"{m[2]}0") + m[3], text
     )
@@ -161,7 +200,8 @@ class _Lines:
         return self._matching(rf"\s*\[+\s*{key.replace('_', '[-_ ]')}s?\s*\]", after, index)
 
     def of(self, key: str, after: int = 0) -> str:
-        spelling = re.escape(key).replace("_", "[-_]")
+        spellings = [key, *(x for x, y in _SYNONYMS.items() if y == key and x not in _KEYS)]
+        spelling = f"(?:{'|'.join(map(re.escape, spellings)).replace('_', '[-_]')})"
         line = self._matching(rf"[\s\[\"']*{spelling}[\"'\s]*[=\]]", after) or after
         return f"line {line}" if line else key
 
@@ -172,15 +212,16 @@ def _keyed(
     result, known = {}, list(known)
     for given, value in table.items():
         key = re.sub(r"[- ]", "_", given.strip().lower())
-        key = key if key in known else _PLURALS.get(key, key)
+        key = key if key in known else _SYNONYMS.get(key, key)
+        if key in known and key not in result:
+            result[key] = value
+            continue
         with located(lines.of(given, after)):
             if key in _LEADING + _NEWER_LEADING and key not in known:
                 raise InputError(f"{given} must stand before the first [table]")
             if key not in known:
                 raise unknown("key", given, known)
-            if key in result:
-                raise InputError(f"{key} is given twice")
-        result[key] = value
+            raise InputError(f"{key} is given twice")
     return result
 
 
@@ -208,6 +249,11 @@ def _constants(table: Mapping[str, Any], given: Mapping[str, Any], unit: str) ->
     return written
 
 
+@cache
+def _keys_of(kind: type) -> Mapping[str, Parameter]:
+    return signature(kind).parameters
+
+
 def _part(
     kind: Any,
     table: Mapping[str, Any],
@@ -217,7 +263,7 @@ def _part(
     start: int,
 ) -> Any:
     checkpoint(f"reading line {start:,}")
-    keys = signature(kind).parameters
+    keys = _keys_of(kind)
     values = _keyed(table, keys, lines, start)
     owner = f' ({kind.__name__.lower()} "{values["name"]}")' if "name" in values else ""
     if modes := values.get("modes"):
@@ -230,12 +276,12 @@ def _part(
             for i, x in enumerate(modes)
         ]
     for key, value in values.items():
-        with located(lines.of(key, start) + owner):
-            if isinstance(value, str) and key not in _WORDS + _WORDS_OF_RATES:
+        if isinstance(value, str) and key not in _WORDS + _WORDS_OF_RATES:
+            with located(lines.of(key, start) + owner):
                 power = 1 if key in _TIMES else -1 if key.endswith("rate") else 0
                 values[key] = constant(units.quantity(value, unit, constants, power), constants)
-            elif isinstance(value, str) and key == "order":
-                values[key] = value.strip().lower()
+        elif isinstance(value, str) and key == "order":
+            values[key] = value.strip().lower()
     try:
         if missing := [x for x in keys if keys[x].default is Parameter.empty and x not in values]:
             raise InputError(f"the key {missing[0]} is missing")

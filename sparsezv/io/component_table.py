@@ -6,13 +6,33 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from sparsezv.errors import InputError
+from sparsezv.errors import InputError, located
+from sparsezv.expressions.numerals import plain_numerals, point_for_comma
+from sparsezv.models.components.units import has_unit
 
 from .files import interruptible, read_text
 
 _REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks", "description", "source")
-_WITH_UNIT = re.compile(r"(.*?)\s*[(\[]\s*(?:1(?=\s*/))?(.+)[)\]]")
-_GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}(?!\d|[eE][-+\d])")
+_NAMES = (
+    "name",
+    "component name",
+    "component",
+    "part name",
+    "item name",
+    "part",
+    "item",
+    "equipment",
+    "tag",
+)
+_SYNONYMS = {
+    **dict.fromkeys(["number of units", "no. of units", "units"], "count"),
+    "mean time to failure": "mttf",
+    "mean time between failures": "mtbf",
+    "mean time to repair": "mttr",
+    "repair time": "mttr",
+}
+_BRACKETED = re.compile(r"(.*?)\s*[(\[](.+)[)\]]")
+_GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}(?![\d.,]|[eE][-+\d])")
 
 
 def rows(path: Path) -> Iterator[tuple[int, dict[str, str]]]:
@@ -30,36 +50,65 @@ def rows(path: Path) -> Iterator[tuple[int, dict[str, str]]]:
         except csv.Error as error:
             raise InputError(f"{path}: line {reader.line_num}: {error}") from None
         for i, (_, header) in enumerate(table):
-            if len(header) > 1 and "name" in map(str.lower, header):
+            words = [" ".join(x.lower().replace("_", " ").split()) for x in header]
+            names = [words.index(x) for x in _NAMES if x in words]
+            if names and sum(map(bool, header)) > 1:
+                with located(f"{path}: line {table[i][0]}"):
+                    columns = list(map(_column, header))
+                columns[names[0]] = "name", ""
                 for line, cells in table[i + 1 :]:
                     if any(cells) and not cells[0].startswith("#"):
-                        yield line, _row(header, cells, delimiter, f"{path}: line {line}")
+                        with located(f"{path}: line {line}"):
+                            row = _row(columns, cells, delimiter)
+                        yield line, row
                 return
-    raise InputError(f'{path}: found no header with the column "name" and others')
+    raise InputError(f'{path}: found no header with the column "name" or "component" and others')
 
 
-def _row(header: list[str], cells: list[str], delimiter: str, place: str) -> dict[str, str]:
+def _column(heading: str) -> tuple[str, str]:
+    """The key and the unit, which may be in brackets or not."""
+    key, unit = " ".join(heading.split()), ""
+    if found := _BRACKETED.fullmatch(key):
+        key, unit = found[1], found[2].strip()
+    elif key.lower() in ("fit", "fits", "fpmh"):
+        key, unit = "failure_rate", key
+    elif found := re.fullmatch(
+        r"(\D+?)(?:[\s,_]+|(?=[/%]))((?:per[\s_]|in[\s_]|[/\d]).*|%|[^\s_]+)", key
+    ):
+        rest = found[2].replace("_", " ")
+        key, unit = (found[1], rest) if rest == "%" or has_unit(f"1 {rest}") else (key, "")
+    unit = re.sub(r"^(?:in\s+|[x*\N{MULTIPLICATION SIGN}]\s*(?=1)|1\s*(?=/)|-$)", "", unit)
+    return _SYNONYMS.get(key.lower(), key), plain_numerals(unit)
+
+
+def _row(columns: list[tuple[str, str]], cells: list[str], delimiter: str) -> dict[str, str]:
     row = {}
     for i, cell in enumerate(cells):
-        key = header[i] if i < len(header) else ""
+        key, unit = columns[i] if i < len(columns) else ("", "")
         if not cell or key.lower() in _REMARKS:
             continue
         if not key:
-            raise InputError(f'{place}: "{cell}" stands under no heading')
-        if key.lower() == "name" and cell.lower() in ("total", "totals", "sum"):
-            raise InputError(
-                f'{place}: "{cell}" seems to be no component; delete or rename the row'
-            )
-        if key.lower() != "name":
-            if _GROUPED.match(cell) and ("," in cell or delimiter == ";"):
-                raise InputError(
-                    f'{place}: "{cell}" may be thousands or a decimal; add an exponent, as in 1.5e3'
-                )
-            if delimiter != ",":
-                cell = re.sub(r"^(\d+),(?=\d)", r"\1.", cell)
-        if found := _WITH_UNIT.fullmatch(key):
-            key, cell = found[1], f"{cell} {found[2]}"
+            raise InputError(f'"{cell}" stands under no heading')
+        if key == "name" and cell.lower() in ("total", "totals", "sum"):
+            raise InputError(f'"{cell}" seems to be no component; delete or rename the row')
         if key in row:
-            raise InputError(f"{place}: {key} is given twice")
-        row[key] = cell
+            raise InputError(f"{key} is given twice")
+        row[key] = cell if key == "name" else _with_unit(_with_point(cell, delimiter), unit)
     return row
+
+
+def _with_point(cell: str, delimiter: str) -> str:
+    if _GROUPED.match(cell) and ("," in cell or delimiter == ";"):
+        raise InputError(f'"{cell}" may be thousands or a decimal; add an exponent, as in 1.5e3')
+    return point_for_comma(cell) if delimiter != "," else cell
+
+
+def _with_unit(cell: str, unit: str) -> str:
+    """A cell's own unit replaces that of its heading, unless that has a factor."""
+    if not unit or (unit == "%" and cell.endswith("%")):
+        return cell
+    if unit == "%":
+        return f"({plain_numerals(cell)}) / 100"
+    if unit[0].isdigit():
+        return f"({plain_numerals(cell)}) * {unit}"
+    return cell if has_unit(cell) else f"{cell} {unit}"

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from sparsezv.errors import InputError, located, unknown
 from sparsezv.expressions import typed
+from sparsezv.expressions.numerals import plain_numerals
 from sparsezv.expressions.syntax import parse
 from sparsezv.models.trees.elements import ATTRIBUTES, BasicEvent, Element, Gate
 from sparsezv.models.trees.tree import FaultTree
@@ -98,7 +99,7 @@ class _Values(typed.Scope):
         text = " ".join(x.text for x in tokens)
         if _DECIMAL.fullmatch(text):
             return float(text)
-        found = self.constant(parse(text.removeprefix("+")), typed.REAL, "the value")
+        found = self.constant(parse(plain_numerals(text)), typed.REAL, "the value")
         return float(typed.precisely(found).value)
 
 

@@ -6,6 +6,8 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple, NoReturn, TypeVar
 
@@ -13,6 +15,9 @@ import numpy as np
 
 from sparsezv.chain import Chain, Kind
 from sparsezv.errors import InputError, SparseZVWarning
+from sparsezv.expressions.evaluate import constant
+from sparsezv.expressions.numerals import plain_numerals, point_for_comma
+from sparsezv.expressions.syntax import parse
 from sparsezv.linalg.matrices import entry_rows
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats, Mask
@@ -33,6 +38,10 @@ _VALUES: dict[str, Kind | None] = {
     **dict.fromkeys(["value", "weight"]),
 }
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")  # a spreadsheet would run a cell that starts so
+_NUMERIC = re.compile(r"[\W\deEx⁰¹²³⁴⁵⁶⁷⁸⁹]*(?<![eEx])")  # or empty
+_ONE_NUMBER = re.compile(
+    r"-?(\([-+.\deE]+/100\)|([\d.]+\s*\*\s*)?10\^\(?-?\d+\)?|[\d.]+([eE][-+]?\d+)?)"
+)
 _PREAMBLE = 30  # rows to search for the header: room for a title and notes, but a quick refusal
 
 
@@ -44,15 +53,19 @@ class _Row(NamedTuple):
 def read(path: Path, text: str) -> Draft:
     for delimiter in "\t;,| ":
         table = _Table(path, text, delimiter)
-        head = [row for row, _ in zip(table.rows(), range(_PREAMBLE), strict=False)]
+        head = list(islice(table.rows(), _PREAMBLE))
         for i, row in enumerate(head):
             if columns := table.edge_columns(row):
                 return table.edges(row.line, *columns)
+            if _has_no_corner(row, head[i + 1 :]):
+                return table.square(row._replace(cells=["", *row.cells]))
             if _is_square(row, head[i + 1 :]):
                 return table.square(row)
+            if _heads_numbers(row, head[i + 1 :]):
+                return table.square(row._replace(cells=["", *row.cells]), has_side=False)
     raise InputError(
         "found neither a header from,to,rate (or from,to,probability) nor a square table with "
-        "the names of the states along its top and down its side"
+        "the names of the states along its top"
     )
 
 
@@ -61,7 +74,30 @@ def _is_square(header: _Row, below: list[_Row]) -> bool:
     names = [_folded(cell) for cell in header.cells[1:] if cell]
     sides = [row.cells[0] for row in below[: len(names)]]
     known = {side for side in sides if _folded(side) in names}
+    if len(names) == 1 and not math.isnan(number(header.cells[0])):
+        return False  # two numbers, and no corner with a name
     return len(sides) > (len(names) > 1) and 2 * len(known) > len(sides)
+
+
+def _has_no_corner(header: _Row, below: list[_Row]) -> bool:
+    """Whether the names start in the first cell, above those down the side, as R writes them."""
+    return bool(below) and all(
+        len(cells) == len(header.cells) + 1 and cells[0] in header.cells for _, cells in below
+    )
+
+
+def _heads_numbers(header: _Row, rows: list[_Row]) -> bool:
+    """Whether names stand over as many numbers. States may be numbered from 0 or 1 instead."""
+    if not rows or (not (below := rows[0]).cells[0] and _is_square(below, rows[1:])):
+        return False  # such as a title over numbered states
+    names = header.cells[: 1 + max(i for i, cell in enumerate(header.cells) if cell)]
+    is_numbered = any(names == [str(i + first) for i in range(len(names))] for first in (0, 1))
+    return (
+        1 < len(names) <= len(below.cells)
+        and not any(below.cells[len(names) :])
+        and (is_numbered or all(name and not _NUMERIC.fullmatch(name) for name in names))
+        and all(map(_NUMERIC.fullmatch, below.cells))
+    )
 
 
 def _folded(name: str) -> str:
@@ -102,6 +138,13 @@ class _Table:
         if any(len(columns) != 1 for columns in found):
             self.fail(
                 row.line, "the header needs one column each for from, to, and rate or probability"
+            )
+        if re.search(
+            r"\d\d|\de|illion|thousand|%|\bfit\b", heading := row.cells[found[2][0]], re.I
+        ):
+            message = f"the values are taken as they stand, without the factor in {heading!r}"
+            warnings.warn(
+                f"{self._path}, line {row.line}: {message}", SparseZVWarning, stacklevel=2
             )
         return [columns[0] for columns in found], _VALUES[words[found[2][0]]], len(words)
 
@@ -167,11 +210,14 @@ class _Table:
                 stacklevel=2,
             )
 
-    def square(self, header: _Row) -> Draft:
+    def square(self, header: _Row, *, has_side: bool = True) -> Draft:
         names = header.cells[1 : 1 + max(i for i, cell in enumerate(header.cells) if cell)]
         place, seen = self._places(names, header.line), set()
         lines, rows, columns, texts = [], [], [], []
-        for line, (name, *cells) in self.rows(header.line):
+        for i, (line, cells) in enumerate(self.rows(header.line)):
+            if not has_side and i == len(names):
+                self.fail(line, f"there are more rows than the {i} names along the top")
+            name, *cells = cells if has_side else [names[i], *cells]
             if name not in place:
                 alike = [other for other in names if _folded(other) == _folded(name)]
                 if len(alike) != 1:
@@ -214,7 +260,12 @@ class _Table:
                     f"{text!r} may have a decimal mark or a thousands separator; "
                     "write all numbers with a decimal point and no separators",
                 )
-        parsed = {text: _cell_number(text) for text in self._each(distinct)}
+        parsed = {}
+        for text in self._each(distinct):
+            try:
+                parsed[text] = _cell_number(text)
+            except InputError as error:
+                self.fail(lines[texts.index(text)], str(error))
         values = np.array([parsed[text] for text in self._each(texts)], float)
         for bad, fault in (
             (~np.isfinite(values), "is no finite number"),
@@ -226,10 +277,13 @@ class _Table:
 
 
 def _cell_number(text: str) -> float:
-    text = text.removeprefix("'").replace(",", ".")
-    if not text.endswith("%"):
-        return number(text)
-    return math.nan if "e" in text.lower() else number(text[:-1].strip() + "e-2")
+    """NaN for anything but one number. A cell is no formula: 5-10 may be a range."""
+    if not math.isnan(value := number((text := text.removeprefix("'")).replace(",", "."))):
+        return value
+    if _ONE_NUMBER.fullmatch(text := plain_numerals(point_for_comma(text))):
+        with suppress(InputError):
+            return constant(parse(text), {})
+    return math.nan
 
 
 def as_text(name: str) -> str:

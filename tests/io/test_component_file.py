@@ -1,3 +1,6 @@
+import sys
+from itertools import count
+
 import pytest
 
 import sparsezv as zv
@@ -72,6 +75,19 @@ def system_of(tmp_path, text, head=""):
         ('mttf = "8h"', 'time_unit = "d"', 3),
         ('mttf = "2 * life"', '[constants]\nlife = "1 + 1 d"', 1 / 96),
         ("mttf = 4", "", 0.25),
+        ("mttf = 40 000", "", 2.5e-5),
+        ('mttf = "1/2 h"', "", 2),
+        ('failure_rate = "1/5 y"', "", 1 / 43_800),
+        ('failure_rate = "1 per 5 years"', 'time_unit = "y"', 0.2),
+        ('failure_rate = "1 in 10 000 years"', 'time_unit = "y"', 1e-4),
+        ('failure_rate = "20 failures per million hours"', "", 2e-5),
+        ('failure_rate = "20 per 2 million h"', "", 1e-5),
+        ('failure_rate = "20/10^6 h"', 'time_unit = "d"', 24 * 2e-5),
+        ('failure_rate = "20 FPMH"', "", 2e-5),
+        ('failure_rate = "6/2 FIT"', "", 3e-9),
+        ('failure_rate = "2 x 10⁻⁵ h⁻¹"', 'time_unit = "d"', 24 * 2e-5),
+        ('failure_rate = "0.5% per 1000 h"', "", 5e-6),
+        ('failure_rate = "2 * f / d"', "[constants]\nf = 12", 1),
     ],
 )
 def test_units(line, head, rate, tmp_path):
@@ -122,10 +138,80 @@ def test_a_table_from_a_spreadsheet(table, tmp_path):
         ("name,mttf\na,1,5", "line 2.*no heading"),
         ("name,mttf,mtr\na,1\nb,1,5", 'parts.csv: line 3: unknown key "mtr"'),
         ("name,mttf\na,1\nTotal,1", "line 3.*no component"),
-        ("part,mttf\na,1", "no header"),
+        ("thing,mttf\na,1", "no header"),
+        ("name,mttf,MTBF\na,1,2", "line 2: mttf is given twice"),
+        ("name,failure rate (10-6/h)\na,1", "line 1.*superscript"),
+        ("name,failure rate (per 106 h)\na,1", "line 2.*superscript"),
+        ("name,failure rate (1e-6/h)\na,7.0-4", "line 2.*superscript"),
     ],
 )
 def test_errors_in_a_table(table, message, tmp_path):
     (tmp_path / "parts.csv").write_text(table)
     with pytest.raises(zv.InputError, match=message):
         system_of(tmp_path, "", 'component_table = "parts.csv"')
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        "Component,Qty,Failure rate (per million hours),Coverage\na,2,20,99%",
+        "Item;Quantity;λ [10⁻⁶/h];Coverage (%)\na;2;20,0;99",
+        "Part name,Units,Lambda (x 1e-6 /h),coverage %\na,2,20,99 %",
+        "name,count,failure_rate_per_1e6_h,coverage\na,2,20,0.99",
+        "name,count,FIT,coverage\na,2,20 000,0.99",
+        "name;count;MTBF in hours;coverage\na;2;50.000,0;99,0%",
+        'name,count,"MTTF, 1000 h",coverage\na,2,50,0.99',
+        "name,count,Mean time to failure (y),coverage\na,2,50\N{NO-BREAK SPACE}000 h,0.99",
+    ],
+)
+@pytest.mark.filterwarnings("error")
+def test_a_table_from_a_handbook(table, tmp_path):
+    (tmp_path / "parts.csv").write_text(table, encoding="utf-8")
+    (a,) = system_of(tmp_path, "", 'component_table = "parts.csv"').components
+    assert (a.count, a.failure_rate, a.coverage) == near((2, 2e-5, 0.99), 1e-15)
+
+
+@pytest.mark.parametrize(
+    ("headings", "cells", "assumed"),
+    [
+        ("MTBF,MTTR", "1000,10", "MTBF is taken as the mean time to failure"),
+        ("Lambda,MTTR", "0.001,10", "taken as failures per h"),
+        ("MTTF,Qty,Spares", "1000,3,1", "without the spares"),
+    ],
+)
+def test_what_is_assumed_is_said_once(headings, cells, assumed, tmp_path):
+    (tmp_path / "parts.csv").write_text(f"Name,{headings}\na,{cells}\nb,{cells}")
+    with pytest.warns(zv.SparseZVWarning, match=rf"parts\.csv: line 2: .*{assumed}") as caught:
+        a, _ = system_of(tmp_path, "", 'component_table = "parts.csv"').components
+    assert len(caught) == 1 and a.failure_rate == 0.001
+
+
+def test_the_work_of_reading_is_linear(tmp_path):
+    """It counts lines of Python, in a file with every kind of part."""
+
+    def lines_run(n):
+        text = f'down = "{" or ".join(f"l{i}" for i in range(n))}"\n[labels]\n'
+        text += "".join(f'l{i} = "any(failed(b{i}) > uncovered(a{i}))"\n' for i in range(n))
+        for i in range(n):
+            text += f"""
+            [[component]]\nname = "a{i}"\nmttf = "1 y"\nfailure_factor = "1 + failed(b{i})"
+            [[component]]\nname = "b{i}"\nmttf = 9\nmttr = 1\ncopies = 2
+            [[team]]\ncomponents = ["a{i}", "b{i}"]
+            [[pool]]\ncomponents = ["a{i}"]\nspares = 1
+            [[common_cause]]\nrate = 1\nfails = ["a{i}", "b{i}"]"""
+        (path := tmp_path / "m.toml").write_text(text)
+        lines, before = count(), sys.gettrace()
+
+        def trace(*_):
+            next(lines)
+            return trace
+
+        sys.settrace(trace)
+        try:
+            zv.load_system(path)._facts()
+        finally:
+            sys.settrace(before)
+        return next(lines)
+
+    lines_run(1)
+    assert lines_run(100) < 10.2 * lines_run(10)

@@ -87,7 +87,7 @@ def with_a_damaged_member(data, rng):
         "pump.dft",
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*may be a typo:sparsezv.SparseZVWarning")
+@pytest.mark.filterwarnings("ignore:.*(may be a typo|left out):sparsezv.SparseZVWarning")
 @pytest.mark.parametrize("trials", [100, long(400)])
 def test_mutations(name, tmp_path, trials):
     shutil.copytree(SAMPLES, tmp_path, dirs_exist_ok=True)

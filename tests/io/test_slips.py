@@ -102,3 +102,44 @@ def test_a_whole_state_variable_keeps_all_its_digits(tmp_path):
     (path := tmp_path / "m.tra").write_text("2 1\n0 1 1\n")
     (tmp_path / "m.sta").write_text(f"(x)\n0:({2**53})\n1:({2**53 + 1})\n")
     assert zv.load(path).states(f"x = {2**53 + 1}").tolist() == [False, True]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "sun,rain\n0.9,0.1\n0.5,0.5\n",
+        "Weather;\n\nsun;rain;\n90%;10%;\n1/2;0,5;\n",
+        '"sun" "rain"\n"rain" 0.5 0.5\n"sun" 0.9 0.1\n',
+    ],
+)
+def test_a_square_table_without_a_corner(text, tmp_path):
+    chain = load(tmp_path, {"m.csv": text})
+    assert chain.state_names == ("sun", "rain")
+    assert chain.matrix.toarray().tolist() == [[0.9, 0.1], [0.5, 0.5]]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a,b\n1,0\n0,1\n1,0\n", "line 4: there are more rows"),
+        ("a,b,c\n1,0,0\n0,1,0\n", "'c' has no row"),
+        ("0,1\n1,0\n", "has no row"),
+        ("0.5,0.5\n0.5,0.5\n", "found neither"),
+    ],
+)
+def test_a_table_without_a_side_must_be_square(text, message, tmp_path):
+    with pytest.raises(zv.InputError, match=message):
+        load(tmp_path, {"m.csv": text})
+
+
+@pytest.mark.parametrize("top", ["a,b", "0,1", "1,2"])
+@pytest.mark.parametrize("rows", [[[0.5, 0.5], [0.5, 0.5]], [[0, 1], [1, 0]], [[1, 0], [0, 1]]])
+def test_values_are_not_taken_for_names(top, rows, tmp_path):
+    text = "\n".join([top, *(f"{x},{y}" for x, y in rows)])
+    assert load(tmp_path, {"m.csv": text}).matrix.toarray().tolist() == rows
+
+
+def test_a_factor_in_the_heading_of_an_edge_list_is_pointed_out(tmp_path):
+    with pytest.warns(zv.SparseZVWarning, match="as they stand"):
+        chain = load(tmp_path, {"m.csv": "from,to,rate (per million hours)\n0,1,20\n"})
+    assert chain.matrix[0, 1] == 20
