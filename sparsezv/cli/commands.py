@@ -15,7 +15,7 @@ import click
 
 from sparsezv.errors import SparseZVError
 from sparsezv.runtime import libraries, memory
-from sparsezv.runtime.progress import one_run
+from sparsezv.runtime.progress import is_work_left_running, one_run
 
 from . import terminal
 from .options import (
@@ -293,5 +293,8 @@ def run() -> None:
             sys.stdout.flush()
         except OSError:
             _discard_output()
+    if is_work_left_running():
+        sys.stderr.flush()
+        os._exit(status)
     gc.freeze()
     sys.exit(status)

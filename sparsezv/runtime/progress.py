@@ -21,6 +21,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _GRACE = 0.3  # seconds by which a time limit may be passed; a user hardly notices so few
+_LEFT = "sparsezv-interruptible"
 WORTH_A_THREAD = 1_000_000  # entries; waking a thread takes as long as reading a third of them
 
 Halves: TypeAlias = Callable[[Callable[[int, int], Any]], list[Any]]
@@ -121,7 +122,10 @@ def require_time(seconds: float, message: str) -> None:
 
 def interruptibly(work: Callable[[], T], message: str) -> T:
     """Work with library calls of unknown length, which release the interpreter. It runs on a thread
-    that nobody waits for after the time limit or Ctrl-C, and which ends at its next checkpoint."""
+    that nobody waits for after the time limit or Ctrl-C, and which ends at its next checkpoint.
+
+    Only Python's exit waits for it, as a daemon that returns from oxidd then would crash.
+    """
     abandon, result = threading.Event(), Future[T]()
     with _amended(abandoned=(*_job.get().abandoned, abandon)):
         context = copy_context()
@@ -133,7 +137,7 @@ def interruptibly(work: Callable[[], T], message: str) -> T:
             result.set_exception(error)
 
     try:
-        threading.Thread(target=run, daemon=True).start()
+        threading.Thread(target=run, name=_LEFT, daemon=False).start()
     except RuntimeError:  # no room for a thread
         return work()
     try:
@@ -143,6 +147,11 @@ def interruptibly(work: Callable[[], T], message: str) -> T:
         return result.result()
     finally:
         abandon.set()
+
+
+def is_work_left_running() -> bool:
+    """Whether a thread of `interruptibly` would hold up the exit."""
+    return any(thread.name == _LEFT for thread in threading.enumerate())
 
 
 def cores() -> int:

@@ -55,6 +55,40 @@ def test_output_that_cannot_be_written(tree):
     assert (done.returncode, done.stderr) == (141, "")
 
 
+LEFT_RUNNING = """
+import sys, threading, time
+from oxidd.bdd import BDDManager
+from sparsezv.cli import commands
+from sparsezv.runtime.progress import interruptibly, time_limit
+
+def work():
+    manager = BDDManager(2**20, 2**10, 1)
+    x = [manager.var(i) for i in manager.add_vars(24)]
+    end = time.monotonic() + 0.5
+    while time.monotonic() < end:
+        f = manager.false()
+        for i in range(12):
+            f = (x[i] & x[i + 12]).ite(manager.true(), f)
+
+@commands.group.command("endless")
+def endless():
+    with time_limit(0.05):
+        interruptibly(threading.Event().wait if is_command else work, "")
+
+if is_command := sys.argv.pop() == "command":
+    commands.run()
+sys.exit(commands.status_of(["endless"]))
+"""
+
+
+@pytest.mark.parametrize("kind", ["command", "program"])
+def test_a_clean_exit_after_a_time_limit_inside_a_library(kind):
+    """A command does not wait for a call that never returns, and a program does not crash."""
+    line = [sys.executable, "-c", LEFT_RUNNING, "endless", kind]
+    done = subprocess.run(line, cwd=ROOT, capture_output=True, text=True, timeout=60)
+    assert done.returncode == 2 and "the time limit passed" in done.stderr
+
+
 def test_an_early_end_of_file_is_no_interrupt(monkeypatch, tree):
     def read(*_, **__):
         raise EOFError
