@@ -7,7 +7,7 @@ BIN    := $(VENV)/bin
 comma  := ,
 TOOLS  := $(VENV)/.has-dev$(subst $(comma),-,$(EXTRAS:%=-%))
 
-.PHONY: demo test test-long both-forms list-public bounds-check soak lint docs references bench bench-once wheel-check
+.PHONY: demo test test-long test-oldest test-newest both-forms list-public bounds-check soak lint docs references bench bench-once wheel-check
 
 demo: $(VENV)/.has-sparsezv
 	$(BIN)/sparsezv check data/storage.toml 'P=? [ X (!"new" U "down") ]' --seed 1
@@ -17,6 +17,14 @@ test: $(TOOLS) demo
 
 test-long: $(TOOLS)
 	$(BIN)/python -m pytest --numprocesses 2 -m long
+
+# The tests on the least version of each package that pyproject.toml allows, and on the greatest.
+# Each gets a new environment. Choose the interpreter with PYTHON, and some tests with TESTS.
+test-oldest: PINS = $$($(PYTHON) .ci/floors.py $(EXTRAS))
+test-oldest test-newest:
+	$(PYTHON) -m venv --clear $(VENV)-$@
+	$(VENV)-$@/bin/python -m pip install --quiet --editable '.[dev$(EXTRAS:%=$(comma)%)]' $(PINS)
+	$(VENV)-$@/bin/python -m pytest --numprocesses 2 --dist loadfile $(TESTS)
 
 # A sample of the tests, in which each call of a kernel is also interpreted and the bits compared.
 both-forms: $(TOOLS)

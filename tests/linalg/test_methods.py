@@ -37,6 +37,7 @@ def problem(name):
     return chain, zv.measures.Reach(target, avoid=avoid), truth
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", GRID)
 @pytest.mark.parametrize(
     "method", [pytest.param(x, marks=[pytest.mark.extra(x)] * (x == "cholmod")) for x in METHODS]
@@ -52,6 +53,17 @@ def test_the_grid(method, name):
     assert found.values == near(truth, 1e-8)
     assert (found.lowers <= truth * (1 + 1e-13)).all()
     assert (truth * (1 - 1e-13) <= found.uppers).all()
+
+
+@pytest.mark.extra("cholmod")
+@pytest.mark.filterwarnings("error")
+def test_cholesky_with_rates_that_differ_by_twenty_orders():
+    """The rates out of a state do not change where a fair walk ends."""
+    speeds = np.geomspace(1, 1e-20, 201)
+    chain = zv.Chain.from_rates(sp.diags_array([speeds[:-1], speeds[1:]], offsets=[1, -1]))
+    measure = zv.measures.Reach(np.arange(201) == 200, avoid=np.arange(201) == 0)
+    found = zv.solve(chain, measure, method="cholmod", all_states=True)
+    assert "cholmod" in found.method and found.values == near(np.arange(201) / 200, 1e-8)
 
 
 @pytest.mark.parametrize("method", ["auto", "elimination", "newton", "regeneration"])

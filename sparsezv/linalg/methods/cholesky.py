@@ -5,6 +5,9 @@ by entry: symmetric and positive definite.
 """
 
 import importlib.util
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import scipy.sparse as sp
@@ -31,7 +34,7 @@ def installed() -> bool:
 class Factors:
     def __init__(self, block: Block, plan: Plan) -> None:
         from scipy.sparse.csgraph import breadth_first_order
-        from sksparse.cholmod import CholmodError, cholesky
+        from sksparse import cholmod
 
         require_time(_FLOP * plan.flops + _FILL * plan.fill, f"CHOLMOD on {block.size:,} states")
         A = block.matrix()
@@ -47,15 +50,29 @@ class Factors:
         memory.require(16 * plan.fill, f"factorising {block.size:,} states")
         self._s = np.exp(log_s - log_s.max())
         symmetric = with_data(A, np.sqrt(A.data) * np.sqrt(back.data))
-        try:
-            self._factor = cholesky(sp.csc_matrix(sp.diags_array(block.diagonal) - symmetric))
-        except CholmodError as error:
-            raise Stalled(f"CHOLMOD failed: {error}") from error
+        matrix = sp.csc_matrix(sp.diags_array(block.diagonal) - symmetric)
+        with _stalling():
+            if hasattr(cholmod, "cho_factor"):  # scikit-sparse 0.5
+                # It warns of rates that differ widely, but the result is certified.
+                warnings.filterwarnings("ignore", "Matrix is nearly singular", module=__name__)
+                self._solve = cholmod.cho_factor(sp.csc_array(matrix), order="default").solve
+            else:
+                self._solve = cholmod.cholesky(matrix)
 
     def solve(self, b: Floats) -> Floats:
-        with np.errstate(all="ignore"):
-            x: Floats = self._factor(self._s * b) / self._s
+        with _stalling(), np.errstate(all="ignore"):
+            x: Floats = self._solve(self._s * b) / self._s
         return x
+
+
+@contextmanager
+def _stalling() -> Iterator[None]:
+    from sksparse.cholmod import CholmodError
+
+    try:
+        yield
+    except CholmodError as error:
+        raise Stalled(f"CHOLMOD failed: {error}") from error
 
 
 @kernel

@@ -43,7 +43,7 @@ class Hierarchy:
         memory.require(100 * (M.data.size + M.size), f"multigrid on {M.size:,} states")
         require_time(_SETUP * (M.data.size + M.size), f"setting up multigrid on {M.size:,} states")
         self._levels: Any = pairwise_solver(
-            _identity_minus(M),
+            sp.csr_matrix(_identity_minus(M)),  # pyamg 5.2 warns of a csr_array
             aggregate=("pairwise", {"theta": 0.25, "norm": "min", "matchings": 2}),
             presmoother=("gauss_seidel", {"sweep": "forward"}),
             postsmoother=("gauss_seidel", {"sweep": "backward"}),
