@@ -58,14 +58,17 @@ def test_every_route_is_interrupted():
 @pytest.mark.parametrize("samples", [2, long(None)])
 @pytest.mark.parametrize("case", CASES)
 def test_bounds_hold_at_each_checkpoint(case, samples, tmp_path, monkeypatch):
-    """At every checkpoint; or for speed at some `samples` of them. The work grows with the square
-    of their number, so a quadrature has few nodes."""
+    """At every checkpoint; or for speed at some `samples` of them, for a third of the questions.
+    The work grows with the square of their number, so a quadrature has few nodes."""
     monkeypatch.setattr("sparsezv.routes.independent.quadrature._ORDER", 6)
     monkeypatch.setattr("sparsezv.routes.independent.quadrature._GUESSES", 2)
     monkeypatch.setattr("sparsezv.routes.independent.trees._ONE_CHAIN", 0)
     (route, make), clock, stopped = CASES[case], Clock(monkeypatch), 0
     model = make(tmp_path)
-    for number, asked in enumerate(models.questions(model)):
+    questions = models.questions(model)
+    for number, asked in enumerate(
+        questions[[*CASES].index(case) % 3 :: 3] if samples else questions
+    ):
 
         def solve(timeout=None, asked=asked):
             return models.bounds(model, asked, [route], rtol=1e-2, timeout=timeout)
