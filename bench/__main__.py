@@ -30,6 +30,7 @@ TABLES = {
     "huge": unbuilt.huge,
     "coverage": unbuilt.coverage,
     "public-coverage": unbuilt.public_coverage,
+    "network-coverage": unbuilt.network_coverage,
     "sweep": sweeps.table,
     "trees": trees.table,
     "files": files.table,

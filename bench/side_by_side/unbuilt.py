@@ -12,7 +12,7 @@ from sparsezv.routes.options import Options
 from sparsezv.routes.study import Study
 from sparsezv.routes.truncate import Truncate
 
-from .. import systems
+from .. import networks, systems
 from ..cases import SHARED
 from .timing import apart
 
@@ -47,18 +47,23 @@ def verdicts(model, question, seeds, others=()):
         for seed in seeds:
             with warnings.catch_warnings(action="ignore", category=zv.SparseZVWarning):
                 run = sampler.run(20_000, rng=seed, seconds=1)
-            off = max(abs(run.mean - truth) - _TRUTH * truth, 0)
-            covers, warns = off <= 1.96 * run.stderr, bool(run.warnings)
-            yield (
-                type(proposal).__name__,
-                {
-                    "covers": covers,
-                    "warns": warns,
-                    "either": covers or warns,
-                    "far": off > 5 * run.stderr,
-                    "silently far": off > 5 * run.stderr and not warns,
-                },
-            )
+            yield type(proposal).__name__, _verdict(run, truth)
+
+
+def _verdict(run, truth):
+    off = max(abs(run.mean - truth) - _TRUTH * truth, 0)
+    covers, warns, far = off <= 1.96 * run.stderr, bool(run.warnings), off > 5 * run.stderr
+    either, silent = covers or warns, far and not warns
+    return {"covers": covers, "warns": warns, "either": either, "far": far, "silently far": silent}
+
+
+def network_verdict(seed):
+    """Half of the networks get the default truncation, and half a small one."""
+    text, question, truth = networks.random_network(seed)
+    proposal = proposals.LikelyPart(max_states=300 if seed // 6 % 2 else None)
+    sampler = zv.Sampler(_from_prism(text), question, proposal)
+    with warnings.catch_warnings(action="ignore", category=zv.SparseZVWarning):
+        return _verdict(sampler.run(4000, rng=seed), truth)
 
 
 def _counted(found):
@@ -91,16 +96,22 @@ def public_coverage():
     )
 
 
+def network_coverage(seeds=range(100, 220)):
+    return _counted(("LikelyPart", network_verdict(seed)) for seed in seeds)
+
+
 def _public(name, constants=None):
     return zv.load_model(SHARED / "qvbs" / f"{name}.prism", constants=constants)
 
 
-def _thirty_in_prism():
+def _from_prism(text):
     with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, "racks.prism")).write_text(
-            systems.in_prism(systems.thirty_types(), 5)
-        )
+        (path := Path(folder, "model.prism")).write_text(text)
         return zv.load_model(path)
+
+
+def _thirty_in_prism():
+    return _from_prism(systems.in_prism(systems.thirty_types(), 5))
 
 
 def _hill_toggle():

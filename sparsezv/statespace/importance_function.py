@@ -19,7 +19,6 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from sparsezv.expressions import typed
-from sparsezv.expressions.evaluate import evaluate
 from sparsezv.expressions.syntax import Expression
 from sparsezv.expressions.typed import apply
 from sparsezv.runtime.progress import checkpoint
@@ -73,11 +72,12 @@ class ImportanceFunction:
         again = apply("*", self.duration(), sum(math.exp(self._log_flow(path)) for path in paths))
         return apply("min", typed.total([typed.number(LEAST), *map(self._term, paths), again]), 1.0)
 
-    def reward(self, rate: Expression, usual: float, condition: Expression) -> Expression:
-        """The reward of a cycle from here: at the `usual` rate, or high under the condition."""
+    def reward(self, rate: Expression, usual: float, cases: Sequence[Expression]) -> Expression:
+        """The reward of a cycle from here: at the `usual` rate, or high in one of `cases`."""
         terms, steady = [], usual
-        for path, levels in self._paths(condition).items():
-            high = abs(float(evaluate(rate, self._pilots.state(levels))))
+        paths = {x: y for each in cases for x, y in self._paths(each).items()}
+        highs = np.abs(self._pilots.values(rate, list(paths.values()))).tolist()
+        for path, high in zip(paths, highs, strict=True):
             each_time = (high if high < math.inf else 1.0) / self._fall(*path)
             terms.append(apply("*", self._term(path), each_time))
             steady += math.exp(self._log_flow(path)) * each_time
@@ -110,14 +110,20 @@ class ImportanceFunction:
         return float(sum(self._logs(step).sum() for step in path)) + math.log(self._fall(*path))
 
     def _log_probs(self, step: Step) -> Floats:
-        """Of rising from each level. At level 0, that is the share of the time spent above it."""
+        """Of rising from each level. At level 0, that is the share of the time spent above it.
+        A long step may fall back on its way, as a random walk does; and of several sides, the
+        one that rises most easily then takes it."""
         pilots, levels = self._pilots, np.arange(step.level) * (len(step.sides) == 1)
         probs = np.zeros(step.level)
         for side in step.sides:
             rising, falling = pilots.rates(side, levels)[0], pilots.rates(side, levels.clip(1))[1]
             falling = step.left * falling + step.release + pilots.killing
             rising = np.where(rising > 0, rising, 0.01 * falling + LEAST)
-            probs += rising / (rising + falling)
+            if step.level <= _TABULATED:
+                probs += rising / (rising + falling)
+            else:  # the least root of z = up + down z^2
+                up, down = np.array([rising, falling - pilots.killing]) / (rising + falling)
+                probs = np.maximum(probs, 2 * up / (1 + np.sqrt(np.abs(1 - 4 * up * down))))
         return np.asarray(np.log(np.minimum(probs, 1.0)))
 
     def _level_of(self, side: int) -> Expression:

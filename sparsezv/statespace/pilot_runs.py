@@ -65,8 +65,12 @@ class PilotRuns:
         except InputError:
             return inside & False
 
-    def state(self, levels: Ints) -> dict[str, Any]:
-        return self._layout.unpacked(self._keys(levels[None])[0][0])
+    def values(self, amount: Expression, levels: Sequence[Ints]) -> Floats:
+        """In the states at these levels."""
+        if not levels:
+            return np.empty(0)
+        column = Columns(self._layout, {"the reward": (amount, float)}, len(levels))
+        return np.asarray(column(self._keys(np.array(levels))[0])[0])
 
     def rates(self, side: int, levels: Any) -> tuple[Any, Any]:
         """The rates of rising and of falling, as at the nearest measured level below."""

@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sparsezv import measures
 from sparsezv.errors import SamplerError
 from sparsezv.expressions import typed
+from sparsezv.expressions.operators import ROUNDINGS
 from sparsezv.expressions.syntax import Expression
 from sparsezv.linalg import graph
 from sparsezv.linalg.enclosure import Enclosure
@@ -23,10 +25,13 @@ from sparsezv.statespace.importance_function import ImportanceFunction
 from sparsezv.statespace.pilot_runs import LEAST
 from sparsezv.statespace.truncation import FRONTIER, HIT, RETURN, SINKS, Merged, Truncation
 
-from .walk import NO_PATH, NOTHING, RATE, TIME
+from .distances import cases_of, earning
+from .walk import FINAL, NO_PATH, NOTHING, RATE, TIME
 
 _WALKS, _STEPS = 32, 200  # of the pilot run: a cycle must be much shorter to be seen
 _PREFERENCE = 10  # for the start, as importance functions measure levels from where cycles begin
+_MOSTLY = 0.75  # of the time; heuristic: the departures from such a rate vary less than it does
+_STEEP = {"^", "exp", *ROUNDINGS}
 _TOL = 1e-6  # of a value, which only steers: its error adds variance and no bias
 # Growth ends beyond so many states, which are cheap, once the frontier holds under this share.
 _SMALL, _ENOUGH = 2000, 0.02
@@ -44,41 +49,75 @@ def sums_of(goal: Goal, in_cycles: bool) -> list[Sum]:
     """The terms of the estimator. If there are two, the measure is the first over the second."""
     if goal.aim is Aim.LONG_RUN:
         return [Sum(0, math.nan, RATE), Sum(0, math.nan, TIME)]
+    if goal.aim is Aim.BY_TIME:
+        return [Sum(0, 0, FINAL if isinstance(goal.measure, measures.Instant) else RATE)]
     if goal.aim is Aim.UNTIL:
         return [Sum(0, math.nan, RATE), *[Sum(1, math.nan, NOTHING)] * in_cycles]
     return [Sum(1, 0, NOTHING), *[Sum(1, 1, NOTHING)] * (in_cycles and goal.horizon == math.inf)]
 
 
-def regen_of(compiled: Compiled, goal: Goal, starts: Ints) -> tuple[Ints, float]:
-    """The regeneration state, as a list of one key or of none; and the mean length of a cycle."""
+class Habits(NamedTuple):
+    """What short crude walks show."""
+
+    regen: Ints  # the regeneration state, as a list of one key or of none
+    cycle: float  # the mean length of one
+    shortest: float  # the least mean length of a stay
+    usual: float  # the rate that is earned for most of the time; 0 if there is none
+
+
+def habits_of(compiled: Compiled, goal: Goal, starts: Ints) -> Habits:
     rng, keys = np.random.default_rng(0), starts[np.arange(_WALKS) % len(starts)]
-    visited, time = [starts[:1]], 0.0
+    visited, left, stays, clocks = [starts[:1]], [], [], np.zeros(_WALKS)
+    timed = []
     for step in range(_STEPS):
         moves = Moves.of(compiled, keys, force=goal.after_step and step == 0)
-        visited.append(keys[moves.totals > 0][: _WALKS * (step > 0)])
-        time += (1 / moves.totals[moves.totals > 0]).sum()
-        keys = moves.keys[moves.drawn(rng)]
+        visited.append(keys[moving := moves.totals > 0][: _WALKS * (step > 0)])
+        left.append(keys[moving])
+        stays.append(1 / moves.totals[moving])
+        timed.append(np.clip(goal.horizon - clocks[moving], 0, stays[-1]))
+        keys, clocks = moves.keys[moves.drawn(rng)], clocks[moving] + stays[-1]
     states, numbers = np.unique(np.concatenate(visited), axis=0, return_inverse=True)
     start, visits = int(numbers.flat[0]), np.bincount(numbers.flat[1:], minlength=len(states))
     best = most_visited(visits, _WALKS, start if len(starts) == 1 else -1, _PREFERENCE)
+    lengths, usual = np.concatenate(stays), 0.0
+    if goal.aim in (Aim.LONG_RUN, Aim.BY_TIME) and goal.rate.op != "number" and lengths.size:
+        (rates,) = Columns(compiled.layout, {"the reward": (goal.rate, float)}, 1)(np.vstack(left))
+        rates, numbers = np.unique(rates, return_inverse=True)
+        times = np.bincount(numbers, np.concatenate(timed))
+        usual = float(rates[times.argmax()]) if times.max() > _MOSTLY * times.sum() else 0.0
+    shortest = float(lengths.min(initial=1e290))
     if best.is_frequent or goal.aim is Aim.LONG_RUN:
-        return states[[best.state]], time / best.visits if best.visits else math.inf
-    return starts[:0], math.inf
+        cycle = lengths.sum() / best.visits if best.visits else math.inf
+        return Habits(states[[best.state]], cycle, shortest, usual)
+    return Habits(starts[:0], math.inf, shortest, usual)
+
+
+def conditions_of(compiled: Compiled, goal: Goal, total: Sum, origin: Ints) -> list[Expression]:
+    """Those that decide a sum, and may be rare."""
+    if total.earns in (RATE, FINAL):
+        return cases_of(earning(compiled.program, goal), compiled.layout, origin)
+    return [] if total.earns == TIME else [goal.stop if total.on_avoided == 1 else goal.target]
 
 
 def guesses_of(
     compiled: Compiled, goal: Goal, sums: Sequence[Sum], regen: Ints
 ) -> list[Expression]:
-    (rate,) = Columns(compiled.layout, {"the reward": (goal.rate, float)})(regen[None])[0]
-    high = typed.apply(">", typed.apply("abs", goal.rate), 10 * abs(rate))
-    ends = {Sum(1, 1, NOTHING): goal.stop}
-    wanted = [high if x.earns == RATE else ends.get(x, goal.target) for x in sums]
-    sought = [x for x in wanted if x.op != "number"]
+    rate = earning(compiled.program, goal)
+    usual = abs(Columns(compiled.layout, {"the reward": (rate, float)}, 1)(regen[None])[0][0])
+    wanted = [conditions_of(compiled, goal, x, regen) for x in sums]
+    if sums[0].earns != NOTHING:
+        # Each case of a reward may hide a large cost behind the others; so may a steep formula.
+        ops, size = {x.op for x in rate.nodes()}, typed.apply("abs", rate)
+        high = [10 * usual, *[1000 * (usual or 1)] * bool(ops & _STEEP)]
+        is_indicator = goal.rate.op == "?" and all(x.op == "number" for x in rate.args[1:])
+        cases = [] if is_indicator and not usual else wanted[0]
+        wanted[0] = [*(typed.apply(">", size, x) for x in high), *cases]
+    sought = [x for each in wanted for x in each if x.op != "number"]
     importance = ImportanceFunction(compiled, regen, 1 / max(goal.horizon, 1e-290), sought)
     return [
         importance.duration() if x.earns == TIME
-        else importance.reward(goal.rate, abs(rate), y) if x.earns == RATE
-        else importance.probability(y)
+        else importance.probability(*y) if x.earns == NOTHING
+        else importance.reward(rate, usual, y)
         for x, y in zip(sums, wanted, strict=True)
     ]  # fmt: skip
 
@@ -189,7 +228,8 @@ class TruncatedValues:
         rates = {
             NOTHING: 0.0,
             TIME: lasting,
-            RATE: np.abs(part["rate"][states] * lasting + part.earned),
+            RATE: (earned := np.abs(part["rate"][states] * lasting + part.earned)),
+            FINAL: earned,
         }
         moving = ~part["stop"][states] | part.after_step
         rhs = np.pad(

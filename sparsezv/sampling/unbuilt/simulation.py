@@ -3,10 +3,15 @@
 An untimed measure whose paths keep returning to a regeneration state is estimated from sums over
 one cycle, as ``C / D``. If the start is another state, the same two sums ``A`` and ``B`` over the
 delay until the first regeneration make it ``A + (1 - B) C / D``.
+
+A reward that is mostly earned at one rate is taken as that rate plus the departures from it.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -19,7 +24,7 @@ from sparsezv.linalg.scaled import Scaled
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats, Ints
 from sparsezv.sampling import proposals
-from sparsezv.sampling.experiment import Experiment, ratio_of, too_long
+from sparsezv.sampling.experiment import Experiment, Statistic, ratio_of, too_long
 from sparsezv.sampling.proposals import Proposal
 from sparsezv.sampling.running import MAX_STEPS
 from sparsezv.sampling.streams import subkey
@@ -32,27 +37,20 @@ from sparsezv.statespace.numbering import Numbering
 from sparsezv.statespace.program import Program
 from sparsezv.statespace.start import initial_keys
 
-from . import guiding, levels, walk
+from . import distances, guiding, levels, tuning, walk
 
-#: Prior weights of the kernels of `walk`, from trusting the importance function to hardly using it.
-#: They are heuristic; a weight ``a`` bounds the loss against that kernel alone by about ``1 / a``.
-_SHARES = np.array(
-    [
-        [0.10, 0.60, 0.10, 0.10, 0.04, 0.03, 0.03],
-        [0.15, 0.25, 0.15, 0.15, 0.10, 0.10, 0.10],
-        [0.20, 0.05, 0.05, 0.05, 0.05, 0.10, 0.50],
-    ]
-)
 _IF_ACCURATE = np.array([0.01, 0.97, 0.004, 0.004, 0.004, 0.004, 0.004])  # if little can be missing
-# Bound the cost of a pilot run; it passes if this share of its paths is effective.
-_PILOT_PATHS, _PILOT_STEPS, _GOOD_SHARE = 4096, 1_000_000, 0.2
 _STATES, _ENTRIES = 50_000, 5e5  # of a truncation by default: bounds the time of set-up
 _STEERED_CYCLES = 16  # in a timed path: more cost steps, fewer add variance
-_NONE = np.empty(0)
+_NONE, _NO_LEVELS = np.empty(0), np.empty((0, walk.BINS))
 
 
 class Simulation(Experiment):
     blocks = 256, 2048
+    _shortest = 1.0
+    #: By sum: the term that pilot runs chose, and its function if it has level functions.
+    _tuned: Mapping[int, walk.Term] = MappingProxyType({})
+    _levelled: Mapping[int, Columns] = MappingProxyType({})
 
     def __init__(
         self,
@@ -64,12 +62,12 @@ class Simulation(Experiment):
         value: Callable[[], float],
     ) -> None:
         """`expression` reads a user's guess, and `value` solves the measure."""
-        _require_supported(goal)
-        self._goal, self._value = goal, value
+        goal, self._value = _supported(goal, program), value
         self._steering, self._bias = _steering(program, proposal, splitting)
         self._compiled = compiled = Compiled(program, goal.stop, goal.earned)
         self._starts = initial_keys(program, compiled.layout)
-        regen, cycle = guiding.regen_of(compiled, goal, self._starts)
+        regen, cycle, self._shortest, usual = guiding.habits_of(compiled, goal, self._starts)
+        self._goal = goal._replace(rate=typed.apply("-", goal.rate, usual)) if usual else goal
         is_crude_reach = goal.aim is Aim.REACH and self._steering == walk.OWN
         if is_crude_reach or not self._prepare(regen, proposal, expression):
             self._prepare(regen[:0], proposal, expression)
@@ -79,7 +77,10 @@ class Simulation(Experiment):
             self.blocks = (int(np.clip(512 / self._spacing, 16, 256)),) * 2
         self._arrange()
         if self._steering == walk.GUIDED and not self.is_void:
-            self._tune()
+            self._tune(isinstance(proposal, proposals.LikelyPart))
+        if usual:
+            lasting = goal.horizon if isinstance(goal.measure, measures.Cumulative) else 1
+            self.statistic = partial(_shifted, self.statistic, usual * lasting)
 
     def _prepare(
         self, regen: Ints, proposal: Proposal, expression: Callable[[str], Expression]
@@ -89,7 +90,7 @@ class Simulation(Experiment):
         compiled, goal, starts = self._compiled, self._goal, self._starts
         self._regen, self._sums = regen, guiding.sums_of(goal, len(regen) > 0)
         self._rare = int(goal.aim is Aim.UNTIL and len(self._sums) > 1)
-        self._shares, self._values = [_SHARES[0]] * len(self._sums), [_NONE] * len(self._sums)
+        self._shares, self._values = [tuning.SHARES[0]] * len(self._sums), [_NONE] * len(self._sums)
         self._table = Numbering(compiled.layout.words).table()
         self._extra_rate, self._levels = 0.0, (_NONE, _NONE)
         guesses = [typed.ONE] * len(self._sums)
@@ -103,19 +104,23 @@ class Simulation(Experiment):
                 self._levels = levels.calibrated(compiled, goal, guess, starts, regen)
             elif proposal.log:
                 guesses[self._rare] = typed.apply("exp", guess)
-        facts = {"the target": goal.target, "the property": goal.avoid, "the reward": goal.rate}
-        columns = (
-            {name: (x, float) for name, x in {**facts, "the guess": y}.items()} for y in guesses
-        )
-        self._observers = [Columns(compiled.layout, each) for each in columns]
+        self._observers = [self._observer(i, x) for i, x in enumerate(guesses)]
         if not isinstance(proposal, proposals.LikelyPart):
             return True
         solved = guiding.TruncatedValues(compiled, goal, self._sums, guesses, starts, regen)
         solved.grow(proposal.max_states or _STATES, math.inf if proposal.max_states else _ENTRIES)
         self._table, self._values = solved.part.numbering.table(), solved.values
         self._extra_rate = solved.killing
-        self._shares = [_IF_ACCURATE if accurate else _SHARES[0] for accurate in solved.is_accurate]
+        self._shares = [_IF_ACCURATE if x else tuning.SHARES[0] for x in solved.is_accurate]
+        self._is_whole = not solved.part.frontier.any()
         return not solved.is_trapped_at_regen
+
+    def _observer(self, i: int, guess: Expression, *bins: Expression) -> Columns:
+        goal = self._goal
+        rate = goal.rate if self._sums[i].earns in (walk.RATE, walk.FINAL) else typed.ZERO
+        facts = {"the target": goal.target, "the property": goal.avoid, "the reward": rate}
+        facts |= {"the guess": guess} | {f"level {j}": x for j, x in enumerate(bins)}
+        return Columns(self._compiled.layout, {name: (x, float) for name, x in facts.items()})
 
     def _arrange(self) -> None:
         """Choose the sum and the origin of each output, and the statistic that combines them."""
@@ -136,77 +141,83 @@ class Simulation(Experiment):
             self._values[0][: len(starts) + len(self._regen)] == walk.NO_PATH
         )
         self.is_void = bool(
-            (at_rest and not goal.after_step) or (not len(self._regen) and no_path == len(starts))
+            (at_rest and not goal.after_step)
+            or (not len(self._regen) and no_path == len(starts))
+            or (isinstance(goal.measure, measures.Cumulative) and not goal.horizon)
         )
 
     def _probe(self, key: int, first: int, count: int, max_steps: int) -> None:
         """Raise unless paths from the start reach the regeneration state, as a long-run mean needs.
         They are steered like cycles, so that they also find a rare path to high rewards."""
         i = int(self._steering == walk.SPLIT)  # the other term is not split
-        self._walk(self._term(i), i, False, key, first, np.empty(count), max_steps)
+        self._walk(i, False, key, self._term(i), first, np.empty(count), max_steps)
 
-    def _tune(self) -> None:
-        """Favour the flatter kernels where a pilot run has a small effective sample size."""
+    def _tune(self, may_switch: bool) -> None:
+        """Choose each term by pilot runs; if it `may_switch`, also to crude or split paths."""
+        self._levelled, choices = {}, []
         for i in range(len(self._sums)):
-            merits, choices = [], [self._shares[i], *_SHARES[1:]]
-            for self._shares[i] in choices:
-                merits.append(self._effective_share(i))
-                if merits[-1] > _GOOD_SHARE:
-                    break
-            self._shares[i] = choices[int(np.argmax(merits)) if max(merits) else -1]
+            walker = partial(self._walk, i, len(self._sums) > 1, 1)
+            choice = tuning.flattened(walker, self._term(i))
+            if may_switch:
+                choice = tuning.chosen(walker, choice, partial(self._with_levels, i))
+            choices.append(choice)
+        if len(choices) > 1 and tuning.is_better_in_common(choices):
+            choices = [x._replace(term=x.term._replace(steering=walk.OWN)) for x in choices]
+        self._tuned = {i: x.term for i, x in enumerate(choices)}
+        if choices[0].term.defence > 0 and tuning.is_worse_than_crude(choices[0]):
+            self._spacing = 1  # the defence bounds the variance only if no cycle is skipped
 
-    def _effective_share(self, i: int) -> float:
-        sums, done, steps = np.zeros(_PILOT_PATHS), 0, 0
-        while done < _PILOT_PATHS and steps < _PILOT_STEPS:
-            block = sums[done : done + max(done, 64)]
-            try:
-                steps += self._walk(
-                    self._term(i), i, len(self._sums) > 1, 1, done, block, _PILOT_STEPS
-                )
-            except SamplerError:  # the run itself will say so
-                return 1.0
-            done += block.size
-            sizes = np.abs(sums[:done]) / (np.abs(sums).max() or 1)
-            if (share := sizes.mean() ** 2 / ((sizes**2).mean() or 1)) * done > 200:
-                break
-        return float(share)
+    def _with_levels(self, i: int) -> walk.Term | None:
+        """The term for splitting, if its target is far and the truncation may miss some of it."""
+        is_exact = self._is_whole or self._shares[i] is _IF_ACCURATE
+        if is_exact and self._goal.horizon == math.inf:
+            return None
+        compiled, origin = self._compiled, np.concatenate([self._regen, self._starts])[0]
+        conditions = guiding.conditions_of(compiled, self._goal, self._sums[i], origin)
+        if not (bins := distances.bins_of(conditions, compiled.layout, origin)):
+            return None
+        self._levelled = {**self._levelled, i: self._observer(i, typed.ONE, *bins)}
+        values = self._values[i] if (self._values[i] == walk.NO_PATH).any() else _NONE
+        importance = np.ones((len(bins), walk.BINS))
+        return self._term(i)._replace(steering=walk.SPLIT, values=values, importance=importance)
 
     def _term(self, i: int) -> walk.Term:
+        """As the proposal has it. `_walk` supplies the address of its function."""
         steering = self._steering if i == self._rare or self._steering == walk.GUIDED else walk.OWN
-        (on_target, on_avoided, earns), observe = self._sums[i], self._observers[i].address
-        guide = (
-            self._shares[i],
-            self._values[i],
-            *(self._levels if i == self._rare else [_NONE] * 2),
-        )
+        (on_target, on_avoided, earns), own = self._sums[i], (self._shares[i], self._values[i])
+        guide = *own, *(self._levels if i == self._rare else (_NONE, _NONE)), _NO_LEVELS
         return walk.Term(
-            observe, float(on_target), float(on_avoided), earns, steering, self._bias, *guide
+            0, float(on_target), float(on_avoided), earns, steering, self._bias, *guide
         )
 
     def draw(self, key: int, first: int, count: int, max_steps: int) -> Samples:
         sums, steps = np.empty((len(self._outputs), count)), 0
         for row, (i, from_regen) in zip(sums, self._outputs, strict=True):
+            term = self._tuned.get(i) or self._term(i)
             # Under the chain's own kernel, both sums of a ratio are best taken on the same path.
-            own = subkey(key, from_regen, i * (self._steering != walk.OWN))
-            steps += self._walk(self._term(i), i, from_regen, own, first, row, max_steps)
+            own = subkey(key, from_regen, i * (term.steering != walk.OWN))
+            steps += self._walk(i, from_regen, own, term, first, row, max_steps)[0]
         if self._must_regenerate:
             self._probe(key, first, count // 8, max_steps)
         return Samples(sums, 0, steps)
 
     def _walk(
         self,
-        term: walk.Term,
         i: int,
         from_regen: bool,
         key: int,
+        term: walk.Term,
         first: int,
         sums: Floats,
         max_steps: int,
-    ) -> int:
-        """Fill `sums`, and return the steps."""
-        goal, machine = self._goal, self._compiled.machine
-        ends = goal.after_step, goal.horizon, self._extra_rate, self._spacing
-        model = walk.Model(machine, self._table, self._starts, self._regen, *ends)
+    ) -> tuple[int, Floats]:
+        """Fill `sums`. Return the steps, and the visits to each level."""
+        goal, machine, has_levels = self._goal, self._compiled.machine, len(term.importance) > 0
+        observer = self._levelled[i] if has_levels else self._observers[i]
+        regen = self._regen[:0] if has_levels and goal.horizon < math.inf else self._regen
+        ends = goal.after_step, goal.horizon, self._extra_rate, self._spacing, self._shortest
+        model = walk.Model(machine, self._table, self._starts, regen, *ends)
+        term = term._replace(observe=observer.address)
         work, done, total = walk.work_for(machine, 64), 0, 0
         while done < sums.size:
             checkpoint(f"walking path {done:,} of a block of {sums.size:,}")
@@ -214,12 +225,12 @@ class Simulation(Experiment):
             done, steps, obstacle = walk.sample(model, term, from_regen, work, *paths)
             total += steps
             if obstacle == NO_ROOM:
-                work = walk.work_for(machine, 4 * len(work.records))
+                work = walk.work_for(machine, 4 * len(work.records))._replace(visits=work.visits)
             elif obstacle:
-                raise self._error(obstacle, i, work.here[0], max_steps)
-        return total
+                raise self._error(obstacle, observer, work.here[0], max_steps)
+        return total, work.visits
 
-    def _error(self, obstacle: int, i: int, key: Any, max_steps: int) -> Exception:
+    def _error(self, obstacle: int, observer: Columns, key: Any, max_steps: int) -> Exception:
         if obstacle == walk.TOO_LONG:
             return too_long(max_steps)
         if obstacle == walk.STUCK:
@@ -228,7 +239,7 @@ class Simulation(Experiment):
                 f"the model can come to rest in the state {state}, so a cycle may never end"
             )
         if obstacle == walk.BAD_VALUE:
-            return self._observers[i].error(key)
+            return observer.error(key)
         return self._compiled.error(obstacle, key)
 
     def exact_mean(self) -> Scaled:
@@ -242,16 +253,34 @@ def _delayed_ratio(means: Scaled) -> tuple[Scaled, Scaled]:
     return before + arrives * ratio, Scaled.joined(slopes)
 
 
-def _require_supported(goal: Goal) -> None:
-    measure = goal.measure
-    late = isinstance(measure, measures.Reach) and (
-        measure.start or (goal.after_step and measures.is_timed(measure))
-    )
-    if goal.aim is Aim.BY_TIME or goal.negated or late or getattr(measure, "regenerate_at", None):
+def _shifted(statistic: Statistic, shift: float, means: Scaled) -> tuple[Scaled, Scaled]:
+    value, slopes = statistic(means)
+    return value + Scaled.of(shift), slopes
+
+
+def _supported(goal: Goal, program: Program) -> Goal:
+    """The state at one time becomes a reward at that time."""
+    measure, horizon = goal.measure, goal.horizon
+    is_at_one_time = isinstance(measure, measures.Reach) and measure.start == horizon > 0
+    if is_at_one_time and goal.avoid == typed.FALSE and not goal.after_step:
+        rate = typed.apply("?", goal.target, int(not goal.negated), int(goal.negated))
+        goal = Goal(Aim.BY_TIME, measure := measures.Instant(None, horizon), rate=rate)
+    refused = "start", "discount", "regenerate_at"
+    if (
+        goal.negated
+        or any(getattr(measure, x, None) for x in refused)
+        or (goal.after_step and measures.is_timed(measure))
+    ):
         raise NeedsChainError(
-            "without building the chain, a model can be simulated for a reach probability, a mean "
-            "time or reward until a target, and a long-run mean"
+            "without building the chain, a model can be simulated for a reach probability, the "
+            "state or the reward at one time, a mean time, a reward until a time or a target, and "
+            "a long-run mean"
         )
+    if isinstance(measure, measures.Cumulative | measures.Instant):
+        whole = math.floor(horizon) if program.kind == "dtmc" else horizon
+        earned = goal.earned * isinstance(measure, measures.Cumulative)
+        return goal._replace(measure=replace(measure, horizon=whole), earned=earned)
+    return goal
 
 
 def _steering(program: Program, proposal: Proposal, splitting: bool) -> tuple[int, float]:
