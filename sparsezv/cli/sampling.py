@@ -1,5 +1,6 @@
 """The work of the commands that sample: check, simulate and compare."""
 
+import math
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -29,7 +30,7 @@ from sparsezv.sampling.proposals import Approximate, Crude, LikelyPart, Proposal
 from sparsezv.sampling.results import Estimate, Moments, side_by_side
 from sparsezv.sampling.sampler import Sampler
 from sparsezv.statespace.goal import NeedsChainError
-from sparsezv.studies.answers import heading, identity
+from sparsezv.studies.answers import Asked, each_or_none, heading, identity
 
 from . import terminal
 from .cluster import client_at
@@ -45,7 +46,7 @@ _DEFAULTS: dict[type, str] = {Crude: "crude", LikelyPart: "likely-part", Approxi
 _NAMES = ["likely-part", *ranking.STANDARD, *_LEARNT]
 
 
-def _proposal(inputs: Inputs, asked: Property, name: str, seed: int) -> Proposal:
+def _proposal(inputs: Inputs, asked: Asked, name: str, seed: int) -> Proposal:
     spelt = {x.replace("-", ""): x for x in _NAMES}.get(
         name.lower().replace("-", "").replace("_", "")
     )
@@ -54,6 +55,8 @@ def _proposal(inputs: Inputs, asked: Property, name: str, seed: int) -> Proposal
     if spelt == "likely-part":
         return LikelyPart()
     if spelt in _LEARNT:
+        if not isinstance(asked, Property):
+            raise InputError(f"the proposal {spelt} is for a property, and not for a figure")
         learnt: adaptive.Learned = _LEARNT[spelt](inputs.chain, asked, rng=[seed, 1])
         return learnt.proposal
     return ranking.STANDARD[spelt]
@@ -74,14 +77,34 @@ def _questions_at(inputs: Inputs) -> Iterator[tuple[Property, float | None]]:
         ):
             terminal.say("unavailability is left out: some units are never repaired; use solve")
             continue
-        if asked.threshold:
-            raise InputError(
-                f"{heading(asked)}: a threshold is decided by solve; ask for the value with =?"
-            )
+        _require_value(asked)
         if asked in varied:
             yield from ((at_time(asked, time), time) for time in inputs.times)
         else:
             yield asked, None
+
+
+def _with_figures(given: Inputs) -> Iterator[tuple[Inputs, Asked, float | None]]:
+    from sparsezv.studies.figures import NAMES, spelt
+
+    for inputs in given.each():
+        if not any(spelt(x) in NAMES and x not in inputs._every_usual for x in inputs.texts):
+            yield from ((inputs, *question) for question in _questions_at(inputs))
+            continue
+        for asked, times in inputs.questions(False, None):
+            if not isinstance(asked, Property):
+                yield inputs, asked, None
+                continue
+            _require_value(asked)
+            for time in each_or_none(times):
+                yield inputs, asked if time is None else at_time(asked, time), time
+
+
+def _require_value(asked: Property) -> None:
+    if asked.threshold:
+        raise InputError(
+            f"{heading(asked)}: a threshold is decided by solve; ask for the value with =?"
+        )
 
 
 def _figures(found: Moments | Estimate) -> dict[str, Any]:
@@ -141,7 +164,7 @@ def simulate(
 ) -> None:  # fmt: skip
     rows, results, drawn, notes = [], [], {}, [f"Seed {seed}."]
     with client_at(scheduler) as client:
-        for inputs, asked, time in _questions(given):
+        for inputs, asked, time in _with_figures(given):
             with located(heading(asked)):
                 proposal = None if named is None else _proposal(inputs, asked, named, seed)
                 proposal = _amended(proposal, max_states, guess)
@@ -151,9 +174,7 @@ def simulate(
                 found = sampler.run(paths, rng=seed, client=client, **running)
             drawn[heading(asked, time)] = found
             name = named or _DEFAULTS[type(sampler._proposal)]
-            rows.append(
-                [heading(asked, time), *found._texts(), found.n, cell(found.steps, 4), name]
-            )
+            rows.append([heading(asked, time), *_texts(found), found.n, cell(found.steps, 4), name])
             design = {"proposal": name, "estimator": name_of(sampler.estimator)}
             results.append(identity(asked, time) | design | _figures(found))
             for reason in *found.warnings, *_remark(found, sampler):
@@ -164,6 +185,16 @@ def simulate(
     table = Table(header, rows, notes)
     terminal.show_json({"seed": seed, "results": results}) if json else terminal.show(table)
     terminal.draw(drawn, plot)
+
+
+def _texts(found: Estimate) -> tuple[str, str, str]:
+    """A probability near 1, such as an availability, gets the digits that tell it from 1."""
+    mean, stderr, interval = found._texts()
+    if not 0 < abs(1 - found.mean) < 1e-3:
+        return mean, stderr, interval
+    digits = min(4 - math.floor(math.log10(abs(1 - found.mean))), 16)
+    low, high = (cell(x, digits) for x in found.interval())
+    return cell(found.mean, digits), stderr, f"{low} to {high}"
 
 
 def _amended(
@@ -184,9 +215,13 @@ def _remark(found: Estimate, sampler: Sampler) -> list[str]:
     return ["all paths earned the same, so a rare other outcome would not show"] * bool(alike)
 
 
-def _sampler(inputs: Inputs, asked: Property, proposal: Proposal | None, **design: Any) -> Sampler:
+def _sampler(inputs: Inputs, asked: Asked, proposal: Proposal | None, **design: Any) -> Sampler:
     """Unbuilt where the proposal needs that, or the model is of components or too large. With no
     proposal, unbuilt unless only the chain will do."""
+    if not isinstance(asked, Property):
+        from sparsezv.studies.simulated import sampler_of
+
+        return sampler_of(inputs.model, asked, proposal, **design)
     if isinstance(asked.measure, Formula):  # a bound on a reward, or one that is refused
         return Sampler(inputs.chain, asked, proposal, **design)
     if isinstance(model := inputs.model, Unbuilt):
