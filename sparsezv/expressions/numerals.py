@@ -5,6 +5,8 @@ import re
 from sparsezv.errors import InputError
 
 _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻"
+#: The full-width forms of East Asian keyboards. NFKC would also lower the superscripts.
+NARROW = {0xFEE0 + code: code for code in range(ord("!"), ord("~") + 1)}
 _SIGNS = str.maketrans(
     {
         **dict.fromkeys("\N{MINUS SIGN}\N{EN DASH}\N{HYPHEN}\N{NON-BREAKING HYPHEN}", "-"),
@@ -43,7 +45,9 @@ _LOST_IN_NUMBERS = re.compile(
 def plain_numerals(text: str) -> str:
     """Reads ``45 000``, ``99%``, ``3 x 10^-5`` and superscripts. Refuses what would be another
     number if a power of ten had lost its superscript."""
-    plain = re.sub(f"[{_SUPERSCRIPTS}]+", r"^\g<0>", text.strip()).translate(_SIGNS)
+    plain = re.sub(f"[{_SUPERSCRIPTS}]+", r"^\g<0>", text.strip().translate(NARROW)).translate(
+        _SIGNS
+    )
     plain = _GROUPED.sub(lambda found: re.sub(r"\D", "", found[0]), plain.removeprefix("+"))
     for pattern, new in _REWRITINGS:
         plain = pattern.sub(new, plain)

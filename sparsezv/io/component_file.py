@@ -277,7 +277,7 @@ def _part(
         ]
     for key, value in values.items():
         if isinstance(value, str) and key not in _WORDS + _WORDS_OF_RATES:
-            with located(lines.of(key, start) + owner):
+            with located(f'{lines.of(key, start)}{owner}: {key} "{value[:40]}"'):
                 power = 1 if key in _TIMES else -1 if key.endswith("rate") else 0
                 values[key] = constant(units.quantity(value, unit, constants, power), constants)
         elif isinstance(value, str) and key == "order":

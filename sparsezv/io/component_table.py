@@ -4,10 +4,11 @@ import csv
 import io
 import re
 from collections.abc import Iterator
+from itertools import zip_longest
 from pathlib import Path
 
 from sparsezv.errors import InputError, located
-from sparsezv.expressions.numerals import plain_numerals, point_for_comma
+from sparsezv.expressions.numerals import NARROW, plain_numerals, point_for_comma
 from sparsezv.models.components.units import has_unit
 
 from .files import interruptible, read_text
@@ -53,10 +54,14 @@ def rows(path: Path) -> Iterator[tuple[int, dict[str, str]]]:
             words = [" ".join(x.lower().replace("_", " ").split()) for x in header]
             names = [words.index(x) for x in _NAMES if x in words]
             if names and sum(map(bool, header)) > 1:
+                body = table[i + 1 :]
                 with located(f"{path}: line {table[i][0]}"):
+                    if body and _gives_units(body[0][1], names[0]):
+                        pairs = zip_longest(header, body.pop(0)[1], fillvalue="")
+                        header = [_joined(*pair) for pair in pairs]
                     columns = list(map(_column, header))
                 columns[names[0]] = "name", ""
-                for line, cells in table[i + 1 :]:
+                for line, cells in body:
                     if any(cells) and not cells[0].startswith("#"):
                         with located(f"{path}: line {line}"):
                             row = _row(columns, cells, delimiter)
@@ -65,9 +70,22 @@ def rows(path: Path) -> Iterator[tuple[int, dict[str, str]]]:
     raise InputError(f'{path}: found no header with the column "name" or "component" and others')
 
 
+def _gives_units(cells: list[str], name: int) -> bool:
+    """Whether the row below the headings has no name, and units in place of values."""
+    return not any(cells[name : name + 1]) and all(
+        not re.match(r"(?!1/)[\d.]", cell) and (unit in ("", "%") or has_unit(f"1 {unit}"))
+        for cell, unit in ((x, x.strip("()[]-")) for x in cells)
+    )
+
+
+def _joined(heading: str, cell: str) -> str:
+    unit = cell.strip("()[]-")
+    return f"{heading} ({unit})" if unit and _column(heading)[1] != unit else heading
+
+
 def _column(heading: str) -> tuple[str, str]:
     """The key and the unit, which may be in brackets or not."""
-    key, unit = " ".join(heading.split()), ""
+    key, unit = " ".join(heading.translate(NARROW).split()), ""
     if found := _BRACKETED.fullmatch(key):
         key, unit = found[1], found[2].strip()
     elif key.lower() in ("fit", "fits", "fpmh"):

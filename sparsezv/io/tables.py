@@ -88,7 +88,9 @@ def _has_no_corner(header: _Row, below: list[_Row]) -> bool:
 
 def _heads_numbers(header: _Row, rows: list[_Row]) -> bool:
     """Whether names stand over as many numbers. States may be numbered from 0 or 1 instead."""
-    if not rows or (not (below := rows[0]).cells[0] and _is_square(below, rows[1:])):
+    if not rows or (
+        math.isnan(number((below := rows[0]).cells[0])) and _is_square(below, rows[1:])
+    ):
         return False  # such as a title over numbered states
     names = header.cells[: 1 + max(i for i, cell in enumerate(header.cells) if cell)]
     is_numbered = any(names == [str(i + first) for i in range(len(names))] for first in (0, 1))
@@ -96,7 +98,7 @@ def _heads_numbers(header: _Row, rows: list[_Row]) -> bool:
         1 < len(names) <= len(below.cells)
         and not any(below.cells[len(names) :])
         and (is_numbered or all(name and not _NUMERIC.fullmatch(name) for name in names))
-        and all(map(_NUMERIC.fullmatch, below.cells))
+        and 2 * sum(bool(_NUMERIC.fullmatch(x)) for x in below.cells[: len(names)]) > len(names)
     )
 
 

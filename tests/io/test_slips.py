@@ -122,6 +122,7 @@ def test_a_square_table_without_a_corner(text, tmp_path):
     ("text", "message"),
     [
         ("a,b\n1,0\n0,1\n1,0\n", "line 4: there are more rows"),
+        ("a,b,c\n1,n/a,0\n0,1,0\n0,0,1", "line 2: 'n/a' is no finite number"),
         ("a,b,c\n1,0,0\n0,1,0\n", "'c' has no row"),
         ("0,1\n1,0\n", "has no row"),
         ("0.5,0.5\n0.5,0.5\n", "found neither"),
