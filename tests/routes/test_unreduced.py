@@ -112,6 +112,10 @@ def test_elements_that_a_property_does_not_mention(seed):
 def test_the_first_step_follows_the_draws_at_the_start():
     model = tree("T or A B; A prob=0.25 repair=3; B lambda=1")
     assert_encloses(zv.solve(model, 'P=? [ X "T" ]'), 0.75 + 0.25 / 4, slack=1e-15)
+    with pytest.raises(zv.InputError, match="built chain"):
+        zv.Sampler(model, 'P=? [ X "T" ]')
+    with pytest.raises(zv.SolveError):
+        zv.solve(model, 'P=? [ X "T" ]', max_states=1)
 
 
 @seeds(2, 24)

@@ -14,7 +14,7 @@ from sparsezv.expressions.syntax import Expression
 from sparsezv.models.unbuilt import Size, Unbuilt
 from sparsezv.properties.formulas import Formula, with_sets
 from sparsezv.statespace.building import Needs
-from sparsezv.statespace.goal import Goal
+from sparsezv.statespace.goal import Goal, NeedsChainError
 from sparsezv.statespace.program import Program
 
 from .graph import Graph
@@ -102,6 +102,10 @@ class Lowered(Unbuilt):
     def _goal(self, measure: measures.Measure) -> Goal:
         if (instant := self._program.instant).op == "number":
             return super()._goal(measure)
+        # A truncation or a walk would take an immediate transition for the step.
+        is_drawn = any(x.event._is_drawn for x in self.graph.nodes.values())
+        if getattr(measure, "after_step", False) and (is_drawn or measures.is_timed(measure)):
+            raise NeedsChainError("X needs a built chain, as the tree has steps that take no time")
         if isinstance(measure, measures.Stay):
             return super()._goal(
                 replace(measure, states=op("|", instant, self._condition(measure.states)))
