@@ -52,6 +52,11 @@ def test_a_model_at_rest_goes_on_earning(tmp_path):
     assert_covers(found, 1e-9 * 10**2, most=0.05)
 
 
+def test_a_share_that_is_one_needs_no_departures_from_it():
+    found = zv.Sampler(PAIR, "S=? [ failed(a) <= 1 ]").run(rel_error=0.01, rng=1)
+    assert found.mean == pytest.approx(1, rel=1e-12, abs=0)
+
+
 def test_a_share_near_one_keeps_the_digits_of_the_rest():
     found = zv.Sampler(PAIR, 'S=? [ !"down" ]').run(4000, rng=1)
     rest = math.prod(1e-5 / (1e-5 + x) for x in (1, 0.1))

@@ -41,9 +41,10 @@ def test_intervals_cover_on_random_networks():
     [
         (QUEUES, "P=? [ F<=100 a>=4 ]"),
         (QUEUES, "R=? [ S ]"),
-        long(QUEUES, "R=? [ C<=2000 ]"),
+        long(QUEUES, "R=? [ C<=400 ]"),
         long(QUEUES, "R=? [ I=200 ]"),
         long(QUEUES, "S=? [ a<20 ]"),
+        long(QUEUES.replace("[0..30]; b", "[0..30] init 9; b"), "T=? [ F a+b>=14 ]"),
         long(QUEUES, "T=? [ F a+b>=6 ]"),
         long(RING, "P=? [ F<=30 p0>=45 ]"),
         long(RING, "P=? [ F<=30 p0>=75 ]"),

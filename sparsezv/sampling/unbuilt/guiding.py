@@ -149,6 +149,7 @@ class TruncatedValues:
         self.killing = 1 / self._horizon
         self.values: list[Floats] = []
         self.is_accurate: list[bool] = []  # by sum: whether it exceeds the flow to the frontier
+        self.is_covered = False  # whether the frontier seems to hold little of each sum
         self.is_trapped_at_regen = False  # whether the target cannot be reached from there
 
     def grow(self, max_states: int, max_entries: float) -> None:
@@ -168,6 +169,7 @@ class TruncatedValues:
                 break
             growth = 1.5 if len(part) < _SMALL else 3
             part.grow(min(int(growth * len(part)) + 4, max_states), worth)
+        self.is_covered = bool(unknown < _ENOUGH and len(part) > _SMALL) or not part.frontier.any()
         leaving = part["flow"][part.frontier].sum()
         self.is_accurate = [
             leaving <= y * (x.earns == NOTHING) for x, y in zip(self._sums, totals, strict=True)

@@ -4,7 +4,8 @@ An untimed measure whose paths keep returning to a regeneration state is estimat
 one cycle, as ``C / D``. If the start is another state, the same two sums ``A`` and ``B`` over the
 delay until the first regeneration make it ``A + (1 - B) C / D``.
 
-A reward that is mostly earned at one rate is taken as that rate plus the departures from it.
+By default, a reward that is mostly earned at one rate is taken as that rate plus the departures
+from it.
 """
 
 import math
@@ -48,8 +49,8 @@ _NONE, _NO_LEVELS = np.empty(0), np.empty((0, walk.BINS))
 class Simulation(Experiment):
     blocks = 256, 2048
     _shortest = 1.0
-    #: By sum: the term that pilot runs chose, and its function if it has level functions.
-    _tuned: Mapping[int, walk.Term] = MappingProxyType({})
+    #: By output, the term that pilot runs chose; and by sum, its function with level functions.
+    _tuned: Mapping[tuple[int, bool], walk.Term] = MappingProxyType({})
     _levelled: Mapping[int, Columns] = MappingProxyType({})
 
     def __init__(
@@ -67,7 +68,24 @@ class Simulation(Experiment):
         self._compiled = compiled = Compiled(program, goal.stop, goal.earned)
         self._starts = initial_keys(program, compiled.layout)
         regen, cycle, self._shortest, usual = guiding.habits_of(compiled, goal, self._starts)
-        self._goal = goal._replace(rate=typed.apply("-", goal.rate, usual)) if usual else goal
+        departures = goal._replace(rate=typed.apply("-", goal.rate, usual))
+        set_up = partial(self._set_up, regen, cycle, proposal, expression)
+        if usual and isinstance(proposal, proposals.LikelyPart) and set_up(departures):
+            lasting = goal.horizon if isinstance(goal.measure, measures.Cumulative) else 1
+            self.statistic = partial(_shifted, self.statistic, usual * lasting)
+        else:
+            set_up(goal)
+
+    def _set_up(
+        self,
+        regen: Ints,
+        cycle: float,
+        proposal: Proposal,
+        expression: Callable[[str], Expression],
+        goal: Goal,
+    ) -> bool:
+        """Return whether a pilot run has earned anything."""
+        self._goal = goal
         is_crude_reach = goal.aim is Aim.REACH and self._steering == walk.OWN
         if is_crude_reach or not self._prepare(regen, proposal, expression):
             self._prepare(regen[:0], proposal, expression)
@@ -76,11 +94,8 @@ class Simulation(Experiment):
         if self._spacing > 1:  # a sample holds a whole mission
             self.blocks = (int(np.clip(512 / self._spacing, 16, 256)),) * 2
         self._arrange()
-        if self._steering == walk.GUIDED and not self.is_void:
-            self._tune(isinstance(proposal, proposals.LikelyPart))
-        if usual:
-            lasting = goal.horizon if isinstance(goal.measure, measures.Cumulative) else 1
-            self.statistic = partial(_shifted, self.statistic, usual * lasting)
+        is_tuned = self._steering == walk.GUIDED and not self.is_void
+        return is_tuned and self._tune(isinstance(proposal, proposals.LikelyPart))
 
     def _prepare(
         self, regen: Ints, proposal: Proposal, expression: Callable[[str], Expression]
@@ -112,7 +127,7 @@ class Simulation(Experiment):
         self._table, self._values = solved.part.numbering.table(), solved.values
         self._extra_rate = solved.killing
         self._shares = [_IF_ACCURATE if x else tuning.SHARES[0] for x in solved.is_accurate]
-        self._is_whole = not solved.part.frontier.any()
+        self._is_whole, self._is_covered = not solved.part.frontier.any(), solved.is_covered
         return not solved.is_trapped_at_regen
 
     def _observer(self, i: int, guess: Expression, *bins: Expression) -> Columns:
@@ -152,20 +167,28 @@ class Simulation(Experiment):
         i = int(self._steering == walk.SPLIT)  # the other term is not split
         self._walk(i, False, key, self._term(i), first, np.empty(count), max_steps)
 
-    def _tune(self, may_switch: bool) -> None:
-        """Choose each term by pilot runs; if it `may_switch`, also to crude or split paths."""
-        self._levelled, choices = {}, []
-        for i in range(len(self._sums)):
-            walker = partial(self._walk, i, len(self._sums) > 1, 1)
+    def _tune(self, may_switch: bool) -> bool:
+        """Choose each term by pilot runs; if it `may_switch`, also to crude or split paths. Return
+        whether the first has earned anything."""
+        self._levelled, choices, count = {}, list[tuning.Choice](), len(self._sums)
+        for output, (i, from_regen) in enumerate(self._outputs):
+            is_delay = output >= count
+            if is_delay and (choices[i].term.steering == walk.SPLIT or not may_switch):
+                choices.append(choices[i])
+                continue
+            walker = partial(self._walk, i, from_regen, 1)
             choice = tuning.flattened(walker, self._term(i))
             if may_switch:
-                choice = tuning.chosen(walker, choice, partial(self._with_levels, i))
+                splitting = None if is_delay else partial(self._with_levels, i)
+                choice = tuning.chosen(walker, choice, splitting, self._is_covered)
             choices.append(choice)
-        if len(choices) > 1 and tuning.is_better_in_common(choices):
-            choices = [x._replace(term=x.term._replace(steering=walk.OWN)) for x in choices]
-        self._tuned = {i: x.term for i, x in enumerate(choices)}
-        if choices[0].term.defence > 0 and tuning.is_worse_than_crude(choices[0]):
+        terms, first = [x.term for x in choices], choices[0]
+        if count > 1 and tuning.is_better_in_common(choices[:count]):
+            terms[:count] = [x._replace(steering=walk.OWN) for x in terms[:count]]
+        self._tuned = dict(zip(self._outputs, terms, strict=True))
+        if first.term.defence > 0 and tuning.is_worse_than_crude(first):
             self._spacing = 1  # the defence bounds the variance only if no cycle is skipped
+        return first.term.steering == walk.SPLIT or bool(first.pilot and first.pilot.share)
 
     def _with_levels(self, i: int) -> walk.Term | None:
         """The term for splitting, if its target is far and the truncation may miss some of it."""
@@ -193,7 +216,7 @@ class Simulation(Experiment):
     def draw(self, key: int, first: int, count: int, max_steps: int) -> Samples:
         sums, steps = np.empty((len(self._outputs), count)), 0
         for row, (i, from_regen) in zip(sums, self._outputs, strict=True):
-            term = self._tuned.get(i) or self._term(i)
+            term = self._tuned.get((i, from_regen)) or self._term(i)
             # Under the chain's own kernel, both sums of a ratio are best taken on the same path.
             own = subkey(key, from_regen, i * (term.steering != walk.OWN))
             steps += self._walk(i, from_regen, own, term, first, row, max_steps)[0]

@@ -32,7 +32,10 @@ SHARES = np.array(
 _PATHS, _STEPS = 4096, 1_000_000  # bound the cost of a pilot run
 # Effective paths: enough for an order of magnitude, for a normal approximation, and to end a pilot.
 _SOME, _FEW, _PLENTY = 5, 25, 200
-_GOOD_SHARE, _SURE_SHARE = 0.2, 0.4  # heuristic: for steering to be kept, and kept over splitting
+# Heuristic shares at which steering needs no change; and is kept over splitting, if the truncation
+# does not cover the sum and if it does. Lower ones keep steering that misses a part of it.
+_GOOD_SHARE, _SURE_SHARES = 0.2, (0.4, 0.15)
+_RARE = 1e-6  # of a probability: its crude variance is a million times its square
 _LOSS = 4  # the greatest variance that the defence allows, over the crude one
 # Splitting aims at this share, at up to so many steps a sample: more of both makes the samples
 # more nearly normal, and slower.
@@ -110,8 +113,11 @@ def flattened(walker: Walker, term: Term) -> Choice:
     return max(reversed(tried), key=lambda x: x[0])[1]
 
 
-def chosen(walker: Walker, steered: Choice, splitting: Callable[[], Term | None]) -> Choice:
-    """`splitting` gives the term with its level functions, if it has any.
+def chosen(
+    walker: Walker, steered: Choice, splitting: Callable[[], Term | None] | None, is_covered: bool
+) -> Choice:
+    """`splitting` gives the term with its level functions, if it has any. `is_covered` says that
+    the truncation seems to hold nearly all of the sum.
 
     Whether a sampler misses some of a reward is judged by the square of its rate. A rare large rate
     that holds a small part of the mean holds most of the mean square."""
@@ -122,11 +128,16 @@ def chosen(walker: Walker, steered: Choice, splitting: Callable[[], Term | None]
     is_reward = term.earns in (walk.RATE, walk.FINAL)
     is_plainly_rare = is_probability and found.share > _GOOD_SHARE > 10 * found.mean
     crude = None if is_plainly_rare else pilot(walker, own)
-    if crude and found.share < max(_GOOD_SHARE, crude.share):
+    is_beyond_crude = found.mean < _RARE if is_probability else found.is_reliable
+    if (
+        crude
+        and (crude.share or not is_beyond_crude)
+        and found.share < max(_GOOD_SHARE, crude.share)
+    ):
         # With a defence of d, the second moment is at most the crude one over d.
         term = term._replace(defence=1 / (_LOSS - (_LOSS - 1) * min(crude.share, 0.99)))
     is_plain, best = bool(crude and crude.is_reliable), term
-    levelled = None if is_probability and is_plain else splitting()
+    levelled = splitting() if splitting and not (is_probability and is_plain) else None
     squares = found
     if is_reward and (levelled or is_plain):
         squares = pilot(walker, term._replace(squared=True)) or found
@@ -135,7 +146,7 @@ def chosen(walker: Walker, steered: Choice, splitting: Callable[[], Term | None]
         levelled, split = _split(walker, levelled._replace(squared=is_reward))[:2]
         if split and split.share * split.sums.size >= _SOME:
             greatest = max(greatest, split.mean)
-            if _is_safer(split, squares, found.share):
+            if _is_safer(split, squares, found.share >= _SURE_SHARES[is_covered]):
                 best = levelled._replace(squared=False)
     if is_plain and is_reward:
         seen = pilot(walker, own._replace(squared=True))
@@ -165,11 +176,11 @@ def is_better_in_common(choices: Sequence[Choice]) -> bool:
     return bool(common.std() < 2 * math.hypot(top.std, ratio * bottom.std))
 
 
-def _is_safer(split: Pilot, steered: Pilot, share: float) -> bool:
+def _is_safer(split: Pilot, steered: Pilot, is_good: bool) -> bool:
     """Either can miss a part of the sum, and then falls short."""
     if not steered.is_reliable:
         return True
-    return split.exceeds(steered) or (share < _SURE_SHARE and not steered.exceeds(split))
+    return split.exceeds(steered) or not (is_good or steered.exceeds(split))
 
 
 def _split(walker: Walker, term: Term) -> Choice:
