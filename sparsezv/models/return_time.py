@@ -13,8 +13,8 @@ The time until rest, from the work in hand
 
 Thin each kind of failure out of a Poisson stream at its rate at rest, and a remainder. The first
 job of a failure from that stream is *ordinary*. All others are *extra*: those present at time 0,
-further units lost at once, the jobs of the remainder, and jobs that may be deferred while others
-are worked on.
+further units lost at once, the jobs of the remainder, and all jobs of a queue that may stand still
+while others work, or whose amounts of work depend on one another.
 
 Beside each queue, run a virtual one that starts empty. It takes every point of the streams as a job
 with the same work, and serves all its ``N`` jobs at once. It also has a backlog ``B``, which grows
@@ -29,10 +29,10 @@ until rest, and the time ``I`` before it in which all are idle, ``E T <= E I / p
 Let ``D`` sum, over the real jobs of a queue, the work by which each is behind its virtual twin, if
 it is; an extra job is behind by all its work. Between arrivals of extra jobs, ``D`` grows at most
 at the rate ``(jobs in both queues) - min(n, c) <= (N - c)+``. While ``N = 0`` it is all the work in
-hand, and falls at the rate 1 or more until it is 0. (A queue that may stand still has only extra
-jobs, so its ``D`` and ``B`` never grow.) So ``(D - B)+`` grows only by extra jobs, and throughout
-``I`` it falls at the rate 1 or more in some queue. Thus ``I`` is at most the extra work up to
-``T``.
+hand, and falls at the rate 1 or more until it is 0. (In a queue with only extra jobs, nothing
+else raises ``D`` or ``B``, even if it stands still.) So ``(D - B)+`` grows only by extra jobs, and
+throughout ``I`` it falls at the rate 1 or more in some queue. Thus ``I`` is at most the extra work
+up to ``T``.
 
 A remainder has a rate only while certain jobs are present, and then crews work on them or on those
 that are ahead of them. So its rate is at most a slope times the number of such crews. Choose
@@ -58,15 +58,19 @@ Let ``R`` bound the time until rest. Rest is the start unless something *lingers
 aged, is never repaired, or is deferred. Such things begin at a rate of at most ``u``. If ``M``
 bounds the time from any state of rest to the end, the whole time is at most ``R + M`` where
 something lingers, and ``R + M min(1, u R)`` elsewhere. The chance that nothing begins before rest
-is also at least ``exp(-u R)``, by Jensen's inequality in the model with those moves suppressed.
+is also at least ``exp(-u R)``, by Jensen's inequality in the model with those moves suppressed; and
+at least the chance that the level falls all the way before any other move.
 
-If only ages linger, let the level count the phases of life left to the aged units, and watch the
-model only at rest. Each unit of time there brings spells of repair of mean length ``s`` or less in
-all. So units leave their first phase at a rate of at most ``u (1 + s)``. The level falls at the
-rate ``d(level)``, and with a chance of ``q = exp(-u R)`` or more, no unit leaves its first phase in
-the spell that may follow. Take ``G`` for the rates ``q d / (1 + s)`` down and ``u`` up. As ``d``
-does not fall with the level, ``G`` is concave, so several rises in one spell add no more than each
-would alone. Hence its drift is ``-(1 + s)`` or less, and ``M`` is its greatest value.
+If only ages linger, an aged unit may be taken as a job with a crew of its own, so that rest is the
+start. Its failure is an extra job, which keeps the virtual queues independent. That suits few
+phases. For many, or if ageing pauses off rest, let the level count the phases of life left to the
+aged units, and watch the model only at rest. Each unit of time there brings spells of repair of
+mean length ``s`` or less in all. So units leave their first phase at a rate of at most ``u (1 +
+s)``. The level falls at the rate ``d(level)``, and with a chance of ``q`` or more, as just found,
+no unit leaves its first phase in the spell that may follow. Take ``G`` for the rates ``q d / (1 +
+s)`` down and ``u`` up. As ``d`` does not fall with the level, ``G`` is concave, so several rises in
+one spell add no more than each would alone. Hence its drift is ``-(1 + s)`` or less, and ``M`` is
+its greatest value.
 """
 
 import math
@@ -87,7 +91,7 @@ from sparsezv.runtime.types import Floats, Ints, Mask
 ENDLESS = 1e295  # stands for no bound, as does all from 1e290 on
 _MAX_TIME = 1e290
 #: Relative. It covers the rounding of the rates, and of sums of up to a million terms of one sign.
-_ROUNDING = 1e-9
+ROUNDING = 1e-9
 _MAX_LEVELS, _MAX_TERMS = 100_000, 10**8  # of a count; they keep its recurrence under a second
 #: The weights are iterated so often, towards a fixed point that is raised by so much. The first
 #: trades time for the reach of slopes near their limit; the second, tightness for iterations.
@@ -133,12 +137,13 @@ class Failure(NamedTuple):
 
 
 class Life(NamedTuple):
-    """Units that age."""
+    """Units that age, and whose failures are the jobs `name`."""
 
+    name: str
     units: int
-    phases: int  # after the first
     onset: float  # the greatest rate at which one of them leaves its first phase
     pace: float  # the least rate of a later phase, at rest
+    left: Sequence[float]  # the greatest mean life from each later phase on, at rest or not
 
 
 class Wear(NamedTuple):
@@ -162,7 +167,7 @@ class Repairs:
     """Bounds the mean time until rest. `levels` must reach the greatest number of jobs."""
 
     def __init__(self, jobs: Mapping[str, Job], failures: Sequence[Failure], levels: Floats):
-        self.jobs, self._levels = jobs, levels
+        self.jobs, self.levels = jobs, levels
         self.failures = [x for x in failures if x.rates[-1]]
         self._work = np.array([next(iter(x.slots.values())) for x in jobs.values()])
         with np.errstate(all="ignore"):
@@ -188,26 +193,27 @@ class Repairs:
             bounds.append(apply("?", *cases, float(times[-1])))
         return apply("min", *bounds)
 
-    def time_with(self, counts: Mapping[str, int]) -> float:
-        """In any state with at most so many jobs."""
+    def time_with(self, counts: Mapping[str, int], total: float = math.inf) -> float:
+        """In any state with at most so many jobs of each kind, and in all."""
         found = [(k, x, min(counts[k], x.most)) for k in counts if (x := self.jobs.get(k))]
         time = math.inf if found else 0.0
         if (scales := self._scale_of) is not None:
-            time = sum(n * scales[k] * max(x.slots.values()) for k, x, n in found)
+            each = [(n, scales[k] * max(x.slots.values())) for k, x, n in found]
+            time = min(sum(n * w for n, w in each), total * max((w for _, w in each), default=1.0))
         if self._times is not None:
-            time = min(time, float(self._times[self._level(counts)]))
+            time = min(time, float(self._times[self._level(counts, total)]))
         return time
 
-    def calm(self, counts: Mapping[str, int], rate: float) -> float:
+    def calm(self, counts: Mapping[str, int], rate: float, total: float = math.inf) -> float:
         """From such a state, the least chance of rest before a move that has at most this rate."""
         if not rate:
             return 1.0
         straight = 0.0
         if (falls := self._falls) is not None:
-            falls = falls[1 : self._level(counts) + 1]
+            falls = falls[1 : self._level(counts, total) + 1]
             others = rate + sum(x.rates[-1] for x in self.failures)
-            straight = float(np.prod(falls / (falls + others) / (1 + _ROUNDING)))
-        return max(straight, math.exp(-rate * self.time_with(counts) * (1 + _ROUNDING)))
+            straight = float(np.prod(falls / (falls + others) / (1 + ROUNDING)))
+        return max(straight, math.exp(-rate * self.time_with(counts, total) * (1 + ROUNDING)))
 
     def rate_into(self, names: Collection[str]) -> float:
         """The greatest rate of the failures that may strike any of these."""
@@ -232,8 +238,8 @@ class Repairs:
         def slopes(x: Failure) -> list[tuple[str | None, float]]:
             if not (x.ahead and with_slopes):
                 return []
-            rise = (x.rates[1:] * (1 + _ROUNDING) - x.rates[0]).clip(0)
-            slope = float((rise / np.minimum(self._levels[:-1] + 1, x.crews)).max())
+            rise = (x.rates[1:] * (1 + ROUNDING) - x.rates[0]).clip(0)
+            slope = float((rise / np.minimum(self.levels[:-1] + 1, x.crews)).max())
             return [(name, slope) for name in x.ahead]
 
         first, induced = matrix(lambda x: [(x.first, 1.0)]), matrix(slopes).T
@@ -241,9 +247,9 @@ class Repairs:
         weights = work
         for _ in range(_ITERATIONS):
             rise = work * (induced @ (brought @ weights))
-            if (weights >= work + rise * (1 + _ROUNDING)).all():
+            if (weights >= work + rise * (1 + ROUNDING)).all():
                 break
-            weights = work + rise * (1 + _MARGIN) + work * _ROUNDING
+            weights = work + rise * (1 + _MARGIN) + work * ROUNDING
         else:
             return np.full(len(work), math.inf)
         loads = dict[Queue, float]()
@@ -252,17 +258,18 @@ class Repairs:
                 loads[job.queue] = loads.get(job.queue, 0.0) + load
         idle = math.prod(_idle(load / x.copies, x.crews) ** x.copies for x, load in loads.items())
         load = float(rates @ (brought @ weights))
-        room = idle * (1 - _ROUNDING) - (load * (1 + _ROUNDING) - sum(loads.values()))
-        if not room > 0 and load < 1 - _ROUNDING:  # call all jobs extra
-            room = 1 - load * (1 + _ROUNDING)
+        room = idle * (1 - ROUNDING) - (load * (1 + ROUNDING) - sum(loads.values()))
+        if not room > 0 and load < 1 - ROUNDING:  # call all jobs extra
+            room = 1 - load * (1 + ROUNDING)
         return weights / work / room if room > 0 else np.full(len(work), math.inf)
 
-    def _level(self, counts: Mapping[str, int]) -> int:
-        return sum(min(counts[k], x.most) * len(x.slots) for k in counts if (x := self.jobs.get(k)))
+    def _level(self, counts: Mapping[str, int], total: float = math.inf) -> int:
+        each = [(min(counts[k], x.most), len(x.slots)) for k in counts if (x := self.jobs.get(k))]
+        return int(min(sum(n * k for n, k in each), total * max((k for _, k in each), default=1)))
 
     def _rows(self, top: int) -> Ints:
         """For each level of the count, the first of `levels` that covers it."""
-        return np.searchsorted(self._levels[:-1], np.arange(top + 1))
+        return np.searchsorted(self.levels[:-1], np.arange(top + 1))
 
     @cached_property
     def _falls(self) -> Floats | None:
@@ -288,7 +295,7 @@ class Repairs:
 
 def _idle(load: float, crews: float) -> float:
     """A lower bound on the share of the time in which a virtual queue is idle."""
-    load *= 1 + _ROUNDING
+    load *= 1 + ROUNDING
     if not load < min(crews, 700):  # from there on, the share is below the range of a double
         return 0.0
     empty = math.exp(-load) * (1 - 2.0**-50)  # rounded down, as it is raised to a power
@@ -296,7 +303,7 @@ def _idle(load: float, crews: float) -> float:
         return empty
     # E (N - c)+ = load P(N >= c) - c P(N > c)
     beyond = load * special.gammainc(crews, load), crews * special.gammainc(crews + 1, load)
-    return max(float(empty - beyond[0] * (1 + _ROUNDING) + beyond[1]), 0.0)
+    return max(float(empty - beyond[0] * (1 + ROUNDING) + beyond[1]), 0.0)
 
 
 def _passage_times(
@@ -316,7 +323,7 @@ def _passage_times(
     with np.errstate(all="ignore"):
         for level in range(top, 0, -1):
             ahead = beyond[picked[level]] @ steps[level + 1 : level + 1 + reach]
-            steps[level] = (1 + _ROUNDING) * (1 + ahead) / falls[level]
+            steps[level] = (1 + ROUNDING) * (1 + ahead) / falls[level]
             if not steps[level] < _MAX_TIME:
                 return None
     return np.cumsum(steps[: top + 1])
@@ -360,15 +367,34 @@ def time_to_wear_out(parts: Sequence[Wear], holds: Holds) -> float:
 
 def time_to_rejuvenate(repairs: Repairs, lives: Sequence[Life]) -> float:
     """Bounds the mean time from rest to the start, if only ages linger."""
+    return min(_ages_as_jobs(repairs, lives), _ages_by_count(repairs, lives))
+
+
+def _ages_as_jobs(repairs: Repairs, lives: Sequence[Life]) -> float:
+    ones, names = np.ones_like(repairs.levels), {x.name for x in lives}
+    failures = [
+        x._replace(first=None, more=[(1.0, {x.first: 1}), *x.more]) if x.first in names else x
+        for x in repairs.failures
+    ]
+    ages = dict[str, Job]()
+    for x in lives:
+        slots = {str(i): time for i, time in enumerate(x.left)}
+        ages[name := f'"{x.name}" aged'] = Job(Queue(), x.units, slots, 0 * ones)
+        failures.append(Failure(x.onset * ones, name))
+    whole = Repairs({**repairs.jobs, **ages}, failures, repairs.levels)
+    return whole.time_with({name: x.most for name, x in ages.items()})
+
+
+def _ages_by_count(repairs: Repairs, lives: Sequence[Life]) -> float:
     spells = [(float(x.rates[0]), repairs.time_with(x.worst)) for x in repairs.failures]
-    onset, longest = sum(x.onset for x in lives), max(x.phases for x in lives)
-    if (top := sum(x.units * x.phases for x in lives)) > _MAX_LEVELS:
+    onset, longest = sum(x.onset for x in lives), max(len(x.left) for x in lives)
+    if (top := sum(x.units * len(x.left) for x in lives)) > _MAX_LEVELS:
         return math.inf
     quiet = min((repairs.calm(x.worst, onset) for x in repairs.failures), default=1.0)
     pace = min(x.pace for x in lives) * quiet / (1 + sum(rate * time for rate, time in spells))
     rises = dict[int, float]()
     for x in lives:
-        rises[x.phases] = rises.get(x.phases, 0.0) + x.onset
+        rises[len(x.left)] = rises.get(len(x.left), 0.0) + x.onset
     times = _passage_times(np.ceil(np.arange(top + 1) / longest) * pace, rises)
     return math.inf if times is None else float(times[-1])
 
@@ -383,5 +409,5 @@ def whole_time(
         chance = apply("?", lingers, 1.0, apply("min", 1.0, apply("*", until_rest, onset)))
         time = apply("+", time, apply("*", chance, min(from_rest, ENDLESS)))
         time = time if from_rest < _MAX_TIME else typed.number(ENDLESS)
-    time = apply("*", apply("min", time, min(at_most, ENDLESS)), 1 + _ROUNDING)
+    time = apply("*", apply("min", time, min(at_most, ENDLESS)), 1 + ROUNDING)
     return None if time.op == "number" and time.value >= _MAX_TIME else time

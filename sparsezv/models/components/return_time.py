@@ -18,11 +18,15 @@ With the target as the condition, this bounds the whole time, also if units are 
 **Deferred repair.** Wait until `start_when` holds and all units that age are failed. Then rest
 follows, and it is the start unless a unit ages meanwhile, or one of the deferred shop fails once
 that is empty. Jensen's inequality bounds the chance of success. Trials are repeated until then.
+If `start_when` holds from ``k`` failed units on, the wait is also at most that for ``k`` failures
+in the deferred shop, each of which stops one unit at most. Repair then starts with fewer than ``k``
+failed units, and those of one more failure.
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cached_property
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,6 +35,7 @@ from sparsezv.expressions.intervals import Interval, enclosure
 from sparsezv.expressions.syntax import Expression
 from sparsezv.expressions.typed import apply
 from sparsezv.models.return_time import (
+    ROUNDING,
     Failure,
     Holds,
     Job,
@@ -48,9 +53,11 @@ from sparsezv.runtime.types import Floats, Mask
 from . import survey
 from .description import Description, expression_of, joined
 from .parts import Component
-from .phase_type import phases_of
-from .rule_ranges import Count, Rule
-from .state import REPAIRING, Fault
+from .phase_type import Phases, phases_of
+from .rule_ranges import Count, Rule, Units
+from .state import REPAIRING, Copies, Fault, Shop
+
+_MAX_THRESHOLD = 1000  # failed units; each number up to it is tried, so it limits the time for that
 
 
 def return_time(
@@ -61,6 +68,14 @@ def return_time(
         return None
     with np.errstate(all="ignore"):
         return _Bounds(system).whole(target, condition)
+
+
+class Factor(NamedTuple):
+    """Its bounds for each level. The greatest failure factor is for all units of one copy."""
+
+    least: Floats
+    greatest: Floats
+    rule: Rule | None = None
 
 
 class _Bounds:
@@ -76,8 +91,8 @@ class _Bounds:
         idle = [*self._standing, *(x for x in self._faults if not x.mode.repair_rate)]
         #: The components that may have failed units while no crew works for them.
         self._unserved = {x.component.name: self._most(x.component) for x in idle}
-        self._rules = dict[tuple[object, object], Rule]()
-        self._factors = dict[tuple[str, str], tuple[Floats, Floats]]()
+        self._rule, self._enclosed = cache(self._rule_of), cache(self._enclosure)
+        self._ahead = cache(self._jobs_ahead)
         self._repairs = Repairs(dict(self._jobs()), list(self._failures()), self._levels)
 
     def whole(
@@ -121,57 +136,61 @@ class _Bounds:
             apply("*", typed.variable(name, typed.INT), x) for name, x in terms.items() if x
         )
 
-    def _rule(self, fault: Fault, key: str) -> Rule:
-        text, group = getattr(fault.mode, key), self._state.group_of.get(fault.component.name)
-        if (text, group) not in self._rules:
-            self._rules[text, group] = Rule(self._system, expression_of(text, key), group)
-        return self._rules[text, group]
+    def _rule_of(self, text: str | float, group: Copies | None) -> Rule:
+        return Rule(self._system, expression_of(text, "a factor"), group)
 
-    def _factor(self, fault: Fault, key: str) -> tuple[Floats, Floats]:
-        """For each level, the least value of a factor, and the greatest. That of a failure factor
-        is for all units in service in one copy."""
-        if (fault.name, key) not in self._factors:
-            self._factors[fault.name, key] = self._enclosed(fault, key)
-        return self._factors[fault.name, key]
+    def _factor(self, fault: Fault, key: str) -> Factor:
+        x, is_repair = fault.component, key == "repair_factor"
+        serving = 1 if is_repair else x.count
+        if (text := getattr(fault.mode, key)) is None:
+            return Factor(np.ones_like(self._levels), np.full_like(self._levels, serving))
+        rule = self._rule(text, self._state.group_of.get(x.name))
+        if x.name in rule.own:
+            return self._enclosed(rule, is_repair, fault)
+        least, greatest, _ = self._enclosed(rule, is_repair, None)
+        return Factor(least, greatest * serving, rule)
 
-    def _enclosed(self, fault: Fault, key: str) -> tuple[Floats, Floats]:
-        x, levels, is_repair = fault.component, self._levels, key == "repair_factor"
-        if getattr(fault.mode, key) is None:
-            return np.ones_like(levels), np.full_like(levels, 1 if is_repair else x.count)
-        rule, most = self._rule(fault, key), self._state.most(x)
-        # Its own failed units are taken in bins, so that a shared load cancels their number.
-        edges = levels_to(most) if any(y is x for y in rule.components) else np.array([0.0, most])
-        edges = np.unique([edges, most - edges])[:, None] + is_repair
-        levels = np.maximum(levels, is_repair)
-        limit = np.inf if x.name in self._unserved else levels
-        own = Interval(np.minimum(edges[:-1], limit), np.minimum(edges[1:] - 1, limit))
+    def _enclosure(self, rule: Rule, is_repair: bool, own: Fault | None) -> Factor:
+        """The failed units of the component with the fault `own` are taken in bins, so that a
+        shared load cancels their number. A repair needs a failed unit, and a failure a working one.
+        """
+        levels = np.maximum(self._levels, is_repair)
+        most = self._state.most(own.component) if own else 1
+        edges = np.unique([edges := levels_to(most), most - edges])[:, None] + is_repair
+        limit = np.inf if own and own.component.name in self._unserved else levels
+        bins = Interval(np.minimum(edges[:-1], limit), np.minimum(edges[1:] - 1, limit))
 
-        def failed(count: Count) -> Interval:
-            if (y := count.component) is x and count.is_own:
-                return own
-            top = float(self._state.most(y) * count.copies)
-            return Interval(0.0, top if y.name in self._unserved else np.minimum(levels, top))
+        def known(count: Count) -> Units:
+            if own and count.component is own.component and count.is_own:
+                return Units(bins, Interval(1.0 - is_repair, np.inf), levels)
+            top = float(self._state.most(count.component) * count.copies)
+            is_free = count.component.name in self._unserved
+            return Units(Interval(0.0, top if is_free else np.minimum(levels, top)), flags=levels)
 
         total = np.minimum(levels + sum(self._unserved.values()), float(self._total))
-        found = rule.enclosure(failed, Interval(own.low, total), levels, None if is_repair else x)
+        found = rule.enclosure(known, Interval(bins.low, total))
         low, high = (np.broadcast_to(1.0 * y, (len(edges) - 1, len(levels))) for y in found)
-        serving = 1 if is_repair else np.minimum(most - own.low, x.count)
-        return (
+        serving = np.minimum(most - bins.low, own.component.count) if own and not is_repair else 1
+        return Factor(
             np.minimum.accumulate(low.min(axis=0)).clip(0),
             np.maximum.accumulate((high * serving).max(axis=0)).clip(0),
+            rule,
         )
+
+    def _crews(self, shop: Shop) -> float:
+        """As many as there are units to repair are as good as unlimited."""
+        units = {x.component.name: x.component for x in shop.faults}.values()
+        most = sum(map(self._state.most if shop.per_copy else self._most, units))
+        return crews if (crews := shop.staff.crews) and crews < most else math.inf
 
     def _jobs(self) -> Iterator[tuple[str, Job]]:
         for shop in (x for x in self._state.shops if x.faults):
             copies = self._state.copies_of(shop.faults[0].component) if shop.per_copy else 1
-            queue = Queue(shop.staff.crews or math.inf, copies, shop.faults is self._standing)
+            queue = Queue(self._crews(shop), copies, shop.faults is self._standing)
             for fault in shop.faults:
                 fit = phases_of(fault.component.repair_law)
-                speed = fault.mode.repair_rate * self._factor(fault, "repair_factor")[0]
-                left = [0.0]  # the mean work from each phase on, from the last
-                for rate, end in zip(fit.rates[::-1], fit.ends[::-1], strict=True):
-                    left.append(1 / rate + (1 - end) * left[-1])
-                work = dict(zip(fault.in_repair, (left[:0:-1] / speed[-1]).tolist(), strict=True))
+                speed = fault.mode.repair_rate * self._factor(fault, "repair_factor").least
+                work = dict(zip(fault.in_repair, _left(fit, speed[-1]), strict=True))
                 most = self._most(fault.component)
                 yield fault.name, Job(queue, most, work, speed * min(fit.rates))
         for x in self._flags:
@@ -186,12 +205,11 @@ class _Bounds:
                 yield Failure(ones * idle_rate, fault.name)
             if not mode.failure_rate:
                 continue
-            fit, factor = phases_of(x.failure_law), self._factor(fault, "failure_factor")[1]
-            rates = copies * factor
-            if mode.failure_factor is not None and self._rule(fault, "failure_factor").is_local:
-                rates = copies * factor[0] + np.minimum(self._levels, copies) * (factor - factor[0])
+            fit, (_, factor, rule) = phases_of(x.failure_law), self._factor(fault, "failure_factor")
+            reached = np.minimum(self._levels, copies) if rule and rule.is_local else copies
+            rates = copies * factor[0] + reached * (factor - factor[0])
             hazard = mode.failure_rate * max(np.multiply(fit.rates, fit.ends))
-            ahead = self._ahead(fault) if rates[-1] > rates[0] else ((), math.inf)
+            ahead = self._ahead(rule) if rule and rates[-1] > rates[0] else ((), math.inf)
             more = [
                 (x.switch_failure, {fault.name: x.spares}),
                 (mode.beta, {fault.name: self._state.most(x) - 1}),
@@ -203,17 +221,15 @@ class _Bounds:
         for cause in self._system.common_causes:
             yield Failure(ones * cause.rate, None, [(1.0, self._lost(cause._victims, None))])
 
-    def _ahead(self, fault: Fault) -> tuple[set[str], float]:
+    def _jobs_ahead(self, rule: Rule) -> tuple[set[str], float]:
         """The jobs that crews work on while those wait that a factor reads, and the least crews."""
-        found, crews = set[str](), math.inf
-        read = self._rule(fault, "failure_factor").components
-        found |= {_flag(x) for x in read if x.recovery_rate}
-        names = {x.name for x in read if x.name not in self._unserved}
+        found = {_flag(x) for x in self._flags if x.name in rule.components}
+        names, crews = rule.components - self._unserved.keys(), math.inf
         for shop in self._state.shops:
             places = [i for i, x in enumerate(shop.faults) if x.component.name in names]
-            if places and shop.staff.crews:
+            if places and (limit := self._crews(shop)) < math.inf:
                 last = places[-1] + 1 if shop.staff.order == "priority" else len(shop.faults)
-                places, crews = list(range(last)), min(crews, shop.staff.crews)
+                places, crews = list(range(last)), min(crews, limit)
             found |= {shop.faults[i].name for i in places}
         return found, crews
 
@@ -236,18 +252,19 @@ class _Bounds:
             reached += [x for x in onward if x.mode._victims and x not in reached]
 
     def _life(self, fault: Fault) -> Life:
-        x, (low, high) = fault.component, self._factor(fault, "failure_factor")
+        x, (low, high, _) = fault.component, self._factor(fault, "failure_factor")
         fit, copies = phases_of(x.failure_law), self._state.copies_of(x)
         onset = copies * high[-1] * x.failure_rate * fit.rates[0] * (1 - fit.ends[0])
         pace = low[0] * x.failure_rate * min(fit.rates[1:])
-        return Life(x.count * copies, len(fault.ages), float(onset), float(pace))
+        left = _left(fit, low[-1] * x.failure_rate * self._system.fail_while_down)[1:]
+        return Life(fault.name, x.count * copies, float(onset), float(pace), left)
 
     @cached_property
     def _ages_at_rest(self) -> bool:
         """Whether units age in every state without jobs."""
         none, down = Interval(0.0, 0.0), self._system.conditions["down"]
         return self._system.fail_while_down or not (
-            Rule(self._system, down).enclosure(lambda _: none, none, 0.0).high
+            Rule(self._system, down).enclosure(lambda _: Units(none, flags=0.0), none).high
         )
 
     def _by_trials(self, lives: Sequence[Life]) -> float:
@@ -262,7 +279,7 @@ class _Bounds:
         aged = np.array([bool(self._state.faults_of[x.name][0].ages) for x in system.components])
         holds, standing = self._holds(start), {x.name for x in self._standing}
         waiting = self._wearing_out(
-            lambda worn: holds(worn) & worn[aged].all(axis=0), () if lives else self._deferred
+            lambda worn: holds(worn) & worn[aged].all(axis=0), () if lives else set(self._deferred)
         )
         everything = {name: x.most for name, x in repairs.jobs.items()}
         others = {name: most for name, most in everything.items() if name not in standing}
@@ -270,7 +287,32 @@ class _Bounds:
         chance = repairs.calm(everything, onset)
         if standing:
             chance *= repairs.calm(others, onset + repairs.rate_into(standing))
-        return (waiting + repairs.time_with(everything)) / chance if chance else math.inf
+        time = (waiting + repairs.time_with(everything)) / chance if chance else math.inf
+        return time if lives else min(time, self._by_threshold(start))
+
+    def _by_threshold(self, start: Expression) -> float:
+        """Likewise, if repair starts at the latest when some number of units are failed."""
+        repairs, state = self._repairs, self._state
+        counts = np.arange(1.0, min(self._total, _MAX_THRESHOLD) + 1)
+        found = Rule(self._system, start).enclosure(
+            lambda x: Units(Interval(0.0, float(state.most(x.component) * x.copies))),
+            Interval(counts, float(self._total)),
+        )
+        if not (met := np.broadcast_to(found.low, counts.shape)).any():
+            return math.inf
+        before = counts[: met.argmax()]
+        paces = [
+            (x.count * state.copies_of(x), self._wear(x).pace * (1 - beta))
+            for x in {y.component.name: y.component for y in self._deferred}.values()
+            for beta in [max(y.beta for y in x.modes or [x])]  # which does not grow with the units
+        ]
+        rates = sum(n * x for n, x in paces) * (1 - ROUNDING) - before * max(x for _, x in paces)
+        jobs = len(before) + sum(map(state.copies_of, self._flags))
+        jobs += max((x.worst.total() for x in repairs.failures), default=0)
+        everything = {name: x.most for name, x in repairs.jobs.items()}
+        chance = repairs.calm(everything, repairs.rate_into({x.name for x in self._standing}), jobs)
+        time = float((1 / rates.clip(0)).sum()) + repairs.time_with(everything, jobs)
+        return time / chance if chance else math.inf
 
     def _holds(self, condition: Expression) -> Holds:
         rule, components = Rule(self._system, condition), self._system.components
@@ -278,13 +320,12 @@ class _Bounds:
         units = np.array([float(x.units * state.copies_of(x)) for x in components])
 
         def holds(worn: Mask) -> Mask:
-            def failed(count: Count) -> Interval:
-                x = count.component
-                least = worn[rows[x.name]] * float(x.units * count.copies)
-                return Interval(least, float(state.most(x) * count.copies))
+            def known(count: Count) -> Units:
+                x, row = count.component, worn[rows[count.component.name]]
+                low, high = (float(n * count.copies) for n in (x.units, state.most(x)))
+                return Units(Interval(row * low, high), Interval(0.0, ~row * high))
 
-            total = Interval(units @ worn, float(self._total))
-            found = rule.enclosure(failed, total)
+            found = rule.enclosure(known, Interval(units @ worn, float(self._total)))
             return np.broadcast_to(found.low, worn.shape[1]).astype(bool)
 
         return holds
@@ -301,22 +342,31 @@ class _Bounds:
 
         return holds
 
-    def _wearing_out(self, holds: Holds, waiting: Sequence[Fault] = ()) -> float:
+    def _wearing_out(self, holds: Holds, waiting: Collection[Fault] = ()) -> float:
         """Bounds the mean time until a condition holds. The faults that are `waiting` are not
         repaired before that."""
-        parts = []
-        for x in self._system.components:
-            faults, life = self._state.faults_of[x.name], phases_of(x.failure_law)
-            pace = sum(
-                y.mode.failure_rate * self._factor(y, "failure_factor")[0][-1] for y in faults
-            )
-            repair = max(
-                y.mode.repair_rate * self._factor(y, "repair_factor")[1][-1] * (y not in waiting)
-                for y in faults
-            )
-            repair *= max(phases_of(x.repair_law).rates)
-            parts.append(Wear(self._most(x), len(life.rates), pace * min(life.rates), repair))
-        return time_to_wear_out(parts, holds)
+        return time_to_wear_out([self._wear(x, waiting) for x in self._system.components], holds)
+
+    def _wear(self, x: Component, waiting: Collection[Fault] = ()) -> Wear:
+        faults, life = self._state.faults_of[x.name], phases_of(x.failure_law).rates
+        pace = sum(
+            y.mode.failure_rate * self._factor(y, "failure_factor").least[-1] for y in faults
+        )
+        repairs = [
+            y.mode.repair_rate * self._factor(y, "repair_factor").greatest[-1]
+            for y in faults
+            if y not in waiting
+        ]
+        repair = max(repairs, default=0.0) * max(phases_of(x.repair_law).rates)
+        return Wear(self._most(x), len(life), float(pace) * min(life), float(repair))
+
+
+def _left(fit: Phases, speed: float) -> list[float]:
+    """The mean time from each phase to the end."""
+    left = [0.0]
+    for rate, end in zip(fit.rates[::-1], fit.ends[::-1], strict=True):
+        left.append(1 / rate + (1 - end) * left[-1])
+    return [x / speed if speed else math.inf for x in left[:0:-1]]
 
 
 def _flag(x: Component) -> str:

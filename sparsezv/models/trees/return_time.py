@@ -115,19 +115,24 @@ def _can_recur(graph: Graph, program: Program) -> bool:
     return not evaluate(changes, {x.name: np.zeros(1, np.int64) for x in program.variables}).any()
 
 
+def _life(name: str, phases: int, onset: float, pace: float) -> Life:
+    return Life(
+        name, 1, onset, pace, [n / pace if pace else math.inf for n in range(phases - 1, 0, -1)]
+    )
+
+
 def _from_rest(graph: Graph, repairs: Repairs, aged: list[str], clocks: list[str]) -> float:
-    lives = [
-        Life(1, graph[x].event.phases - 1, high, 0.0 if graph.restrictions[x] else low)
-        for x in aged
-        for low, high in [_rates(graph[x])]
-    ]
+    lives = []
+    for x in aged:
+        low, high = _rates(graph[x])
+        lives.append(_life(x, graph[x].event.phases, high, 0.0 if graph.restrictions[x] else low))
     time = time_to_rejuvenate(repairs, lives) if lives else 0.0
     if not clocks:
         return time
-    turns = [Life(1, graph[x].votes - 1, graph[x].pace, graph[x].pace) for x in clocks]
+    turns = [_life(x, graph[x].votes, graph[x].pace, graph[x].pace) for x in clocks]
     wait = time_to_rejuvenate(Repairs({}, [], levels_to(0)), turns)
     wear, ticks = repairs.rate_into(graph.nodes), [graph[x].pace for x in clocks]
-    straight = (min(ticks) / (sum(ticks) + wear)) ** sum(x.phases for x in turns)
+    straight = (min(ticks) / (sum(ticks) + wear)) ** sum(len(x.left) for x in turns)
     again = time + repairs.time_with(dict.fromkeys(repairs.jobs, 1))
     return (
         (wait + again) / chance if (chance := max(straight, math.exp(-wait * wear))) else math.inf
