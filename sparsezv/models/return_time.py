@@ -40,7 +40,8 @@ weights ``w >= m`` such that ``w - m`` covers the weight of all that arrives in 
 work ``m`` on a job. Then the mean extra work is at most ``W + r E T``. Here ``W`` is the weight in
 hand, and ``r`` the rate at which the streams bring ``w`` for an extra job and ``w - m`` for an
 ordinary one. If ``r < p``, then ``E T <= W / (p - r)``. (Apply all this to ``min(T, t)``, whose
-mean is finite, and let ``t`` grow.)
+mean is finite, and let ``t`` grow.) The same holds with the streams at their greatest rates and no
+remainder, or with all jobs extra and ``p = 1``. These are tried where the first choice does badly.
 
 The time until rest, from a count
 ---------------------------------
@@ -65,12 +66,12 @@ If only ages linger, an aged unit may be taken as a job with a crew of its own, 
 start. Its failure is an extra job, which keeps the virtual queues independent. That suits few
 phases. For many, or if ageing pauses off rest, let the level count the phases of life left to the
 aged units, and watch the model only at rest. Each unit of time there brings spells of repair of
-mean length ``s`` or less in all. So units leave their first phase at a rate of at most ``u (1 +
-s)``. The level falls at the rate ``d(level)``, and with a chance of ``q`` or more, as just found,
-no unit leaves its first phase in the spell that may follow. Take ``G`` for the rates ``q d / (1 +
-s)`` down and ``u`` up. As ``d`` does not fall with the level, ``G`` is concave, so several rises in
-one spell add no more than each would alone. Hence its drift is ``-(1 + s)`` or less, and ``M`` is
-its greatest value.
+mean length ``s`` or less in all. So the rate at which units leave their first phase is at most
+``u (1 + s)``. The level falls at the rate ``d(level)``, and with a chance of ``q`` or more, as just
+found, no unit leaves its first phase in the spell that may follow. Take ``G`` for the rates ``u``
+up and ``q d / (1 + s)`` down. As ``d`` does not fall with the level, ``G`` is concave, so several
+rises in one spell add no more than each would alone. Hence its drift is ``-(1 + s)`` or less, and
+``M`` is its greatest value.
 """
 
 import math
