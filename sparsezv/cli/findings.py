@@ -5,8 +5,9 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
-from sparsezv import studies
 from sparsezv.errors import InputError, SparseZVError
+from sparsezv.routes.options import Options
+from sparsezv.routes.study import Study
 from sparsezv.runtime.display import Table
 from sparsezv.runtime.progress import time_limit
 from sparsezv.studies.answers import Answer, each_or_none, heading, identity
@@ -43,7 +44,7 @@ class Findings:
     importance: bool
     sequences: int | None
     down: str | None
-    timeout: float | None
+    options: Options
     found: list[Finding] = field(default_factory=list)
     errors: list[str] = field(default_factory=list)
 
@@ -54,17 +55,25 @@ class Findings:
 
     def add(
         self,
-        model: Any,
+        study: Study,
         answers: Sequence[Answer],
         times: Sequence[float],
         point: Mapping[str, Any],
     ) -> None:
+        if not self.keys:
+            return
+        from sparsezv.studies.events import importance_in
+        from sparsezv.studies.failure_sequences import sequences_in
+        from sparsezv.studies.parameters import sensitivities_in
+
+        model: Any = study.model
+        work: Callable[[], Any]
         if self.cut_sets and not is_tree(model):
             raise InputError(
                 "--cut-sets needs a fault tree, without --initial or a --label by numbers"
             )
         for x in answers if self.sensitivities else ():
-            work = partial(_sensitivities, model, x)
+            work = partial(sensitivities_in, study, x.at_its_time(), self.options)
             self._add("sensitivities", heading(x.asked, x.time), identity(x.asked, x.time), work)
         words = ", ".join(f"{name}={value}" for name, value in point.items())
         where = (f" ({words})", {"constants": dict(point)}) if point else ("", {})
@@ -72,15 +81,15 @@ class Findings:
             if self.cut_sets:
                 self._add("cut_sets", *where, partial(model.cut_sets, self.cut_sets, time))
             if self.importance:
-                work = partial(studies.importance, model, time, down=self.down)
+                work = partial(importance_in, study, time, self.down, self.options)
                 self._add("importance", *where, work)
         if self.sequences:
-            work = partial(studies.sequences, model, self.sequences, down=self.down)
+            work = partial(sequences_in, study, self.sequences, self.down, None)
             self._add("sequences", *where, work)
 
     def _add(self, key: str, title: str, place: dict[str, Any], work: Callable[[], Any]) -> None:
         try:
-            with time_limit(self.timeout):
+            with time_limit(self.options.timeout):
                 self.found.append(Finding(key, title, place, work()))
         except SparseZVError as error:
             subject = title if key == "sensitivities" else key.replace("_", " ") + title
@@ -93,7 +102,3 @@ class Findings:
         return {
             key: [row for x in self.found if x.key == key for row in x.rows()] for key in self.keys
         }
-
-
-def _sensitivities(model: Any, answer: Answer) -> Any:
-    return studies.sensitivities(model, answer.at_its_time())

@@ -173,9 +173,7 @@ solving = options(
     click.option(
         "--rtol",
         type=float,
-        default=1e-8,
-        show_default=True,
-        help="The width of the bounds over the value.",
+        help="The width of the bounds over the value. By default 1e-8, or what is soon proved.",
     ),
     click.option("--timeout", type=float, metavar="SECONDS", help="For each property."),
     max_states,

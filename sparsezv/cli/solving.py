@@ -44,10 +44,12 @@ def solve(
 ) -> None:
     inputs.require_spared(export)
     inputs = replace(inputs, keeps_refused=True)
-    options = Options(all_states=bool(export), **solving)
+    options = Options.of(all_states=bool(export), **solving)
     safeties: list[tuple[Property, Safety]] = []
     answers, problems = Answers(), list[str]()
-    findings = Findings(sensitivity, cut_sets, importance, sequences, down, options.timeout)
+    findings = Findings(
+        sensitivity, cut_sets, importance, sequences, down, options.but(all_states=False)
+    )
     if down is not None and not (dependability or importance or sequences or inputs.texts):
         raise InputError("--down serves --dependability, --importance and --sequences")
     for each in [inputs] if export else inputs.each():
@@ -64,7 +66,7 @@ def solve(
         except SolveError as error:
             problems.append(f"safety: {error}")
         solved = [x for x in answers.rows[known:] if isinstance(x.outcome, Solution)]
-        findings.add(each.model, solved, each.times, each.point)
+        findings.add(study, solved, each.times, each.point)
     if json:
         bands = [identity(asked) | found._facts() for asked, found in safeties]
         terminal.show_json(
@@ -99,7 +101,7 @@ def solve(
 
 
 def info(inputs: Inputs, states: Sequence[int], json: bool, **solving: Any) -> None:
-    options = Options(**solving)
+    options = Options.of(**solving)
     with time_limit(options.timeout):
         if inputs.texts or inputs.props or inputs.names:
             _show_routes(inputs, options, json)

@@ -90,7 +90,7 @@ def _law(name: str, text: str) -> uncertain.Law:
 
 
 def _running(client: Any, threads: int | None, **options: Any) -> Running:
-    return Running(Options(**options), threads, client)
+    return Running(Options.of(**options), threads, client)
 
 
 def _jobs(
@@ -137,7 +137,7 @@ def report(
     from sparsezv.display.report import Brief, checked_path, write
 
     inputs.require_spared(checked_path(output))
-    options = Options(**solving)
+    options = Options.of(**solving)
     with time_limit(options.timeout):
         model, asked = inputs.model, inputs.questions(False, down) if inputs.is_specific else None
     files = [x for x in (inputs.path, inputs.props) if x]

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsezv import measures, studies
+from sparsezv import measures
 from sparsezv.chain import States
 from sparsezv.errors import InputError, SparseZVError, whole_number
 from sparsezv.exact.curves import Curve, checked_times
@@ -34,7 +34,9 @@ from sparsezv.runtime.progress import time_limit
 from sparsezv.runtime.types import Floats
 from sparsezv.studies import figures, subject, usual
 from sparsezv.studies.answers import Answer, Answers, Asked, heading
-from sparsezv.studies.parameters import parameters_of
+from sparsezv.studies.events import importance_in
+from sparsezv.studies.failure_sequences import sequences_in
+from sparsezv.studies.parameters import parameters_of, sensitivities_in
 from sparsezv.studies.periodic import course, periodic_of
 from sparsezv.studies.subject import Subject
 
@@ -275,7 +277,9 @@ class _Report:
         model, main, parts = self._model, self._main(), []
 
         def events() -> str:
-            found = studies.importance(model, self._telling_time(), down=self._brief.down)
+            found = importance_in(
+                self._study, self._telling_time(), self._brief.down, self._brief.options
+            )
             table = found._table()
             header = [x.title() if x in ("birnbaum", "fussell-vesely") else x for x in table.header]
             table = replace(table, header=header, notes=[_IMPORTANCE.format(table.title)])
@@ -283,7 +287,7 @@ class _Report:
 
         def slopes() -> str:
             assert main and isinstance(model, Unbuilt)
-            found = studies.sensitivities(model, main.at_its_time())
+            found = sensitivities_in(self._study, main.at_its_time(), self._brief.options)
             figure = plots.plot(found)
             figure.set_size_inches(8.5, 0.9 + 0.24 * min(len(found.rows), 15))
             picture = page.image(plots.rendered(figure, "svg"), "sensitivities", "plot")
@@ -310,7 +314,7 @@ class _Report:
         model = self._model
 
         def ways() -> str:
-            found = studies.sequences(model, _MOST_SEQUENCES, down=self._brief.down)._table()
+            found = sequences_in(self._study, _MOST_SEQUENCES, self._brief.down, None)._table()
             pairs: Any = found.rows
             rows = [
                 (

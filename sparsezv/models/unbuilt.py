@@ -20,7 +20,7 @@ from sparsezv.runtime.display import Shown, Table
 from sparsezv.sampling.walkable import Walkable
 from sparsezv.statespace import needs
 from sparsezv.statespace.building import Builder, Needs
-from sparsezv.statespace.goal import Goal, NeedsChainError, goal_of, reward_range
+from sparsezv.statespace.goal import Goal, NeedsChainError, goal_of, reward_range, without_counting
 from sparsezv.statespace.program import Program
 
 if TYPE_CHECKING:
@@ -222,7 +222,7 @@ class Unbuilt(Walkable, Shown):
     def _condition(self, states: Any) -> Expression:
         return typed.FALSE if states is None else self._scope.condition(self._expression(states))
 
-    def _amount(self, text: str) -> Expression:
+    def _amount(self, text: str | Expression) -> Expression:
         return self._scope.amount(self._parsed(text), "the expression")
 
     def _experiment(
@@ -235,7 +235,7 @@ class Unbuilt(Walkable, Shown):
         with located(self._source):
             part._require_chain()
             part._warn_of_order()
-            goal = part._goal(measure)
+            goal = without_counting(part._program, part._goal(measure))
             return Simulation(part._program, goal, proposal, splitting, part._amount, value)
 
     def _rough_bounds(self, measure: measures.Measure) -> "Known":

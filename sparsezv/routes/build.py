@@ -20,7 +20,7 @@ from sparsezv.statespace.explorer import TooManyStates
 from sparsezv.statespace.needs import misses_instants
 
 from .options import Options
-from .route import LONG, SECOND, Offer, Progress, Route
+from .route import LONG, SECOND, Offer, Progress, Route, queries_in
 
 _BYTES_PER_MOVE = 70  # 12 in the matrix, and the rest for the states and for solving
 _TOO_LARGE = "the model has too many states to build; raise max_states, or simulate it instead"
@@ -71,7 +71,9 @@ class Build(Route):
         if self._kept and self._kept.serves(part, needs):
             return [0]
         if size.is_tight:
-            return OutOfMemoryError(_TOO_LARGE) if _is_whole(needs) else [SECOND]
+            # Few of the states may come before the target. A truncation finds that out too.
+            is_hopeless = _is_whole(needs) or queries_in(questions)
+            return OutOfMemoryError(_TOO_LARGE) if is_hopeless else [SECOND]
         if options.max_states or size.work <= LONG:
             return [min(size.work, SECOND)]
         return [SECOND, LONG, math.inf]

@@ -4,11 +4,12 @@ The bounds of a question start from the range of its measure, and are intersecte
 route yields for it. So they hold at every moment, whatever stops the work.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from sparsezv import measures
 from sparsezv.errors import InputError, OutOfTimeError, SolveError, SparseZVError, located
@@ -17,12 +18,16 @@ from sparsezv.models.unbuilt import Unbuilt
 from sparsezv.properties import Property
 from sparsezv.properties.formulas import Formula
 from sparsezv.runtime.display import Table
-from sparsezv.runtime.progress import time_limit
+from sparsezv.runtime.progress import tell_bounds, telling, time_limit
+from sparsezv.statespace.needs import sole_query
 
 from . import table
-from .options import Options
+from .options import FAIR, GOOD, Options
 from .ranges import range_of
 from .route import FREE, SECOND, Model, Route
+
+if TYPE_CHECKING:
+    from sparsezv.statespace.projection import Seed
 
 R = TypeVar("R", bound=Route)
 _UNSOLVED = SolveError("not solved")
@@ -37,7 +42,8 @@ class _Attempt(NamedTuple):
 class Study:
     """One model, and the work that the questions about it share.
 
-    The routes may prepare for the `expected` questions while they answer earlier ones.
+    The routes may prepare for the `expected` questions while they answer earlier ones. A
+    truncation starts from the `seed`, which comes from the study of a similar model.
     """
 
     def __init__(
@@ -45,8 +51,9 @@ class Study:
         model: Model,
         expected: Sequence[Property] = (),
         routes: Iterable[type[Route]] | None = None,
+        seed: "Seed | None" = None,
     ) -> None:
-        self.model, self.expected = model, expected
+        self.model, self.expected, self.seed = model, expected, seed
         self._routes = {kind: kind(self) for kind in routes or table.ROUTES}
 
     def route(self, kind: type[R]) -> R:
@@ -59,7 +66,11 @@ class Study:
         """What can be proved of each within the options. This raises no `SolveError`."""
         known, curves = dict[Property, Bounds](), _curves(questions)
         try:
-            with time_limit(options.timeout), located(getattr(self.model, "_source", "")):
+            with (
+                time_limit(options.timeout),
+                located(getattr(self.model, "_source", "")),
+                telling(),
+            ):
                 for curve in curves:
                     widest = between(*range_of(self.model, curve), "")
                     known |= dict.fromkeys(curve, Bounds(widest, _UNSOLVED))
@@ -115,13 +126,17 @@ class Study:
         self, curve: Sequence[Property], options: Options, known: dict[Property, Bounds]
     ) -> None:
         declined, failed = dict[Route, Any](), dict[Route, SolveError]()
-        for _, route, number in self._attempts(curve, options, declined):
+        for cost, route, number in self._attempts(curve, options, declined):
+            is_sure = route.is_conclusive and not number and cost <= 3 * SECOND
+            if not is_sure and all(_is_enough(x, known[x], options, GOOD) for x in curve):
+                continue
             open_, heard = [x for x in curve if known[x].obstacle], set[Property]()
             try:
                 with time_limit(None):  # which names a lack of memory
                     for i, bounds in route.run(open_, options, number):
                         known[open_[i]] = known[open_[i]].narrowed(bounds)
                         heard.add(open_[i])
+                        _tell(known[open_[i]])
             except OutOfTimeError:
                 raise
             except SolveError as error:
@@ -132,6 +147,9 @@ class Study:
                 break
         for x in (x for x in curve if known[x].obstacle is _UNSOLVED):
             known[x] = Bounds(known[x].found, _why_not(list(failed.values()), declined))
+        known |= {
+            x: Bounds(known[x].found) for x in curve if _is_enough(x, known[x], options, FAIR)
+        }
 
     @cached_property
     def _reordered(self) -> "Study":
@@ -158,6 +176,20 @@ class Study:
                 return
 
 
+def _is_enough(asked: Property, bounds: Bounds, options: Options, gap: float) -> bool:
+    """For a user who has not asked for a tolerance."""
+    query = sole_query(asked)
+    is_value = not (options.all_states or (query and query.threshold))
+    is_close = not Bounds.judged(bounds.found, gap).obstacle
+    return not bounds.obstacle or (options.is_lenient and is_value and is_close)
+
+
+def _tell(bounds: Bounds) -> None:
+    if bounds.obstacle:
+        _, lower, upper = bounds.found.digits(5)
+        tell_bounds(f"{lower} to {upper}")
+
+
 def _why_not(failed: list[SolveError], declined: dict[Route, Any]) -> SolveError:
     """No route has proved anything. If none would even try, the question may be at fault."""
     errors = [*failed, *(x for x in declined.values() if isinstance(x, SparseZVError))]
@@ -180,8 +212,8 @@ def _apart_from_time(asked: Property) -> Hashable:
     if asked.threshold or isinstance(asked.measure, Formula):
         return asked
     fields = dict(vars(asked.measure))
-    start, horizon = fields.pop("start", 0), fields.pop("horizon", float("inf"))
-    if start not in (0, horizon) or horizon == float("inf"):
+    start, horizon = fields.pop("start", 0), fields.pop("horizon", math.inf)
+    if start not in (0, horizon) or horizon == math.inf:
         return asked
     rest = (
         x if isinstance(x, Hashable) and type(x) is not tuple else id(x) for x in fields.values()
@@ -190,6 +222,6 @@ def _apart_from_time(asked: Property) -> Hashable:
 
 
 def _in_words(cost: float) -> str:
-    if cost == float("inf"):
+    if cost == math.inf:
         return "as much work as memory allows"
     return "little work" if cost <= FREE else f"work of the order of {cost / SECOND:.1g} s"

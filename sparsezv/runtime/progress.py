@@ -31,6 +31,7 @@ class _Job(NamedTuple):
     deadline: float = math.inf
     report: Callable[[str], None] | None = None
     announce: Callable[[str], None] | None = None
+    told: list[str] | None = None  # the bounds that go before each message
     one_run: bool = False
     abandoned: tuple[threading.Event, ...] = ()
     siblings: int = 1  # threads that share the cores with this one, itself included
@@ -67,6 +68,24 @@ def one_run() -> AbstractContextManager[None]:
 
 def is_one_run() -> bool:
     return _job.get().one_run
+
+
+@contextmanager
+def telling() -> Iterator[None]:
+    """Inside, the message of each checkpoint follows the last of `tell_bounds`. In a nested block,
+    whose bounds are those of a part, that stays as it is."""
+    job, told = _job.get(), [""]
+    if job.told or not (report := job.report):
+        with _amended(told=job.told and [""]):
+            yield
+        return
+    with _amended(told=told, report=lambda message: report(told[0] + message)):
+        yield
+
+
+def tell_bounds(bounds: str) -> None:
+    if told := _job.get().told:
+        told[0] = f"proved: {bounds}; "
 
 
 def announce(message: str) -> None:

@@ -14,9 +14,9 @@ from sparsezv.errors import InputError, unknown
 from sparsezv.expressions import typed
 from sparsezv.expressions.intervals import Interval
 from sparsezv.expressions.syntax import Expression
-from sparsezv.linalg.rounding import UNIT
 from sparsezv.runtime.progress import checkpoint
 
+from .monotone import entry_rate
 from .program import Program, require_few, together
 from .start import range_of
 
@@ -39,7 +39,7 @@ class Goal(NamedTuple):
     rate: Expression = typed.ZERO  # earned in a state
     earned: tuple[str, ...] = ()  # the reward that transitions earn, if there is one
     negated: bool = False
-    rounding: float = 0.0  # the relative error of `rate`, where that is a sum of weights
+    counted: Expression | None = None  # states; what is earned is then 1 for each entry into them
 
     @property
     def horizon(self) -> float:
@@ -78,12 +78,11 @@ def goal_of(
             return _earning(Goal(Aim.BY_TIME, measure), program, reward)
         case measures.Outages(states, counted, horizon):
             down, is_timed = condition(states), measures.is_timed(measure)
-            rate, terms = (
-                _rate_into(program, down) if counted else (typed.apply("?", down, 1, 0), 0)
-            )
             mean = measures.Cumulative(None, horizon) if is_timed else measures.LongRun()
-            aim, rounding = Aim.BY_TIME if is_timed else Aim.LONG_RUN, counted * (terms + 4) * UNIT
-            return Goal(aim, mean, rate=rate, rounding=rounding)
+            goal = Goal(
+                Aim.BY_TIME if is_timed else Aim.LONG_RUN, mean, rate=typed.apply("?", down, 1, 0)
+            )
+            return goal._replace(counted=down) if counted else goal
     raise NeedsChainError(f"{type(measure).__name__} needs a built chain")
 
 
@@ -102,8 +101,10 @@ def _earning(goal: Goal, program: Program, reward: measures.RewardLike) -> Goal:
 
 def reward_range(program: Program, goal: Goal) -> Interval:
     """Of the rate at which the goal earns, in any state."""
+    if goal.counted or goal.aim is Aim.REACH:
+        return Interval(0.0, entry_rate(program, goal.counted) if goal.counted else 1.0)
     low, high = range_of(program, goal.rate)
-    if not goal.earned:
+    if not goal.earned or isinstance(goal.measure, measures.Instant):
         return Interval(low, high)
     (name,) = goal.earned
     amounts = (x.rewards[name] for y in program.commands() for x in y.branches if name in x.rewards)
@@ -111,12 +112,14 @@ def reward_range(program: Program, goal: Goal) -> Interval:
     return Interval(low if is_nonnegative else -math.inf, math.inf)
 
 
-def _rate_into(program: Program, down: Expression) -> tuple[Expression, int]:
-    """With the number of its terms."""
+def without_counting(program: Program, goal: Goal) -> Goal:
+    """With the rate of the entries that it counts as its reward in each state."""
+    if (down := goal.counted) is None:
+        return goal
     if program.instant is not typed.FALSE or program.kind != "ctmc":
         raise NeedsChainError(
-            "a truncation counts failures only in continuous time, without states in which no time "
-            "passes"
+            "without building, failures are simulated only in continuous time, and without states "
+            "in which no time passes"
         )
     settled, terms = down, list[Expression]()
     for name, value in reversed(program.settle):
@@ -129,7 +132,7 @@ def _rate_into(program: Program, down: Expression) -> tuple[Expression, int]:
                 terms.append(typed.apply("?", enters, weight, 0.0))
             require_few(len(terms))
     rate = typed.apply("?", down, 0.0, typed.apply("max", typed.total(terms), 0.0))
-    return rate, len(terms)
+    return goal._replace(rate=rate, counted=None)
 
 
 def _after(node: Expression, updates: Mapping[str, Expression]) -> Expression:

@@ -1,281 +1,358 @@
-"""Proved bounds from the likely part.
+"""Proved bounds from a truncation.
 
-**Probabilities, and rewards within a time bound.** The rim is made absorbing. The worst that it
-can be gives one bound, and the best the other.
+**In general** the leaks lead to one absorbing state. The worst that it can be gives one bound, and
+the best the other.
 
-**Mean times and long-run means** are ratios of sums over a cycle from the start back to it::
+**Regeneration** gives far better ones. Let a *cycle* lead from the start back to it, or to the
+target. One forward solve gives the mean time in each state until a cycle ends or leaks, and so::
 
-    reward until the target = E[reward in a cycle, cut at the target] / P(target within the cycle)
-    long-run mean = E[reward in a cycle] / E[length of a cycle]
+    e   the reward until then          L   its length          h   the probability of the target
+    p   the probability of a leak      R   the sum, over the leaks, of their probability times V
 
-Each sum has a part before the rim is met, which is solved, and a rest. If ``V(y)`` bounds the mean
-time from ``y`` until the cycle ends, the rest of the length lies between 0 and the flow into the
-rim times ``V``. A function with ``Q V <= -1`` until then is such a bound, by Dynkin's formula.
+``V(y)`` bounds the mean time from ``y`` until the cycle ends. A function with ``Q V <= -1`` until
+then is such a bound, by Dynkin's formula. So the rest of a cycle lasts ``R`` at the most, and earns
+``E = r R`` at the most, if ``r`` is the greatest reward. Failures are a reward at the greatest rate
+at which they can happen, and a leak may itself be one, which adds ``p`` to ``E``. Then::
+
+    e / (L + R)  <=  long-run mean              <=  (e + E) / L
+    e / (h + p)  <=  reward until the target    <=  (e + E) / h
+
+**Within a time** ``t``, let ``u`` be the value on the paths that have not leaked. If the start is
+left at the rate ``q``, cycles begin at that rate at the most, so a leak has come with probability
+``P <= q t p``. After a leak, a path spends the rest of that cycle, and then starts afresh with less
+time left. So the true value is at least ``u``, and at most::
+
+    u + P                              for the probability of reaching a set
+    (u + q t E) / (1 - P)              for a cumulative reward, which grows with the time left
+    u + q E + P (r0 + q (e' + E))      for the reward at time t
+
+The last bracket bounds that reward at any time: ``r0`` is earned in the start, and ``e'`` is the
+part of ``e`` that is earned elsewhere.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple, cast
 
 import numpy as np
+import scipy.sparse as sp
 
 from sparsezv import measures
 from sparsezv.chain import Chain, with_loops
 from sparsezv.errors import InputError
+from sparsezv.exact import curves
 from sparsezv.exact.censoring import censored
 from sparsezv.exact.solve import bounds_of
+from sparsezv.exact.stationary import occupation
 from sparsezv.expressions import typed
-from sparsezv.expressions.intervals import Interval, operated
-from sparsezv.expressions.syntax import Expression
-from sparsezv.linalg.matrices import entry_rows, row_totals
-from sparsezv.runtime.types import Floats, Ints
+from sparsezv.expressions.intervals import Interval
+from sparsezv.linalg import graph
+from sparsezv.linalg.enclosure import Enclosure
+from sparsezv.linalg.equations import Equations
+from sparsezv.linalg.matrices import canonical, entry_rows, row_totals, with_data
+from sparsezv.linalg.rounding import TINY, UNIT
+from sparsezv.linalg.solver import Log, log_tolerance
+from sparsezv.runtime.types import Floats, Mask, Sparse
 
 from . import faults
-from .compiled import Compiled
-from .goal import Aim, Goal, reward_range
-from .importance_function import ImportanceFunction
-from .program import Program
-from .start import range_of
-from .truncation import FRONTIER, HIT, MISS, SINKS, Merged, Truncation
+from .goal import Aim, Goal
+from .projection import Projection
 
-_FIRST_SIZE, _GROWTH = 64, 2.5
-_ABOVE = 1 + 1e-9  # covers the rounding of a sum over the moves of a state
+_ROUGH = 0.05  # the error that is allowed in what only steers the growth
 _SHORTFALL = 1e-6  # by which a drift may miss -1; the function is scaled up to make that good
-_ENDLESS = 1e290  # a time from here on stands for no bound
+_DOWN, _UP = 1 - 16 * UNIT, 1 + 16 * UNIT  # for the few operations of any formula above
+_ANYTHING = Interval(-math.inf, math.inf)
 
 
-class Beyond(NamedTuple):
-    """What is known of the rest of a cycle, from a state of the rim."""
+class Cycle(NamedTuple):
+    """Bounds on the mean time in each state, until a cycle ends or leaks."""
 
-    time: Expression | None = None  # bounds its mean length
-    is_claimed: bool = False  # `time` is a user's drift function, to be checked where it can be
+    lower: Floats
+    upper: Floats
 
-
-class Round(NamedTuple):
-    lower: float
-    upper: float
-    states: int
-    entries: int
-    method: str
-    is_whole: bool  # the part has no rim
-    guess: float  # of the value, for judging how far the bounds have to go
-    part: Truncation  # it grows on with the next round
-
-
-def narrowing(
-    program: Program, starts: Ints, goal: Goal, beyond: Beyond, most: int, rtol: float, method: str
-) -> Iterator[Round]:
-    """Bounds from ever larger parts, the last of `most` states."""
-    compiled = Compiled(program, goal.stop, goal.earned)
-    in_cycles = goal.aim in (Aim.UNTIL, Aim.LONG_RUN) and len(starts) == 1
-    killing, rare = 1 / max(goal.horizon, 1e-290), _rare(goal)
-    more = {"guess": ImportanceFunction(compiled, starts[0], killing, [rare]).probability(rare)}
-    more |= {"time": beyond.time} if beyond.time else {}
-    part = Truncation(
-        compiled, goal, starts, np.full(len(starts), 1 / len(starts)), more, in_cycles - 1
-    )
-    size, history = _FIRST_SIZE, list[tuple[int, float]]()
-
-    def worth(states: Any) -> Floats:
-        """Half for the share of the gap, and half for that of the value."""
-        return np.asarray(1 / gap + part["guess"][states] / guessed)
-
-    gap = guessed = 1.0
-    while True:
-        part.grow(min(size, most), worth)
-        merged, rim = part.merged(), part.frontier
-        round_ = _Solver(program, goal, part, merged, beyond, rtol / 8, method)
-        lower, upper = round_.over_cycles() if in_cycles else round_.with_absorbing_rim()
-        if slack := _ABOVE - 1 if goal.earned else goal.rounding:  # sums of terms of one sign
-            lower, upper = lower * (1 - slack * (lower > 0)), upper * (1 + slack * (upper > 0))
-        if rim.any():
-            part.update_flows(merged, killing)
-        gap, guessed = (
-            float(part["flow"][rim] @ x) + 1e-300 for x in (np.ones(rim.sum()), part["guess"][rim])
-        )
-        guessed += round_.found
-        methods = " + ".join(round_.methods)
-        size_of_part = len(part), part.entries
-        yield Round(lower, upper, *size_of_part, methods, not rim.any(), gap / guessed, part)
-        if len(part) >= most or not rim.any():
-            return
-        history.append((len(part), (upper - lower) / lower if lower > 0 else math.inf))
-        size = int(len(part) * _growth(history, rtol)) + 1
-
-
-def _growth(history: list[tuple[int, float]], rtol: float) -> float:
-    """Less than usual if the last two sizes and widths promise that less will do."""
-    (before, wide), (now, narrow) = history[max(len(history) - 2, 0)], history[-1]
-    if not rtol < narrow < wide < math.inf:
-        return _GROWTH
-    needed = math.log(2 * narrow / rtol) / math.log(wide / narrow) * math.log(now / before)
-    return max(math.exp(min(needed, math.log(_GROWTH))), 1.3)
-
-
-def _rare(goal: Goal) -> Expression:
-    return goal.target if goal.aim in (Aim.REACH, Aim.UNTIL) else typed.apply("!=", goal.rate, 0)
-
-
-class _Solver:
-    def __init__(
-        self,
-        program: Program,
-        goal: Goal,
-        part: Truncation,
-        merged: Merged,
-        beyond: Beyond,
-        rtol: float,
-        method: str,
-    ) -> None:
-        self._program, self._goal, self._part, self._merged = program, goal, part, merged
-        self._beyond, self._options, self._states = beyond, (rtol, method), part.states
-        self._sinks = np.arange(len(part) + SINKS) - len(part)
-        self.methods: dict[str, None] = {}
-        self.found = 0.0  # the chance of the rare event within the part
-
-    def _fact(self, name: str, *sinks: int) -> Any:
-        """Over the merged chain."""
-        return np.append(self._part[name][self._states], np.isin(np.arange(SINKS), sinks))
-
-    def _chain(self) -> Chain:
-        matrix, kind = self._merged.matrix, self._program.kind
-        return Chain(kind, with_loops(matrix) if kind == "dtmc" else matrix, self._merged.initial)
-
-    def _solved(self, chain: Chain, measure: measures.Measure, negated: bool = False) -> Interval:
-        found = bounds_of(chain, measure, *self._options, False, negated).certified()
-        self.methods |= dict.fromkeys(found.method.split(" + "))
-        return Interval(found.lower, found.upper)
-
-    def _rates(self, with_moves: bool = True) -> tuple[Floats, Interval]:
-        """What is earned in each state, and the range of what can be earned beyond them."""
-        own = self._fact("rate") * ~self._fact("instant")
-        if not (self._goal.earned and with_moves):
-            return own, range_of(self._program, self._goal.rate)
-        # In discrete time, a move earns its reward at the end of the step.
-        discount = getattr(self._goal.measure, "discount", 0) * (self._program.kind == "dtmc")
-        earned = math.exp(-discount) * np.pad(self._part.earned, (0, SINKS))
-        return own + earned, reward_range(self._program, self._goal)
-
-    def with_absorbing_rim(self) -> tuple[float, float]:
-        goal, chain, measure = self._goal, self._chain(), self._goal.measure
-        kept, rim = np.ones(chain.n_states, np.bool_), self._sinks == FRONTIER
-        instant, late = self._fact("instant") & ~self._fact("stop"), getattr(measure, "start", 0)
-        if instant.any() and measures.is_timed(measure):
-            if goal.earned or late:
-                return -math.inf, math.inf
-            matrix, kept, initial, _ = censored(chain.matrix, instant, chain.initial)
-            chain = Chain(chain.kind, matrix, initial)
-        if isinstance(measure, measures.Reach):
-            early_hit = [HIT] * (measure.start > 0)
-            target, avoid = (
-                self._fact("target", HIT)[kept],
-                self._fact("avoid", MISS, *early_hit)[kept],
-            )
-            ends = [
-                self._solved(chain, replace(measure, target=x, avoid=avoid), goal.negated)
-                for x in (target, target | rim[kept])
-            ]
-            self.found = float(ends[0].low) * (not goal.negated)
-            return min(x.low for x in ends), max(x.high for x in ends)
-        if isinstance(measure, measures.Cumulative | measures.Instant):
-            own, outside = self._rates(isinstance(measure, measures.Cumulative))
-            if not self._part.frontier.any() and outside.low > -math.inf:
-                outside = Interval(0.0, 0.0)
-            ends = [
-                self._solved(chain, replace(measure, reward=np.where(rim, x, own)[kept]))
-                if math.isfinite(x)
-                else Interval(x, x)
-                for x in outside
-            ]
-            return ends[0].low, ends[1].high
-        own, outside = self._rates()
-        if goal.aim is Aim.LONG_RUN or min(own.min(), outside.low) < 0:
-            return outside if goal.aim is Aim.LONG_RUN else (-math.inf, math.inf)
-        return self._sum(chain, own).low, math.inf
-
-    def _sum(self, chain: Chain, rates: Floats) -> Interval:
-        """Until a sink. A start may be as good as one."""
-        stop = (self._sinks >= 0) | self._fact("stop")
-        return self._solved(chain, measures.Reward(rates, stop=stop))
-
-    def over_cycles(self) -> tuple[float, float]:
-        chain, (own, outside), is_until = self._chain(), self._rates(), self._goal.aim is Aim.UNTIL
-        if self._part["stop"][0]:
-            return 0.0, 0.0
-        if min(own.min(), outside.low) < 0:
-            return (-math.inf, math.inf) if is_until else outside
-        rest = self._rest(chain)
-        earned = self._sum(chain, own)
-        earned = Interval(earned.low, _sum_of(earned, _product(rest, outside.high)).high)
-        if is_until:
-            hit, lost = (
-                self._solved(chain, measures.Reach(self._sinks == x)) for x in (HIT, FRONTIER)
-            )
-            self.found, below = float(hit.low), Interval(hit.low, min(_sum_of(hit, lost).high, 1.0))
-        else:
-            length = self._sum(chain, 1.0 * ((self._sinks < 0) & ~self._fact("instant")))
-            below = Interval(length.low, _sum_of(length, rest).high)
-            self.found = (
-                float(earned.low / max(outside.high, 1e-300) * row_totals(chain.matrix).max())
-                if outside.high < math.inf
-                else 0.0
-            )
-        if self._is_trapped(chain):
-            return (math.inf, math.inf) if is_until else outside
-        lower = operated("/", [Interval.point(earned.low), Interval.point(below.high)]).low
-        upper = operated("/", [Interval.point(earned.high), Interval.point(below.low)]).high
-        if rest.high == math.inf:  # a cycle may never end
-            upper = math.inf
-        if is_until:
-            return max(float(lower), 0.0), float(upper)
-        return max(float(lower), outside.low), min(float(upper), outside.high)
-
-    def _is_trapped(self, chain: Chain) -> bool:
-        """Whether a cycle can stay in the part for ever."""
-        return bool(self._solved(chain, measures.Stay(self._sinks < 0)).high > 0)
-
-    def _rest(self, chain: Chain) -> Interval:
-        """Bounds the mean time that a cycle spends after it has met the rim."""
-        if not (rim := self._part.frontier).any():
-            return Interval(0.0, 0.0)
-        if self._beyond.time is None:
-            return Interval(0.0, math.inf)
-        if self._beyond.is_claimed:
-            self._check_drift()
-        times = self._part["time"] * rim * (1 + 2 * _SHORTFALL * self._beyond.is_claimed)
+    def total(self, rates: Any) -> Interval:
+        """Of what is earned at nonnegative `rates`."""
+        rates, slack = np.asarray(rates, float), (self.lower.size + 4) * UNIT
+        underflow = TINY * np.count_nonzero(rates * (self.upper > 0))
         with np.errstate(over="ignore"):
-            rates = self._merged.moves @ times * _ABOVE
-        if not max(rates.max(), times.max()) < _ENDLESS:
-            return Interval(0.0, math.inf)
-        return Interval(0.0, self._sum(chain, np.pad(rates, (0, SINKS))).high)
+            high = float(self.upper @ rates) * (1 + slack) + underflow
+        return Interval(max(float(self.lower @ rates) * (1 - slack) - underflow, 0.0), high)
+
+
+class Truncated:
+    """A projection as it is now, seen from one goal. Its arrays end with the state of the leaks.
+
+    `outside` is the range of the reward beyond the projection. With `is_claimed`, the return time
+    is a user's drift function, which is checked where it can be.
+    """
+
+    def __init__(
+        self, projection: Projection, goal: Goal, outside: Interval, is_claimed: bool, method: str
+    ) -> None:
+        self._projection, self._goal, self._outside = projection, goal, outside
+        self._is_claimed, self.log, self.links = is_claimed, Log(method), projection.links
+        self._kind, n = projection.program.kind, len(projection)
+        self._W, self._kept = self.links.matrix, np.ones(n + 1, np.bool_)
+        self._initial = (np.arange(n + 1) < projection.starts) / projection.starts
+        self._leak_time = np.append(self.links.leak_time, 0)
+        self._instant = self._in_states(projection.program.instant) & ~self._in_states(goal.stop)
+        self._rtol, self._cycle = 1.0, cast(Cycle | None, None)
+        if self._instant.any() and (goal.counted or measures.is_timed(goal.measure)):
+            self._eliminate_vanishing()
+        self._stop, self._out = self._in_states(goal.stop), np.flatnonzero(self._kept) == n
+        self._leak = self._W @ (1.0 * self._out)
+        self.is_whole = not self._leak.any()
+        self._has_cycles = bool(self._kept[0]) and projection.starts == 1
+
+    def _in_states(self, node: Any) -> Any:
+        values = self._projection.values(node)
+        return np.append(values, np.zeros(1, values.dtype))[self._kept]
+
+    def _eliminate_vanishing(self) -> None:
+        W, n = self._W, len(self._projection)
+        has_times = (
+            self._projection.time is not None and not self._instant[: self._projection.starts].any()
+        )
+        has_times &= bool(np.isfinite(self._leak_time).all())
+        means = (
+            self._leak_time[:n] / np.maximum(self.links.leak, 5e-324) * _UP if has_times else None
+        )
+        times = [] if means is None else [np.where(W.indices == n, means[entry_rows(W)], 0.0)]
+        self._W, self._kept, self._initial, times = censored(W, self._instant, self._initial, times)
+        flows = [row_totals(with_data(self._W, self._W.data * x)) * (1 + 1e-9) for x in times]
+        self._leak_time = flows[0] if flows else np.full(self._initial.size, math.inf)
+        self._instant = self._instant[self._kept]
+
+    def steer(self, rtol: float) -> float:
+        """Tell the projection how often its states are visited, and return the flow that leaks."""
+        self._rtol, horizon = rtol, self._goal.horizon
+        is_bounded = self._projection.time is not None or horizon == math.inf
+        self._cycle = self._exact_cycle() if self._has_cycles and is_bounded else None
+        if self._cycle:
+            times = self._cycle.upper
+        else:  # paths end at the rate of the deadline, and a little anyway, as some may be trapped
+            totals = row_totals(self._W)
+            ending = ~self._instant / max(horizon, 1e-290) + 1e-30 * totals + (totals == 0)
+            found = self._occupation(
+                self._ended(self._has_cycles and is_bounded, ending), _ROUGH, Log()
+            )
+            times = np.nan_to_num(found.floats(), posinf=0.0) * self._active
+        visits = times * row_totals(self._W)
+        if self._kept.all():
+            self._projection.visits[:] = visits[:-1]
+        else:  # those of the vanishing states stay as they were pushed
+            self._projection.visits[self._kept[:-1]] = visits[:-1]
+        return float(times @ self._leak)
+
+    @cached_property
+    def _active(self) -> Mask:
+        return np.asarray(~(self._stop | self._out) | ((self._initial > 0) & self._goal.after_step))
+
+    def _ended(self, on_return: bool, ending: Floats | None = None) -> Sparse:
+        """The matrix in which paths also end on a return to the start, or at some rates."""
+        W, last = self._W, self._out.size - 1
+        if on_return:  # a loop is no return
+            columns = np.where((W.indices == 0) & (entry_rows(W) > 0), last, W.indices)
+            W = canonical(sp.csr_array((W.data.copy(), columns, W.indptr.copy()), W.shape))
+        if ending is None:
+            return W
+        rows = np.arange(last + 1)
+        return canonical(W + sp.csr_array((ending, (rows, np.full(rows.size, last))), W.shape))
+
+    def _occupation(self, W: Sparse, tol: float, log: Log) -> Enclosure:
+        return occupation(W, self._initial, self._active, tol, log)
+
+    def _exact_cycle(self) -> Cycle | None:
+        """None if a cycle can stay in the projection for ever."""
+        if not self._active[0]:
+            return Cycle(*np.zeros((2, self._out.size)))
+        eq = Equations.of(W := self._ended(True))
+        if graph.closed(eq, graph.components(eq, self._active, self._initial > 0)).any():
+            return None
+        is_proof = self._goal.aim in (Aim.UNTIL, Aim.LONG_RUN)
+        tol = log_tolerance(self._rtol if is_proof else _ROUGH)
+        found = self._occupation(W, tol, self.log if is_proof else Log())
+        if not found.error < 1:
+            raise self.log.failure(self._rtol)
+        return Cycle(*(x * self._active for x in found.bounds()))
+
+    def bounds(self, each: Sequence[measures.Measure]) -> list[Interval]:
+        """After `steer`. The measures differ from that of the goal in their time alone."""
+        goal = self._goal
+        if self._is_claimed and self._has_cycles:
+            self._check_drift()
+        is_late = getattr(goal.measure, "start", 0) and not self._is_at_one_time
+        if not self._kept.all() and (goal.earned or is_late):
+            return [_ANYTHING] * len(each)  # these see the vanishing states
+        if goal.aim is Aim.REACH:
+            return self._reaching(each)
+        low, high, slack = self._rates()
+        if goal.aim is Aim.BY_TIME:
+            found = self._by_time(each, low, high)
+        elif min(low.min(), self._outside.low) < 0:
+            found = [self._outside if goal.aim is Aim.LONG_RUN else _ANYTHING]
+        else:
+            found = [self._over_cycles(low, high)]
+        return [Interval(x * (1 - slack * (x > 0)), y * (1 + slack * (y > 0))) for x, y in found]
+
+    @property
+    def _is_at_one_time(self) -> bool:
+        goal = self._goal
+        is_plain = goal.avoid is typed.FALSE and not goal.after_step
+        return is_plain and getattr(goal.measure, "start", 0) == goal.horizon > 0
+
+    def _rates(self) -> tuple[Floats, Floats, float]:
+        """The least and the most that is earned in each state, and the relative error of that."""
+        goal, own = self._goal, self._in_states(self._goal.rate) * ~self._instant * 1.0
+        if goal.counted:
+            is_up, terms = own == 0, int(np.diff(self._W.indptr).max())
+            entering = (self._W @ own) * is_up
+            return entering, entering + self._leak * is_up, (terms + 100) * UNIT
+        if not goal.earned or isinstance(goal.measure, measures.Instant):
+            return own, own, 0.0
+        # In discrete time, a move earns its reward at the end of the step.
+        discount = getattr(goal.measure, "discount", 0) * (self._kind == "dtmc")
+        own += math.exp(-discount) * np.append(self.links.earned, 0)
+        return own, own, 1e-9  # a sum of terms of one sign, over the moves of a state
+
+    def _rest(self, cycle: Cycle) -> float:
+        """``R``."""
+        reached = (cycle.upper > 0) & (self._leak > 0)
+        if not reached.any():
+            return 0.0
+        if self._projection.time is None or not np.isfinite(self._leak_time[reached]).all():
+            return math.inf
+        rest = cycle.total(np.where(reached, self._leak_time, 0.0)).high
+        return float(rest * (1 + 2 * _SHORTFALL * self._is_claimed))
+
+    def _beyond(self, rest: float) -> float:
+        """``r R``, where zero times infinity is zero."""
+        return self._outside.high * rest if rest and self._outside.high else 0.0
+
+    def _over_cycles(self, low: Floats, high: Floats) -> Interval:
+        is_until = self._goal.aim is Aim.UNTIL
+        if not self._has_cycles:
+            if not is_until:
+                return self._outside
+            until = measures.Reward(low * ~self._stop, stop=self._stop | self._out)
+            return Interval(self._solved([until])[0].low, math.inf)
+        if not (cycle := self._cycle):
+            return Interval(math.inf, math.inf) if is_until else self._outside
+        if self._stop[0]:
+            return Interval(0.0, 0.0)
+        steps = row_totals(self._W) if self._kind == "dtmc" else 1.0  # within 1e-14 of 1
+        rest, slack = self._rest(cycle), 1 + 1e-13 * (self._kind == "dtmc")
+        least, most = (
+            cycle.total(low * steps).low,
+            cycle.total(high * steps).high + self._beyond(rest),
+        )
+        if is_until:
+            below, leak = cycle.total(self._W @ (1.0 * self._stop)), cycle.total(self._leak)
+            slack *= 1 + UNIT * int(np.diff(self._W.indptr).max())
+            below = Interval(below.low, min(below.high + leak.high, 1.0))
+        else:
+            below = cycle.total(~self._instant * steps)
+            below = Interval(below.low, below.high + rest)
+        lower = least / below.high * _DOWN / slack if below.high else math.inf
+        upper = most / below.low * _UP * slack if below.low and rest < math.inf else math.inf
+        return Interval(lower, upper if is_until else min(upper, self._outside.high))
+
+    @cached_property
+    def _chain(self) -> Chain:
+        return Chain(
+            self._kind, with_loops(self._W) if self._kind == "dtmc" else self._W, self._initial
+        )
+
+    def _solved(self, each: Sequence[measures.Measure], negated: bool = False) -> list[Interval]:
+        chain, rtol = self._chain, self._rtol
+        if len(each) > 1 and not negated:
+            found = [x.found for x in curves.along(chain, each, rtol)]
+        else:
+            found = [bounds_of(chain, x, rtol, self.log.method, False, negated).found for x in each]
+        self.log.ran.update(name for x in found for name in x.method.split(" + "))
+        return [Interval(x.lower, x.upper) for x in found]
+
+    def _regenerates(self, time: float) -> bool:
+        """Whether that gives the better upper bound: if a leak comes back well within the time."""
+        if not (self._cycle and time < math.inf and self._active[0]) or self._goal.after_step:
+            return False
+        return bool(3 * self._rest(self._cycle) <= time * self._cycle.total(self._leak).high)
+
+    @cached_property
+    def _leaving(self) -> float:
+        """``q``."""
+        return float(row_totals(self._W[[0]])[0]) * (1 + 1e-9)
+
+    def _reaching(self, each: Sequence[Any]) -> list[Interval]:
+        goal, target = self._goal, self._in_states(self._goal.target)
+        avoid = self._in_states(goal.avoid)
+        if self._is_at_one_time:
+            holds = 1.0 * ((target != goal.negated) & ~self._out)
+            return self._by_time([measures.Instant(0.0, x.horizon) for x in each], holds, holds)
+
+        def solved(each: Sequence[Any], is_hit: bool) -> list[Interval]:
+            hit = target | (self._out & is_hit)
+            return self._solved([replace(x, target=hit, avoid=avoid) for x in each], goal.negated)
+
+        found = solved(each, goal.negated)
+        long = [not x.start and self._regenerates(x.horizon) for x in each]
+        short = [x for x, y in zip(each, long, strict=True) if not (y or self.is_whole)]
+        highs = iter(solved(short, not goal.negated))
+        for i, x in enumerate(each):
+            if long[i] and self._cycle:
+                leaked = self._leaving * x.horizon * self._cycle.total(self._leak).high
+                found[i] = Interval(found[i].low, min((found[i].high + leaked) * _UP, 1.0))
+            elif not self.is_whole:
+                found[i] = Interval(found[i].low, next(highs).high)
+        return found
+
+    def _by_time(self, each: Sequence[Any], low: Floats, high: Floats) -> list[Interval]:
+        outside = (
+            self._outside if not self.is_whole or self._outside.low == -math.inf else Interval(0, 0)
+        )
+
+        def solved(each: Sequence[Any], own: Floats, beyond: float) -> list[Interval]:
+            if not math.isfinite(beyond):
+                return [Interval(beyond, beyond)] * len(each)
+            reward = np.where(self._out, beyond, own)
+            return self._solved([replace(x, reward=reward) for x in each])
+
+        long = [min(outside.low, low.min()) >= 0 and self._regenerates(x.horizon) for x in each]
+        found = solved(each, low, 0.0 if any(long) else outside.low)
+        short = [x for x, y in zip(each, long, strict=True) if not y]
+        highs = iter(solved(short, high, outside.high))
+        return [
+            Interval(y.low, self._renewed(x, y.high, low, high) if is_long else next(highs).high)
+            for x, y, is_long in zip(each, found, long, strict=True)
+        ]
+
+    def _renewed(self, measure: Any, value: float, low: Floats, high: Floats) -> float:
+        """The upper bounds within a time, as stated above."""
+        assert self._cycle
+        cycle, q, t = self._cycle, self._leaving, measure.horizon
+        leaked = q * t * cycle.total(self._leak).high * _UP
+        beyond = self._beyond(self._rest(cycle)) + cycle.total(self._leak * (high > low)).high
+        if isinstance(measure, measures.Cumulative):
+            return (value + q * t * beyond) / (1 - leaked) * _UP if leaked < 0.5 else math.inf
+        elsewhere = cycle.total(np.append(0, high[1:])).high
+        return float(value + q * beyond + leaked * (high[0] + q * (elsewhere + beyond))) * _UP
 
     def _check_drift(self) -> None:
-        part, moves = self._part, self._merged.moves
-        V = part["time"] * ~part["stop"]
-        V[0] = 0.0  # a cycle ends there
-        rows = entry_rows(moves)
-        terms = moves.data * (V[moves.indices] - V[self._states][rows])
-        change, size = (np.bincount(rows, x, len(part)) for x in (terms, np.abs(terms)))
-        excess = change + (np.diff(moves.indptr) + 4) * 2.0**-52 * size + 1 - _SHORTFALL
-        excess[0] = 0.0
+        projection, W = self._projection, self._W
+        V = self._in_states(projection.time)
+        inside = row_totals(
+            with_data(W, W.data * (V[W.indices] - V[entry_rows(W)]) * ~self._out[W.indices])
+        )
+        change, size = inside + self._leak_time - self._leak * V, W @ V + row_totals(W) * V
+        excess = change + (np.diff(W.indptr) + 4) * 2 * UNIT * size + 1 - _SHORTFALL
+        excess[self._stop | self._out | (np.arange(V.size) == 0)] = 0.0
         if V.min() < 0 or not excess.max() <= 0:
-            x = V.argmin() if V.min() < 0 else self._states[excess.argmax()]
-            fault = (
-                f"is {V.min():.6g}"
-                if V.min() < 0
-                else f"changes at the rate {change[excess.argmax()]:.6g}"
-            )
+            x = V.argmin() if V.min() < 0 else excess.argmax()
+            shown = change[x] * (abs(change[x]) > 1e-9 * size[x])
+            fault = f"is {V[x]:.6g}" if V[x] < 0 else f"changes at the rate {shown + 0:.6g}"
             raise InputError(
                 f"drift must be 0 or more, and fall at a mean rate of 1 or more; but it {fault} in "
-                f"the state {faults.shown(part.compiled.layout.unpacked(part.keys[x]))}"
+                f"the state {faults.shown(projection.layout.unpacked(projection.keys[x]))}"
             )
-
-
-def _sum_of(a: Interval, b: Interval) -> Interval:
-    return operated("+", [a, b])
-
-
-def _product(a: Interval, factor: float) -> Interval:
-    """Zero times infinity is zero."""
-    return operated("*", [a, Interval.point(factor)]) if a.high and factor else Interval(0.0, 0.0)

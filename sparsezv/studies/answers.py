@@ -1,9 +1,9 @@
 """Solving a list of properties, where one that cannot be certified does not cost the others."""
 
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from math import inf
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -68,6 +68,16 @@ def identity(asked: Asked, time: float | None = None) -> dict[str, Any]:
     fields: dict[str, Any] = {"property": asked.text, "name": asked.name or None}
     fields |= {"time": _time_of(asked, time), "constants": dict(asked.point) or None}
     return {key: value for key, value in fields.items() if value is not None}
+
+
+def proved_digits(found: Solution) -> tuple[str, str, str]:
+    """Of bounds that are wider than the usual tolerance, the value to the digits that they prove,
+    and they to two more."""
+    gap = found.log_upper - found.log_lower
+    if not 1e-8 < gap < math.inf:
+        return found.digits()
+    count = max(math.ceil(-math.log10(gap)), 1)
+    return found.digits(count)[0], *found.digits(count + 2)[1:]
 
 
 @dataclass
@@ -135,12 +145,13 @@ class Answers:
         except UndefinedError as error:
             warnings.warn(str(error), SparseZVWarning, stacklevel=1)
         except InputError as error:
-            self.rows.append(Answer(asked, None, SolveError(str(error)).within(0.0, inf)))
+            self.rows.append(Answer(asked, None, SolveError(str(error)).within(0.0, math.inf)))
 
     def errors(self) -> list[str]:
         return [
             f"{heading(asked, time)}: {x}"
-            + f" (proved: {x.lower!r} to {x.upper!r})" * ((x.lower, x.upper) != (-inf, inf))
+            + f" (proved: {x.lower!r} to {x.upper!r})"
+            * ((x.lower, x.upper) != (-math.inf, math.inf))
             for asked, time, x, _ in self.rows
             if isinstance(x, SolveError)
         ]
@@ -149,7 +160,7 @@ class Answers:
         rows = []
         for asked, time, found, unit in self.rows:
             if isinstance(found, Solution):
-                value, lower, upper = found.digits()
+                value, lower, upper = proved_digits(found)
                 if found.holds is not None:
                     value = str(found.holds).lower() + f" ({value})" * bool(
                         getattr(asked, "threshold", None)

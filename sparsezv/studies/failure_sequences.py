@@ -28,6 +28,7 @@ from sparsezv.exact.solve import solve
 from sparsezv.exact.stationary import occupation
 from sparsezv.linalg import extended
 from sparsezv.linalg.solver import Log
+from sparsezv.routes.study import Study
 from sparsezv.runtime.display import Shown, Table
 from sparsezv.runtime.progress import checkpoint, time_limit
 from sparsezv.runtime.types import Floats, Ints, Mask
@@ -123,9 +124,13 @@ def sequences(
     Whatever is undone before the failure is left out of a sequence. The shares carry no proved
     bounds. `down` is a label or a condition; by default the label "down" or "failed".
     """
-    model, n = checked(model), whole_number(n, "the number of sequences")
+    return sequences_in(Study(checked(model)), n, down, timeout)
+
+
+def sequences_in(study: Study, n: int, down: States | None, timeout: float | None) -> Sequences:
+    n = whole_number(n, "the number of sequences")
     with time_limit(timeout):
-        situations = situations_of(model, sides(model, down)[0])
+        situations = situations_of(study, sides(checked(study.model), down)[0])
         found, waiting = _likeliest(situations, n)
     rows = []
     for x in found:

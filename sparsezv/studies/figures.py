@@ -22,7 +22,7 @@ from sparsezv.errors import (
 )
 from sparsezv.exact.solution import Bounds, Solution, between, complement, quotient
 from sparsezv.properties import Property, asked_in, context_of
-from sparsezv.routes.options import Options
+from sparsezv.routes.options import FAIR, Options
 from sparsezv.routes.study import Study
 from sparsezv.runtime.display import Shown, Table
 from sparsezv.runtime.progress import grace, time_limit
@@ -113,6 +113,10 @@ def measures_of(model: Subject, asked: Figure) -> dict[str, measures.Measure]:
     return {name: _measure(model, asked, True, counted) for name, counted in parts.items()}
 
 
+def main_measure(model: Subject, asked: Figure) -> measures.Measure:
+    return next(iter(measures_of(model, asked).values()))
+
+
 def _measure(model: Subject, asked: Figure, is_down: bool, counted: bool) -> measures.Measure:
     """The time on one side, or the number of failures."""
     states = sides(model, asked.down)[not is_down]
@@ -121,12 +125,18 @@ def _measure(model: Subject, asked: Figure, is_down: bool, counted: bool) -> mea
     return measures.Outages(states, counted, asked.mission or math.inf)
 
 
+def _may_gain(known: Bounds, options: Options) -> bool:
+    """From being solved again."""
+    if known.obstacle:
+        return isinstance(known.obstacle, OutOfTimeError)
+    return not options.is_lenient and bool(Bounds.judged(known.found, options.rtol).obstacle)
+
+
 class Ledger:
     """The figures of one study. What several are made of is solved once."""
 
     def __init__(self, study: Study, options: Options) -> None:
         self._study, self._model, self._options = study, checked(study.model), options
-        self._inner = options.but(rtol=options.rtol / 3, timeout=None)  # a quotient adds two errors
         self._known: dict[tuple[int, bool, bool, float], tuple[Any, Bounds]] = {}
 
     def bounds(self, asked: Figure) -> Bounds:
@@ -140,41 +150,48 @@ class Ledger:
 
     def _combined(self, asked: Figure) -> Bounds:
         """In interval arithmetic, from whatever is proved of the measures that it is made of."""
-        obstacles = list[SolveError]()
+        obstacles, options = list[SolveError](), self._options
 
-        def part(is_down: bool, counted: bool) -> Solution:
+        def part(is_down: bool, counted: bool, share: float) -> Solution:
+            """With its `share` of the tolerance."""
+            inner = options.but(rtol=options.rtol * share, timeout=None)
             key = id(asked.down), is_down, counted, asked.mission or math.inf
-            if key not in self._known or isinstance(self._known[key][1].obstacle, OutOfTimeError):
+            if key not in self._known or _may_gain(self._known[key][1], inner):
                 with grace():  # so that one part is not lost with the next
                     measure = _measure(self._model, asked, is_down, counted)
-                bounds = self._study.bounds_on(measure, self._inner)
+                bounds = self._study.bounds_on(measure, inner)
                 bounds = self._known[key][1].narrowed(bounds) if key in self._known else bounds
                 self._known[key] = asked.down, bounds  # which keeps its id in use
             found, obstacle = self._known[key][1]
             obstacles.extend([obstacle] if obstacle else [])
             return found
 
-        def share(is_down: bool) -> Solution:
-            """One minus a share below a half keeps all its digits, and saves a solve."""
-            if not is_down and (other := share(True)).upper <= 0.5:
+        def fraction(is_down: bool, share: float = 0.95) -> Solution:
+            """One minus a small share keeps all its digits, and saves a solve."""
+            if not is_down and (other := fraction(True)).upper <= share / 2:
                 return complement(other)
-            found = part(is_down, False)
+            found = part(is_down, False, share)
             return quotient(found, asked.mission) if asked.mission else found
 
         match asked.name:
             case "unavailability" | "interval availability":
-                found = share(asked.name == "unavailability")
+                found = fraction(asked.name == "unavailability")
             case "failure frequency" | "expected failures" | "expected downtime":
-                found = part(True, asked.name != "expected downtime")
+                found = part(True, asked.name != "expected downtime", 0.95)
             case "downtime per year":
-                found = quotient(share(True), 1 / _HOURS_IN_A_YEAR)
+                found = quotient(fraction(True), 1 / _HOURS_IN_A_YEAR)
             case _:
-                if (frequency := part(True, True)).log_upper == -math.inf:
+                above = fraction(asked.name == "mean down time", 0.6)
+                spent = min(0.6, (above.log_upper - above.log_lower) / options.rtol)
+                if (frequency := part(True, True, 0.95 - spent)).log_upper == -math.inf:
                     raise UndefinedError(
                         f"there are no failures in the long run, and so no {asked.name}"
                     )
-                found = quotient(share(asked.name == "mean down time"), frequency)
-        return Bounds.judged(found, self._options.rtol, next(iter(obstacles), None))
+                found = quotient(above, frequency)
+        is_excused = options.is_lenient and not obstacles
+        return Bounds.judged(
+            found, 3 * FAIR if is_excused else options.rtol, next(iter(obstacles), None)
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,11 +1,12 @@
 """The parameters of any model, and how a measure depends on each."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from sparsezv import measures
+from sparsezv.chain import Chain
 from sparsezv.errors import InputError, located, unknown
 from sparsezv.models.components import parameters as of_systems
 from sparsezv.models.components.system import System
@@ -13,17 +14,21 @@ from sparsezv.models.parameter import Parameter
 from sparsezv.models.trees import parameters as of_trees
 from sparsezv.models.trees.tree import FaultTree
 from sparsezv.models.unbuilt import Model, Unbuilt
-from sparsezv.properties import Question
+from sparsezv.properties import Property, Question
 from sparsezv.properties.formulas import Formula
 from sparsezv.routes.build import chain_if_small
 from sparsezv.routes.options import Options
 from sparsezv.routes.route import SECOND
 from sparsezv.routes.study import Study
+from sparsezv.routes.truncate import Truncate
 from sparsezv.runtime.progress import time_limit
 
-from .figures import Figure, Ledger, asked_of
+from .approximation import Approximation
+from .figures import Figure, Ledger, asked_of, main_measure
 from .sensitivity import Sensitivities, by_adjoint, by_differences, of_property
 from .subject import Subject, checked
+
+_FOR_DIFFERENCES = Options(0.02, is_lenient=True)  # its lower bound is some ten times nearer
 
 
 def parameters_of(model: Subject) -> Iterator[Parameter]:
@@ -69,22 +74,49 @@ def sensitivities(
     those of a PRISM or JANI model its real constants. One that is 0, or a probability of 1, is left
     out.
     """
-    if not isinstance(subject := checked(model), Unbuilt):
+    return sensitivities_in(Study(checked(model)), measure, Options.of(None, timeout=timeout))
+
+
+def sensitivities_in(study: Study, measure: Question | Figure, options: Options) -> Sensitivities:
+    if not isinstance(model := study.model, Unbuilt):
         raise InputError(
             "a list of states has no parameters (nor has a model with --initial or a --label by "
             "numbers); sparsezv.gradient gives the derivatives for all its transitions"
         )
-    with time_limit(timeout):
-        asked, parameters = asked_of(subject, measure), list(parameters_of(subject))
+    with time_limit(options.timeout):
+        asked, parameters = asked_of(model, measure), list(parameters_of(model))
+        main = main_measure(model, asked) if isinstance(asked, Figure) else asked.measure
+        is_plain = not (
+            isinstance(asked, Figure) or isinstance(main, Formula) or measures.is_timed(main)
+        )
+        subject: Subject = model
+        if model._size.is_tight and is_plain and (chain := chain_if_small(model, SECOND)):
+            subject, parameters = chain, _then(parameters, lambda x: x.chain())
+        elif model._size.is_tight and not isinstance(main, Formula) and _is_truncated(study, main):
+            # Differences take two solves for each parameter, so they get fewer states.
+            on, options = (study, options) if is_plain else (Study(model), _FOR_DIFFERENCES)
+            approximation = Approximation(on, main, options.but(timeout=None))
+            subject = chain = approximation.chain()
+            parameters = _then(parameters, partial(approximation.with_rates, chain))
         if isinstance(asked, Figure):
             return _of_figure(subject, asked, parameters)
-        is_untimed = not (isinstance(asked.measure, Formula) or measures.is_timed(asked.measure))
-        if is_untimed and subject._size.is_tight and (chain := chain_if_small(subject, SECOND)):
-            return by_adjoint(chain, asked, parameters)
+        if isinstance(subject, Chain) and is_plain:
+            return by_adjoint(subject, asked, parameters)
         return of_property(subject, asked, parameters)
 
 
-def _of_figure(model: Unbuilt, asked: Figure, parameters: list[Parameter]) -> Sensitivities:
+def _is_truncated(study: Study, measure: measures.Measure) -> bool:
+    return isinstance(study.first_route(Property("", measure), Options()), Truncate)
+
+
+def _then(parameters: list[Parameter], chain_of: Callable[[Any], Chain]) -> list[Parameter]:
+    def changed(parameter: Parameter, value: float) -> Chain:
+        return chain_of(parameter.changed(value))
+
+    return [x._replace(changed=partial(changed, x)) for x in parameters]
+
+
+def _of_figure(model: Subject, asked: Figure, parameters: list[Parameter]) -> Sensitivities:
     """The interval availability is near 1, so its slopes are those of the downtime."""
 
     def solver(asked: Figure) -> Any:

@@ -66,21 +66,22 @@ def _or_zero(number: float) -> float:
 
 
 def by_adjoint(chain: Chain, asked: Property, parameters: Iterable[Parameter]) -> Sensitivities:
-    """Each must leave the states as they are, and the matrix must be linear in all but
-    probabilities."""
+    """Each gives a chain on the same states, whose matrix is linear in all but probabilities."""
     found = gradient(chain, asked)
 
     def slope(x: Parameter) -> float:
         if not x.is_probability:
-            return found.along(x.changed(2 * x.value).chain().matrix - chain.matrix) / x.value
+            return found.along(x.changed(2 * x.value).matrix - chain.matrix) / x.value
         low, high = x.around(min(_SMALL_STEP * x.value / x.room, 0.5))
-        change = x.changed(high).chain().matrix - x.changed(low).chain().matrix
+        change = x.changed(high).matrix - x.changed(low).matrix
         return found.along(change) / (high - low)
 
     return Sensitivities.of(found.value, [(x, slope(x)) for x in parameters if x.room])
 
 
-def of_property(model: Unbuilt, asked: Property, parameters: Iterable[Parameter]) -> Sensitivities:
+def of_property(
+    model: Chain | Unbuilt, asked: Property, parameters: Iterable[Parameter]
+) -> Sensitivities:
     """A probability near 1 is differentiated by its opposite, where that can be asked."""
 
     def solver(asked: Property) -> Callable[[Any, float], Solution]:

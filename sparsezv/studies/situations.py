@@ -1,40 +1,39 @@
 """A model up to its first failure, as a chain whose states have *situations*: what an engineer
 would say of them. Phases, queues and clocks are no part of a situation."""
 
-import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from sparsezv import measures
 from sparsezv.chain import Chain
-from sparsezv.errors import InputError, SolveError
+from sparsezv.errors import InputError
 from sparsezv.expressions import typed
 from sparsezv.expressions.syntax import Expression
-from sparsezv.linalg.matrices import canonical
 from sparsezv.models.components.system import System
 from sparsezv.models.trees.graph import EVENT, FORCED
-from sparsezv.models.trees.lowering import Form, periodic_inspections, program_of
+from sparsezv.models.trees.lowered import Lowered
+from sparsezv.models.trees.lowering import Form, periodic_inspections
 from sparsezv.models.trees.tree import FaultTree
+from sparsezv.models.unbuilt import Unbuilt
+from sparsezv.routes.options import Options
 from sparsezv.routes.study import Study
 from sparsezv.runtime.types import Ints, Mask
-from sparsezv.statespace.building import Builder, Needs, chain_on
+from sparsezv.statespace.building import Builder, Needs
 from sparsezv.statespace.explorer import TooManyStates
-from sparsezv.statespace.goal import Aim, Goal
 from sparsezv.statespace.layout import Layout
-from sparsezv.statespace.program import Program
 from sparsezv.statespace.start import initial_keys
-from sparsezv.statespace.truncation_bounds import Beyond, narrowing
 
+from .approximation import Approximation
 from .periodic import erlangized, periodic_of
-from .subject import Subject
+from .subject import checked
 
-_WHOLE, _LIKELY, _CLOCKED = 20_000, 300_000, 10_000  # states
-_GAP, _WIDEST_GAP = 1e-6, 1e-2
+_WHOLE, _CLOCKED = 20_000, 10_000  # states; the search takes some hundred solves on them
+_ENOUGH = Options(1e-6, is_lenient=True)  # the digits of a share that are shown
 #: What has happened between two situations; the first is None at the start.
 Words = Callable[[Mapping[str, Any] | None, Mapping[str, Any]], str]
 
@@ -62,14 +61,15 @@ class Situations(NamedTuple):
         return self.words(of(before), of(after)) or "the system goes down"
 
 
-def situations_of(model: Subject, down: Any) -> Situations:
+def situations_of(study: Study, down: Any) -> Situations:
+    model = checked(study.model)
     if isinstance(model, Chain):
         return _of_a_chain(model, model.states(down))
     if isinstance(model, FaultTree):
         return _of_a_tree(model, down)
     if isinstance(model, System):
-        return _of_a_system(model, down)
-    chain, note = _until_down(model._program, model._condition(down))
+        return _of_a_system(study, model, down)
+    chain, note = _until_down(study, down)
     return _of_a_chain(chain, chain.labels["down"])._replace(note=note)
 
 
@@ -89,15 +89,15 @@ def _assignments(before: Any, after: Mapping[str, Any], is_drawn: bool = False) 
     )
 
 
-def _of_a_system(system: System, down: Expression) -> Situations:
+def _of_a_system(study: Study, system: System, down: Expression) -> Situations:
     counts = {name: f"failed({name})" for name in system._state.faults}
     flags = {x.name: f"uncovered({x.name})" for x in system.uncertain}
     words = partial(_changes, counts, flags)
     if not system._state.tests:
-        chain, note = _until_down(system._program, system._condition(down))
+        chain, note = _until_down(study, down)
         facts = {x: chain.variables[x] for x in [*counts.values(), *flags.values()]}
         return Situations(chain, chain.labels["down"], facts, words, note)
-    whole = (periodic := periodic_of(Study(system))).chain
+    whole = (periodic := periodic_of(study)).chain
     chain, origins = erlangized(periodic, is_down := whole.states(down), _CLOCKED)
     facts = {x: whole.variables[x][origins] for x in [*counts.values(), *flags.values()]}
     note = (
@@ -114,8 +114,8 @@ def _of_a_tree(tree: FaultTree, down: Expression) -> Situations:
         raise InputError(
             f"{graph[name].where}: inspections at fixed times leave no sequences; see the cut sets"
         )
-    program = program_of(graph, {"down": root}, Form(reduced=False, traced=True))
-    chain, note = _until_down(program, program.labels["down"])
+    traced = Lowered(graph, {"down": root}, Form(reduced=False, traced=True))
+    chain, note = _until_down(Study(traced), "down")
     events = (x for x in graph.of_kind(EVENT) if not x.endswith(FORCED))
     counts = {graph[x].event.name: f"{x}.broken" for x in events}
     facts = {x: chain.variables[x] for x in counts.values()}
@@ -148,29 +148,22 @@ def _changes(
     return ", ".join(parts)
 
 
-def _until_down(program: Program, down: Expression) -> tuple[Chain, str]:
-    """With the label "down". Of a large model, the part that a failure is likely to pass."""
-    stop = typed.all_of([down, typed.apply("!", program.instant)])
-    needs = Needs({"down": down}, [], stop)
-    try:
-        return Builder(program, needs).run(max_states=_WHOLE).chain({})[0], ""
-    except TooManyStates:
-        pass
-    starts = initial_keys(program, Layout(program.variables))
-    returns = len(starts) == 1 and program.instant is typed.FALSE
-    home = program.start if returns else typed.FALSE
-    goal = Goal(Aim.REACH, measures.Reach(stop, avoid=home, after_step=returns), stop, home)
-    for bounds in narrowing(program, starts, goal, Beyond(), _LIKELY, _GAP, "auto"):
-        if (gap := bounds.upper / bounds.lower - 1 if bounds.lower else math.inf) <= _GAP:
-            break
-    if not gap <= _WIDEST_GAP:
-        raise SolveError(f"the ways to fail are spread over more than {bounds.states:,} states")
-    part, size = bounds.part, len(bounds.part.keys)
-    moves = part.merged().moves.tocoo()
-    matrix = canonical(
-        sp.csr_array((moves.data, (part.states[moves.row], moves.col)), (size, size))
+def _until_down(study: Study, states: Any) -> tuple[Chain, str]:
+    """With the label "down". Of a large model, the states that a failure is likely to pass."""
+    model = study.model
+    assert isinstance(model, Unbuilt)
+    program, down = model._program, model._condition(states)
+    needs = Needs({"down": down}, [], typed.all_of([down, typed.apply("!", program.instant)]))
+    if not model._size.is_tight or model._size.states <= _WHOLE:
+        with suppress(TooManyStates):
+            return Builder(program, needs).run(max_states=_WHOLE).chain({})[0], ""
+    returns = (
+        len(initial_keys(program, Layout(program.variables))) == 1
+        and program.instant is typed.FALSE
     )
-    initial = (np.arange(size) < len(starts)) / len(starts)
-    chain = chain_on(program, needs, part.keys, matrix, {}, initial, np.zeros(size, np.bool_))[0]
-    note = f"from the {bounds.states:,} likeliest states; the others matter by {gap:.1g} at most"
-    return replace(chain, kind="ctmc"), note
+    measure = measures.Reach(states, avoid="init" if returns else None, after_step=returns)
+    found = Approximation(study, measure, _ENOUGH)
+    chain = replace(chain := found.chain(), kind="ctmc", labels={"down": chain.states(states)})
+    size = f"{len(found.projection):,}"
+    note = f"from the {size} likeliest states; the others matter by {found.gap:.1g} at most"
+    return chain, note

@@ -11,7 +11,7 @@ from itertools import product
 from numbers import Real
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -24,15 +24,19 @@ from sparsezv.linalg import warm
 from sparsezv.properties import Property
 from sparsezv.routes.options import Options
 from sparsezv.routes.study import Study
+from sparsezv.routes.truncate import Truncate
 from sparsezv.runtime.cluster import Cluster, require_client
 from sparsezv.runtime.display import Shown, Table
 from sparsezv.runtime.progress import checkpoint, cores, time_limit, worker_threads
 from sparsezv.runtime.types import Floats
 
 from .explored import Explorations, shape_of
-from .figures import Figure, Ledger, UndefinedError, asked_of
+from .figures import Figure, Ledger, UndefinedError, asked_of, main_measure
 from .parameters import changed
 from .subject import Subject, checked
+
+if TYPE_CHECKING:
+    from sparsezv.statespace.projection import Seed
 
 MAX_POINTS = 100_000
 _MOST_SHOWN, _MOST_IN_A_ROW = 1000, 200
@@ -103,7 +107,8 @@ def sweep(
 ) -> Sweep:
     """Certified values at all combinations of the values of `constants`.
 
-    Points that differ only in rates or probabilities share one exploration of the states.
+    Points that differ only in rates or probabilities share one exploration of the states, or
+    start from one truncation.
 
     Parameters
     ----------
@@ -223,7 +228,8 @@ def swept(job_at: Callable[[Point], Job], points: Sequence[Point], running: Runn
     def stops(row: list[int]) -> Iterator[_Stop]:
         return (_Stop(points[i], places[i], job(points[i])) for i in row)
 
-    work, found = partial(_along, running.options), list[list[Outcome]]()
+    seed = None if smooth else _seed(job(points[order[len(order) // 2]]), running.options)
+    work, found = partial(_along, running.options, seed), list[list[Outcome]]()
     with worker_threads(min(threads, len(rows))) as submit:
         if cluster is None:
             shared = Explorations() if smooth else None
@@ -262,8 +268,25 @@ class _Stop(NamedTuple):
     job: Job
 
 
+def _seed(job: Job, options: Options) -> "Seed | None":
+    """If the model is truncated, the states with which every point starts. They are the same for
+    all, so no result depends on the order of the work."""
+    study, options = Study(job.model), options.but(rtol=options.rtol / 2)  # so that few must grow
+    ledger = Ledger(study, options)
+    for asked in job.measures.values():
+        with suppress(InputError):  # it is raised in its turn
+            first = (
+                asked
+                if isinstance(asked, Property)
+                else Property("", main_measure(job.model, asked))
+            )
+            if isinstance(study.first_route(first, options), Truncate):
+                _outcome(study, ledger, asked, options)
+    return study.route(Truncate).seed()
+
+
 def _along(
-    options: Options, shared: Explorations | None, stops: Iterable[_Stop]
+    options: Options, seed: "Seed | None", shared: Explorations | None, stops: Iterable[_Stop]
 ) -> list[list[Outcome]]:
     """Each solve starts from a guess that the earlier ones give."""
     row, found = warm.Row(), []
@@ -271,7 +294,9 @@ def _along(
         with located(_where(point)), row.at(place) if shared else nullcontext():
             with suppress(SolveError), time_limit(options.timeout):  # else the routes try
                 model = shared.built(model) if shared else model
-            study = Study(model, [x for x in measures.values() if isinstance(x, Property)])
+            study = Study(
+                model, [x for x in measures.values() if isinstance(x, Property)], seed=seed
+            )
             ledger = Ledger(study, options)
             found.append([_outcome(study, ledger, x, options) for x in measures.values()])
     return found

@@ -157,7 +157,7 @@ class System(Description, Unbuilt):
         memory.require(survey.bytes_needed(self, self.estimated_states), f"building {size}", remedy)
         return super()._explored(hidden, max_moves)
 
-    def _amount(self, text: str) -> Expression:
+    def _amount(self, text: str | Expression) -> Expression:
         return self._scope.amount(expanded(self, self._parsed(text)), "the expression")
 
     def rarer(self, factor: float) -> "System":

@@ -35,9 +35,13 @@ class _Decomposing(QueryRoute):
 
     def offer_for(self, model: Unbuilt, queries: Sequence[Query], options: Options) -> Offer:
         found = self._of(model, queries[-1])
-        return found if isinstance(found, str | InputError) else [self._cost(queries[-1].measure)]
+        return (
+            found
+            if isinstance(found, str | InputError)
+            else [self._cost(queries[-1].measure, found)]
+        )
 
-    def _cost(self, measure: measures.Measure) -> float:
+    def _cost(self, measure: measures.Measure, whole: "Decomposition") -> float:
         return 0
 
     def values(self, model: Unbuilt, queries: Sequence[Query], options: Options) -> Progress:
@@ -65,7 +69,7 @@ class IndependentParts(_Decomposing):
 
         return decomposed(model, query, type(self.study))
 
-    def _cost(self, measure: measures.Measure) -> float:
-        """Some small solves; or for a quadrature, one at each of thousands of times."""
+    def _cost(self, measure: measures.Measure, whole: "Decomposition") -> float:
+        """Some small solves; or truncations, or for a quadrature solves at thousands of times."""
         is_integral = isinstance(measure, measures.Outages) and measures.is_timed(measure)
-        return 2 * SECOND if is_integral else FREE
+        return 2 * SECOND if is_integral or whole.has_large_parts else FREE

@@ -21,6 +21,7 @@ from sparsezv.models.components.rule_syntax import COUNTS
 from sparsezv.models.components.rules import expanded
 from sparsezv.models.components.system import System
 from sparsezv.properties.formulas import Query
+from sparsezv.routes.route import SECOND
 from sparsezv.runtime.progress import checkpoint, grace
 
 from .logs import DOWN
@@ -51,16 +52,20 @@ def decomposed(system: System, query: Query, studies: Studies) -> Decomposition 
             return "the measure depends on more than the states of the subsystems at one time"
     system._condition(states)  # a slip in it is named here
     try:
-        part = _Parts(system, is_interval, studies).structure(system._expression(states))
+        parts = _Parts(system, is_interval, studies)
+        part = parts.structure(system._expression(states))
     except _Tied:
         return "crews, pools, common causes, rates or the condition tie the components together"
     method = f"subsystems apart ({sum(1 for _ in part.modules()):,} solved)"
-    return Decomposition(part, DOWN ^ query.negated, lambda: method)
+    return Decomposition(
+        part, DOWN ^ query.negated, lambda: method, None, parts.most_moves > SECOND
+    )
 
 
 class _Parts:
     def __init__(self, system: System, is_interval: bool, studies: Studies) -> None:
         self._system, self._is_interval = system, is_interval
+        self.most_moves = 0  # roughly, in the chain of a subsystem
         self._all, self._studies = {x.name for x in system.components}, studies
         state = system._state
         # The ties that hold between all copies, and those that hold within each.
@@ -175,6 +180,8 @@ class _Parts:
         block, one_copy = self._block(condition), copies > 1
         if not block or (block == self._all and not one_copy):
             raise _Tied
+        units = (x.units + 1 for x in self._system.components if x.name in block)
+        self.most_moves = max(self.most_moves, len(block) * math.prod(units))
         model = partial(self._subsystem, condition, block, one_copy)
         return Module(model, _HOLDS, self._is_interval, self._studies)
 

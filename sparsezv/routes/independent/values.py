@@ -30,6 +30,7 @@ class Decomposition(NamedTuple):
     side: int
     method: Callable[[], str]
     value: Callable[[measures.Measure, Options], Solution] | None = None
+    has_large_parts: bool = False  # which cannot be built
 
 
 def narrowing(whole: Decomposition, each: Sequence[measures.Measure], options: Options) -> Progress:

@@ -1,0 +1,172 @@
+"""How far a truncation grows in each round, and when it stops.
+
+The gap between the bounds is about proportional to the flow that leaks, which falls as a power of
+the number of states. Those two rules predict the size that a tolerance needs.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+from sparsezv import measures
+from sparsezv.expressions import typed
+from sparsezv.expressions.intervals import Interval
+from sparsezv.expressions.syntax import Expression
+from sparsezv.runtime import memory
+from sparsezv.statespace.compiled import Compiled
+from sparsezv.statespace.goal import Aim, Goal, reward_range
+from sparsezv.statespace.numbering import MAX_STATES
+from sparsezv.statespace.projection import Projection
+from sparsezv.statespace.truncation_bounds import Truncated
+
+from .options import GOOD, Options
+from .route import LONG, SECOND
+
+_FIRST_SIZE = 64  # states; a round with fewer takes no less time
+_LEAST_GROWTH, _MOST_GROWTH = 1.3, 4.0  # less repeats a pass for little, more overshoots
+_MARGIN = 1.3  # on the predicted fall of the gap, so that one more round mostly does
+_CHEAP = 3000  # states, on which even a time-bounded solve is quick
+_LOST = 1e3  # a relative gap from which flow alone seems not to find what is asked for
+_BYTES_PER_STATE, _BYTES_PER_ENTRY = 300, 100  # with the copies that the solves make
+_TREND_FROM = 1e7  # moves; the gaps of smaller truncations fall too unevenly to extrapolate far
+_HOPELESS = 100  # times the states that fit: a margin for the error of that extrapolation
+_TRY = "loosen rtol, or simulate it instead"
+
+
+class Growth:
+    """`each` are the points of a curve. A pass may list `most_moves`."""
+
+    def __init__(
+        self,
+        projection: Projection,
+        goal: Goal,
+        each: Sequence[measures.Measure],
+        options: Options,
+        most_moves: float,
+    ) -> None:
+        self._projection, self._goal, self._each, self._options = projection, goal, each, options
+        self._most_moves = min(most_moves, LONG if options.is_lenient else math.inf)
+        self.most_states, self._room = options.max_states or MAX_STATES, memory.available()
+        self._outside = reward_range(projection.program, goal)
+
+    def rounds(self, has_threshold: bool) -> Iterator[tuple[list[Interval], str, str]]:
+        """Yield the bounds, their method, and what the user can do if they are the last."""
+        projection, options = self._projection, self._options
+        best = [Interval(-math.inf, math.inf)] * len(self._each)
+        gap, per_leak, aim = math.inf, math.inf, options.rtol
+        if len(projection) == projection.starts:
+            projection.grow(min(_FIRST_SIZE, self.most_states // 2), self.most_states)
+        while True:
+            size, is_claimed = len(projection), options.drift is not None and bool(projection.time)
+            truncated = Truncated(projection, self._goal, self._outside, is_claimed, options.method)
+            likely = min(per_leak * projection.leaked, gap, GOOD) if options.is_lenient else 0.0
+            leaked = truncated.steer(max(options.rtol, min(likely / 100, 1e-5)) / 20)
+            projection.note(leaked)
+            most = self._most()
+            is_last = size >= 0.97 * most or not leaked or projection.is_stuck
+            expected = per_leak * leaked if per_leak < math.inf else 0.0
+            is_dear = measures.is_timed(self._goal.measure) and size > _CHEAP and not has_threshold
+            if is_last or not is_dear or expected <= _MARGIN * aim:
+                ends = truncated.bounds(self._each)
+                best = [
+                    Interval(max(x.low, y.low), min(x.high, y.high))
+                    for x, y in zip(best, ends, strict=True)
+                ]
+                before, gap = gap, max(map(_relative_gap, best))
+                per_leak, expected = gap / leaked if leaked else math.inf, gap
+                is_large = truncated.links.moves > _TREND_FROM and not options.max_states
+                is_hopeless = (
+                    is_large
+                    and not (options.is_lenient or has_threshold)
+                    and (
+                        self._needed(gap, options.rtol) > _HOPELESS * most
+                        and (gap < math.inf or before == math.inf)
+                    )
+                )
+                claim = ", beyond which the drift is taken on trust" * (
+                    is_claimed and not truncated.is_whole
+                )
+                method = f"likely part ({size:,} states{claim}) + {truncated.log.summary()}"
+                yield best, method, self._cause(is_hopeless or is_last)
+                if is_last or is_hopeless:
+                    return
+            aim = options.rtol
+            if (
+                options.is_lenient
+                and not has_threshold
+                and not self._is_cheap(self._needed(expected, aim))
+            ):
+                if gap <= (aim := GOOD) and not self._is_cheap(size * 100):
+                    return
+                aim = GOOD if expected > GOOD else options.rtol
+            self._grow(min(self._needed(expected, aim), 0.2 * size + 0.8 * most + 1), most, gap)
+
+    def _is_cheap(self, size: float) -> bool:
+        return size * self._projection.links.moves / len(self._projection) <= SECOND
+
+    def _most(self) -> int:
+        """The states that the limits allow."""
+        links, size = self._projection.links, len(self._projection)
+        room = self._room / (_BYTES_PER_STATE + _BYTES_PER_ENTRY * links.matrix.nnz / size)
+        return int(min(self.most_states, room, self._most_moves / max(links.moves / size, 1)))
+
+    def _needed(self, gap: float, rtol: float) -> float:
+        """The size at which the gap is expected to meet the tolerance."""
+        if not rtol < gap < math.inf:
+            return (
+                len(self._projection)
+                * (_MOST_GROWTH if gap > rtol else 1.0)
+                * (1e9 if gap == math.inf else 1)
+            )
+        power = math.log(_MARGIN * gap / rtol) / self._projection.slope
+        return len(self._projection) * math.exp(min(power, 100))
+
+    def _grow(self, needed: float, most: int, gap: float) -> None:
+        """While the value is lost in the gap, half goes to the states that lead to it."""
+        projection, size = self._projection, len(self._projection)
+        wanted = min(int(min(max(needed, _LEAST_GROWTH * size), _MOST_GROWTH * size)) + 1, most)
+        is_tight = size >= min(1000, most / 8)
+        if (
+            is_tight
+            and gap > (_LOST if most > 100 * size else 1.0)
+            and self._is_cheap(30 * size)
+            and self._guide
+        ):
+            projection.grow((size + wanted) // 2 + 1, most, self._guide)
+        if len(projection) < most:
+            projection.grow(max(wanted, len(projection) + 1), most)
+        projection.is_stuck = (
+            len(projection) == size and projection.links.matrix.nnz == self._entries
+        )
+        self._entries = projection.links.matrix.nnz
+
+    _entries = 0
+
+    @cached_property
+    def _guide(self) -> Expression | None:
+        """An importance function for the states that matter to the goal."""
+        from sparsezv.statespace.importance_function import ImportanceFunction
+
+        goal, projection = self._goal, self._projection
+        has_target = goal.aim in (Aim.REACH, Aim.UNTIL)
+        rare = goal.target if has_target else typed.apply("!=", goal.rate, 0)
+        compiled, killing = Compiled(projection.program, goal.stop), 1 / max(goal.horizon, 1e-290)
+        guess = ImportanceFunction(
+            compiled, projection.keys[0].copy(), killing, [rare]
+        ).probability(rare)
+        return None if guess.op == "number" else guess
+
+    def _cause(self, is_final: bool) -> str:
+        if self._goal.aim in (Aim.UNTIL, Aim.LONG_RUN) and self._projection.time is None:
+            return "nothing bounds the time to get back to the start; give drift, or simulate it"
+        if is_final and not self._options.max_states and self._most_moves == math.inf:
+            return f"no truncation that fits in memory will; {_TRY}"
+        return f"raise max_states, {_TRY}" if self._options.max_states else _TRY
+
+
+def _relative_gap(ends: Interval) -> float:
+    if ends.low == ends.high:
+        return 0.0
+    return (
+        (ends.high - ends.low) / min(map(abs, ends)) if ends.low > 0 or ends.high < 0 else math.inf
+    )
