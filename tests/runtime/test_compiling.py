@@ -161,7 +161,9 @@ def test_a_helper_counts_no_references():
         code = function.inspect_llvm(signature)
         return code[code.index("define") :].partition("\n}\n")[0].count("@NRT_")
 
-    assert counts(compiling._borrowed(numba.typeof(two))) == 0 < counts(numba.typeof(two))
+    assert counts(compiling._borrowed(numba.typeof(two))) == 0
+    if numba.version_info[:2] > (0, 61):  # which prunes the counts of so small a helper by itself
+        assert counts(numba.typeof(two)) > 0
 
 
 def test_a_helper_cannot_return_what_it_has_borrowed():
