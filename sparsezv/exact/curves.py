@@ -28,7 +28,7 @@ from sparsezv.runtime.types import Floats
 
 from . import timed
 from .phases import plan_of, steps_or_time
-from .solution import Bounds, Solution
+from .solution import Bounds, Solution, at_most_one
 from .solve import bounds_of, bracketed, without_outages
 from .stationary import stationary
 
@@ -96,6 +96,11 @@ def along(
     model: Chain | Mission, each: Sequence[measures.Measure], rtol: float
 ) -> Iterator[Bounds]:
     """Of measures that differ only in their finite horizon: in one pass, if they have one phase."""
+    if isinstance(model, Chain) and all(map(_is_at_one_time, each)):
+        inside = model.states(vars(each[0])["target"]).astype(float)
+        instants = [measures.Instant(inside, vars(x)["horizon"]) for x in each]
+        yield from (Bounds(at_most_one(x), y) for x, y in along(model, instants, rtol))
+        return
     if isinstance(model, Mission) or not all(map(_has_one_phase, each)):
         yield from (bounds_of(model, measure, rtol) for measure in each)
         return
@@ -104,6 +109,13 @@ def along(
     timed.require_reachable(rtol)
     parts = [timed.at_start(part, durations, log_tolerance(rtol), log) for part in plan.parts()]
     yield from (bracketed(list(point), [], plan, rtol, log) for point in zip(*parts, strict=True))
+
+
+def _is_at_one_time(measure: measures.Measure) -> bool:
+    is_plain = (
+        isinstance(measure, measures.Reach) and measure.avoid is None and not measure.after_step
+    )
+    return is_plain and vars(measure)["start"] == vars(measure)["horizon"] > 0
 
 
 def _has_one_phase(measure: measures.Measure) -> bool:

@@ -168,6 +168,13 @@ def quotient(above: Solution, below: Solution | float) -> Solution:
     return replace(found, value=min(max(above.value / below.value, found.lower), found.upper))
 
 
+def at_most_one(found: Solution) -> Solution:
+    """Of a probability that was solved as a reward."""
+    numbers = (min(x, 1.0) for x in (found.value, found.lower, found.upper))
+    logs = (min(x, 0.0) for x in (found.log_value, found.log_lower, found.log_upper))
+    return Solution(*numbers, *logs, found.method)  # type: ignore[arg-type, call-arg]
+
+
 def complement(probability: Solution) -> Solution:
     """One minus it. That keeps the relative tolerance of a probability up to a half."""
     if probability.log_upper == -math.inf:

@@ -19,10 +19,11 @@ from sparsezv.statespace.numbering import MAX_STATES
 from sparsezv.statespace.projection import Projection
 from sparsezv.statespace.truncation_bounds import Truncated
 
-from .options import GOOD, Options
+from .options import FAIR, GOOD, Options
 from .route import LONG, SECOND
 
 _FIRST_SIZE = 64  # states; a round with fewer takes no less time
+_FIRST_STATES = 100_000  # where few moves are leaks, all the rounds up to so many take a second
 _LEAST_GROWTH, _MOST_GROWTH = 1.3, 4.0  # less repeats a pass for little, more overshoots
 _MARGIN = 1.3  # on the predicted fall of the gap, so that one more round mostly does
 _CHEAP = 3000  # states, on which even a time-bounded solve is quick
@@ -34,7 +35,7 @@ _TRY = "loosen rtol, or simulate it instead"
 
 
 class Growth:
-    """`each` are the points of a curve. A pass may list `most_moves`."""
+    """`each` are the points of a curve. An attempt that `is_first` is a short one."""
 
     def __init__(
         self,
@@ -42,64 +43,80 @@ class Growth:
         goal: Goal,
         each: Sequence[measures.Measure],
         options: Options,
-        most_moves: float,
+        is_first: bool,
     ) -> None:
         self._projection, self._goal, self._each, self._options = projection, goal, each, options
-        self._most_moves = min(most_moves, LONG if options.is_lenient else math.inf)
-        self.most_states, self._room = options.max_states or MAX_STATES, memory.available()
+        self._most_moves = SECOND if is_first else LONG if options.is_lenient else math.inf
+        self._most_states = (
+            _FIRST_STATES if is_first and not projection.time else options.max_states or MAX_STATES
+        )
+        self._is_first, self._is_stuck, self._room = is_first, False, memory.available()
         self._outside = reward_range(projection.program, goal)
 
     def rounds(self, has_threshold: bool) -> Iterator[tuple[list[Interval], str, str]]:
         """Yield the bounds, their method, and what the user can do if they are the last."""
         projection, options = self._projection, self._options
-        best = [Interval(-math.inf, math.inf)] * len(self._each)
-        gap, per_leak, aim = math.inf, math.inf, options.rtol
+        is_lenient, is_claimed = options.is_lenient and not has_threshold, options.drift is not None
+        best, aim = [Interval(-math.inf, math.inf)] * len(self._each), options.rtol
+        gap = per_leak = math.inf  # relative; and that over the leak, at the last solve
         if len(projection) == projection.starts:
-            projection.grow(min(_FIRST_SIZE, self.most_states // 2), self.most_states)
+            projection.grow(min(_FIRST_SIZE, self._most_states // 2), self._most_states)
         while True:
-            size, is_claimed = len(projection), options.drift is not None and bool(projection.time)
-            truncated = Truncated(projection, self._goal, self._outside, is_claimed, options.method)
-            likely = min(per_leak * projection.leaked, gap, GOOD) if options.is_lenient else 0.0
-            leaked = truncated.steer(max(options.rtol, min(likely / 100, 1e-5)) / 20)
-            projection.note(leaked)
-            most = self._most()
-            is_last = size >= 0.97 * most or not leaked or projection.is_stuck
+            size, most = len(projection), self._most()
+            truncated = Truncated(
+                projection,
+                self._goal,
+                self._outside,
+                is_claimed and bool(projection.time),
+                options.method,
+            )
+            projection.note(leaked := truncated.steer(self._inner_tolerance(gap)))
+            is_last = size >= 0.97 * most or not leaked or self._is_stuck
             expected = per_leak * leaked if per_leak < math.inf else 0.0
             is_dear = measures.is_timed(self._goal.measure) and size > _CHEAP and not has_threshold
             if is_last or not is_dear or expected <= _MARGIN * aim:
-                ends = truncated.bounds(self._each)
-                best = [
-                    Interval(max(x.low, y.low), min(x.high, y.high))
-                    for x, y in zip(best, ends, strict=True)
-                ]
-                before, gap = gap, max(map(_relative_gap, best))
-                per_leak, expected = gap / leaked if leaked else math.inf, gap
-                is_large = truncated.links.moves > _TREND_FROM and not options.max_states
-                is_hopeless = (
-                    is_large
-                    and not (options.is_lenient or has_threshold)
-                    and (
-                        self._needed(gap, options.rtol) > _HOPELESS * most
-                        and (gap < math.inf or before == math.inf)
-                    )
-                )
-                claim = ", beyond which the drift is taken on trust" * (
-                    is_claimed and not truncated.is_whole
-                )
-                method = f"likely part ({size:,} states{claim}) + {truncated.log.summary()}"
-                yield best, method, self._cause(is_hopeless or is_last)
-                if is_last or is_hopeless:
-                    return
-            aim = options.rtol
-            if (
-                options.is_lenient
-                and not has_threshold
-                and not self._is_cheap(self._needed(expected, aim))
+                ends = zip(best, truncated.bounds(self._each), strict=True)
+                best = [Interval(max(x.low, y.low), min(x.high, y.high)) for x, y in ends]
+                expected = gap = max(map(_relative_gap, best))
+                per_leak = gap / leaked if leaked else math.inf
+                yield best, self._method(truncated), self._cause(is_last)
+            if is_last or (
+                is_lenient
+                and gap <= GOOD
+                and not self._is_cheap(max(self._needed(gap, options.rtol), 10 * size))
             ):
-                if gap <= (aim := GOOD) and not self._is_cheap(size * 100):
-                    return
-                aim = GOOD if expected > GOOD else options.rtol
+                return
+            aim = (
+                GOOD
+                if is_lenient
+                and not self._is_cheap(self._needed(expected, options.rtol))
+                and gap > GOOD
+                else options.rtol
+            )
+            needed = self._needed(expected, FAIR if is_lenient else aim)
+            if not (has_threshold or options.max_states) and self._is_hopeless(needed, most):
+                yield best, self._method(truncated), self._cause(True)
+                return
             self._grow(min(self._needed(expected, aim), 0.2 * size + 0.8 * most + 1), most, gap)
+
+    def _method(self, truncated: Truncated) -> str:
+        is_trusted = (
+            self._options.drift is not None and self._projection.time and not truncated.is_whole
+        )
+        claim = ", beyond which the drift is taken on trust" * bool(is_trusted)
+        return f"likely part ({len(self._projection):,} states{claim}) + {truncated.log.summary()}"
+
+    def _inner_tolerance(self, gap: float) -> float:
+        """Of the solves: a small share of what is asked, or of the gap that is to be expected."""
+        if self._options.is_lenient and not self._is_cheap(100 * len(self._projection)):
+            return max(self._options.rtol, min(gap, GOOD) / 1000) / 20
+        return self._options.rtol / 20
+
+    def _is_hopeless(self, needed: float, most: int) -> bool:
+        """A first attempt gives way sooner, as other routes are waiting."""
+        if self._is_first:
+            return len(self._projection) > 3 * _CHEAP and needed > 10 * most
+        return self._projection.links.moves > _TREND_FROM and needed > _HOPELESS * most
 
     def _is_cheap(self, size: float) -> bool:
         return size * self._projection.links.moves / len(self._projection) <= SECOND
@@ -108,22 +125,21 @@ class Growth:
         """The states that the limits allow."""
         links, size = self._projection.links, len(self._projection)
         room = self._room / (_BYTES_PER_STATE + _BYTES_PER_ENTRY * links.matrix.nnz / size)
-        return int(min(self.most_states, room, self._most_moves / max(links.moves / size, 1)))
+        return int(min(self._most_states, room, self._most_moves / max(links.moves / size, 1)))
 
     def _needed(self, gap: float, rtol: float) -> float:
         """The size at which the gap is expected to meet the tolerance."""
-        if not rtol < gap < math.inf:
-            return (
-                len(self._projection)
-                * (_MOST_GROWTH if gap > rtol else 1.0)
-                * (1e9 if gap == math.inf else 1)
-            )
+        if gap == math.inf:  # nothing tells yet; a return time that is missing never will
+            return math.inf if self._lacks_return_time else _MOST_GROWTH * len(self._projection)
+        if gap <= rtol:
+            return len(self._projection)
         power = math.log(_MARGIN * gap / rtol) / self._projection.slope
         return len(self._projection) * math.exp(min(power, 100))
 
     def _grow(self, needed: float, most: int, gap: float) -> None:
         """While the value is lost in the gap, half goes to the states that lead to it."""
         projection, size = self._projection, len(self._projection)
+        entries = projection.links.matrix.nnz
         wanted = min(int(min(max(needed, _LEAST_GROWTH * size), _MOST_GROWTH * size)) + 1, most)
         is_tight = size >= min(1000, most / 8)
         if (
@@ -135,12 +151,11 @@ class Growth:
             projection.grow((size + wanted) // 2 + 1, most, self._guide)
         if len(projection) < most:
             projection.grow(max(wanted, len(projection) + 1), most)
-        projection.is_stuck = (
-            len(projection) == size and projection.links.matrix.nnz == self._entries
-        )
-        self._entries = projection.links.matrix.nnz
+        self._is_stuck = (len(projection), projection.links.matrix.nnz) == (size, entries)
 
-    _entries = 0
+    @property
+    def _lacks_return_time(self) -> bool:
+        return self._goal.aim in (Aim.UNTIL, Aim.LONG_RUN) and self._projection.time is None
 
     @cached_property
     def _guide(self) -> Expression | None:
@@ -157,7 +172,7 @@ class Growth:
         return None if guess.op == "number" else guess
 
     def _cause(self, is_final: bool) -> str:
-        if self._goal.aim in (Aim.UNTIL, Aim.LONG_RUN) and self._projection.time is None:
+        if self._lacks_return_time:
             return "nothing bounds the time to get back to the start; give drift, or simulate it"
         if is_final and not self._options.max_states and self._most_moves == math.inf:
             return f"no truncation that fits in memory will; {_TRY}"

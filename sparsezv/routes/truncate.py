@@ -29,8 +29,6 @@ if TYPE_CHECKING:
 
     from .study import Study
 
-_FIRST_ATTEMPT = SECOND  # moves in a pass, of which most are leaks that cost little
-_FIRST_STATES = 100_000  # where few are leaks, all the rounds up to so many take a second or two
 _SINGLE = "a truncation bounds only a single P, S, R or T operator, from the start"
 
 
@@ -178,8 +176,7 @@ def _growing(
 ) -> Iterator[tuple[int, Bounds]]:
     from .growth import Growth
 
-    growth = Growth(projection, goal, each, options, _FIRST_ATTEMPT if is_first else math.inf)
-    growth.most_states = _FIRST_STATES if is_first and not projection.time else growth.most_states
+    growth = Growth(projection, goal, each, options, is_first)
     aim = "decide the threshold" if threshold else f"give a relative tolerance of {options.rtol:g}"
     for ends, method, cause in growth.rounds(threshold is not None):
         obstacle = SolveError(f"the {len(projection):,} likeliest states do not {aim}; {cause}")

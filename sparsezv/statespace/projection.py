@@ -117,7 +117,6 @@ class Projection:
         self._links: Links | None = None
         self._threshold = 0.0  # of the last growth
         self._moves_per_state, self._yield, self._patience = 16.0, 1.0, 1e-3
-        self.is_stuck = False  # whether growth has added nothing
         self._trend: list[tuple[int, float]] = []
         self._add(starts, np.full(len(starts), 1 / len(starts)))
 
@@ -144,10 +143,6 @@ class Projection:
     def note(self, leaked: float) -> None:
         """The flow that leaks from the set as it is now."""
         self._trend = [*(x for x in self._trend[-2:] if x[0] < len(self)), (len(self), leaked)]
-
-    @property
-    def leaked(self) -> float:
-        return self._trend[-1][1] if self._trend else math.inf
 
     @property
     def slope(self) -> float:

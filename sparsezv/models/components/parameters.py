@@ -83,10 +83,21 @@ def _amended(system: Description, changes: Callable[[str, Any], dict[str, Any]])
 
 
 def clusters(items: Iterable[tuple[set[str], Any]]) -> list[tuple[set[str], list[Any]]]:
-    """Items whose sets overlap are put together."""
-    found = list[tuple[set[str], list[Any]]]()
-    for names, item in items:
-        met = [x for x in found if x[0] & names]
-        found = [x for x in found if not x[0] & names]
-        found.append((names.union(*(x for x, _ in met)), [*(y for _, x in met for y in x), item]))
-    return found
+    """Items whose sets overlap are put together, by union and find."""
+    listed, owner = list(items), dict[str, int]()
+    parent = list(range(len(listed)))
+
+    def root(i: int) -> int:
+        while parent[i] != i:
+            parent[i] = i = parent[parent[i]]
+        return i
+
+    for i, (names, _) in enumerate(listed):
+        for name in names:
+            parent[root(owner.setdefault(name, i))] = i
+    found = dict[int, tuple[set[str], list[Any]]]()
+    for i, (names, item) in enumerate(listed):
+        union, members = found.setdefault(root(i), (set(), []))
+        union.update(names)
+        members.append(item)
+    return list(found.values())

@@ -80,7 +80,11 @@ class _Parts:
                 tie |= self._read(expression_of(text, fault.name))
             (within if self._is_local(tie) else across).append(tie)
         self._shared = set[str]().union(*across)
-        self._blocks = [tie & self._all for tie, _ in clusters((x, None) for x in across + within)]
+        blocks = (
+            frozenset(tie & self._all) for tie, _ in clusters((x, None) for x in across + within)
+        )
+        self._block_of = {name: block for block in blocks for name in block}
+        self._units = {x.name: x.units for x in system.components}
 
     def _owner(self, name: str) -> str:
         faults = self._system._state.faults
@@ -110,8 +114,7 @@ class _Parts:
         return self._all | {_EVERYTHING}
 
     def _block(self, node: Expression) -> set[str]:
-        read = self._read(node)
-        return set[str]().union(*(x for x in self._blocks if x & read))
+        return set[str]().union(*{self._block_of[x] for x in self._read(node) & self._all})
 
     def structure(self, node: Expression) -> Part:
         node = joined("|", self._terms(node, "|"))
@@ -177,10 +180,11 @@ class _Parts:
 
     def _of_a_part(self, condition: Expression, copies: int = 1) -> Part:
         """With several `copies`, of one of them."""
+        checkpoint("finding the independent subsystems")
         block, one_copy = self._block(condition), copies > 1
         if not block or (block == self._all and not one_copy):
             raise _Tied
-        units = (x.units + 1 for x in self._system.components if x.name in block)
+        units = (self._units[name] + 1 for name in block)
         self.most_moves = max(self.most_moves, len(block) * math.prod(units))
         model = partial(self._subsystem, condition, block, one_copy)
         return Module(model, _HOLDS, self._is_interval, self._studies)
