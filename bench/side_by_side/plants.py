@@ -20,7 +20,8 @@ COMMANDS = {
     "report": "report",
     "one solve, 1e-3": "solve unavailability --rtol 1e-3",
     "sweep of 20": "sweep unavailability --rtol 1e-3 --const {}=1e-5:2e-6:4.8e-5",
-    "200 draws": "uncertainty unavailability --rtol 1e-3 --uncertain {}=lognormal(3e-5,3) -n 200 --seed 1",
+    "200 draws": "uncertainty unavailability --rtol 1e-3 -n 200 --seed 1 "
+    "--uncertain {}=lognormal(3e-5,3)",
 }
 
 

@@ -76,7 +76,10 @@ def proved_digits(found: Solution) -> tuple[str, str, str]:
     gap = found.log_upper - found.log_lower
     if not 1e-8 < gap < math.inf:
         return found.digits()
-    count = max(math.ceil(-math.log10(gap)), 1)
+    size = found.log_value / math.log(10)
+    count = max(
+        math.floor(size) - math.ceil(size + math.log10(gap)) + 1, 1
+    )  # to a unit of the last
     return found.digits(count)[0], *found.digits(count + 2)[1:]
 
 
