@@ -21,7 +21,9 @@ QUEUES = """ctmc module m a:[0..30]; b:[0..30];
 endmodule rewards true : 100 + a + b; endrewards"""
 
 
-@pytest.mark.parametrize("seed", [long(6), 11], ids=["a bound on a sum", "a hidden cost"])
+@pytest.mark.parametrize(
+    "seed", [long(6), 11, long(105)], ids=["a sum", "a hidden cost", "behind a bottleneck"]
+)
 def test_a_rare_part_of_a_network_is_found(tmp_path, seed):
     text, question, value = random_network(seed)
     sampler = zv.Sampler(loaded(tmp_path, text), question, LikelyPart(max_states=100))

@@ -1,7 +1,8 @@
 """Level functions for splitting, and the conditions behind a reward, read from the expressions.
 
 The distance to a comparison is the difference of its sides. Distances add up over a conjunction,
-and the least counts in a disjunction.
+and the least counts in a disjunction. The likeliest path may first build up something else, such as
+a queue further upstream; so a second level function also counts the other variables, by half.
 """
 
 import math
@@ -14,7 +15,7 @@ from sparsezv.expressions.operators import COMPARISONS, DEMANDS
 from sparsezv.expressions.syntax import Expression
 from sparsezv.expressions.typed import apply
 from sparsezv.runtime.types import Ints
-from sparsezv.statespace.compiled import Columns
+from sparsezv.statespace.compiled import Columns, Compiled
 from sparsezv.statespace.goal import Goal
 from sparsezv.statespace.layout import Layout
 from sparsezv.statespace.program import Program, together
@@ -51,9 +52,10 @@ def cases_of(rate: Expression, layout: Layout, origin: Ints) -> list[Expression]
     return [apply("!", x) if y else x for x, y in zip(tests, holds, strict=True)]
 
 
-def bins_of(conditions: Sequence[Expression], layout: Layout, origin: Ints) -> list[Expression]:
-    """For the farthest alternatives of the conditions, a function that rises from 0 at `origin` to
-    the last bin where it holds. There are none if all are near."""
+def bins_of(conditions: Sequence[Expression], compiled: Compiled, origin: Ints) -> list[Expression]:
+    """For the farthest alternatives of the conditions, functions that rise from 0 at `origin` to
+    the last bin where they hold. There are none if all are near."""
+    layout, variables = compiled.layout, compiled.program.variables
     each = [y for x in conditions for y in _alternatives(x)]
     distances = [_distance(x) for x in (each if len(each) <= MAX_LEVELS else conditions)]
     found = [
@@ -64,6 +66,16 @@ def bins_of(conditions: Sequence[Expression], layout: Layout, origin: Ints) -> l
     if not any(start >= _FAR or x.type == typed.REAL for start, x in found):
         return []
     found = sorted(found, key=lambda pair: -pair[0])[:MAX_LEVELS]
+    state = layout.unpacked(origin)
+    counts = [x for x in variables if x.type == typed.INT and x.size > 2 * _FAR]
+    for start, distance in found[: MAX_LEVELS - len(found)]:
+        own = distance.names()
+        away = [
+            apply("-", typed.as_real(x.read), state[x.name]) for x in counts if x.name not in own
+        ]
+        if away:
+            others = typed.total(apply("abs", x) for x in away)
+            found.append((start, apply("-", distance, apply("*", others, 0.5))))
     return [apply("-", BINS - 1, apply("*", x, (BINS - 1) / start)) for start, x in found]
 
 

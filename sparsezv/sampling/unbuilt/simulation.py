@@ -197,7 +197,7 @@ class Simulation(Experiment):
             return None
         compiled, origin = self._compiled, np.concatenate([self._regen, self._starts])[0]
         conditions = guiding.conditions_of(compiled, self._goal, self._sums[i], origin)
-        if not (bins := distances.bins_of(conditions, compiled.layout, origin)):
+        if not (bins := distances.bins_of(conditions, compiled, origin)):
             return None
         self._levelled = {**self._levelled, i: self._observer(i, typed.ONE, *bins)}
         values = self._values[i] if (self._values[i] == walk.NO_PATH).any() else _NONE

@@ -144,9 +144,11 @@ def chosen(
     greatest = squares.mean
     if levelled:
         levelled, split = _split(walker, levelled._replace(squared=is_reward))[:2]
-        if split and split.share * split.sums.size >= _SOME:
+        if split and split.share:
             greatest = max(greatest, split.mean)
-            if _is_safer(split, squares, found.share >= _SURE_SHARES[is_covered]):
+            is_good = found.share >= _SURE_SHARES[is_covered]
+            is_known = split.share * split.sums.size >= _SOME
+            if split.mean > 10 * squares.mean or (is_known and _is_safer(split, squares, is_good)):
                 best = levelled._replace(squared=False)
     if is_plain and is_reward:
         seen = pilot(walker, own._replace(squared=True))
@@ -197,7 +199,9 @@ def _split(walker: Walker, term: Term) -> Choice:
         if found := pilot(walker, ready(), steps, paths, next(firsts)):
             weights, numbers = np.cumsum(found.visits[:, :count, ::-1], axis=2)[:, :, ::-1]
             for j, end in enumerate((numbers >= 2 * _FEW).sum(axis=1)):
-                visits[j, :end] = np.maximum(weights[j, :end] / found.sums.size, 1e-290)
+                # A run often sees too few visits, and trusting it would make too many copies.
+                least = np.where(np.arange(end) < known[j], visits[j, :end] / 2, 1e-290)
+                visits[j, :end] = np.maximum(weights[j, :end] / found.sums.size, least)
                 visits[j], known[j] = np.minimum.accumulate(visits[j]), max(known[j], end)
         return found
 
@@ -205,16 +209,19 @@ def _split(walker: Walker, term: Term) -> Choice:
     while known.min() < walk.BINS and stalled < 3 and spent < _CLIMBING_STEPS:
         before = known.sum()
         if not (found := measured(_STEPS, _ROOTS)):
-            return Choice(term, None)
+            break
         plain, spent = plain or found.steps, spent + found.steps * found.sums.size
         stalled = 0 if known.sum() > before else stalled + 1
         effort = max(_EFFORT, plain / 32) * 4**stalled  # a long path can afford more copies
     effort /= 4**stalled
-    for is_last in False, False, True:
+    best = Choice(term, None)
+    for _ in range(3):
+        tried = ready()
         if not (found := measured(2 * _STEPS, _PATHS)):
             break
+        best = Choice(tried, found)
         affordable = (_SPLIT_STEPS + 4 * plain) / max(found.steps - plain, 1)
-        if is_last or (more := min(_SPLIT_SHARE / (found.share or 1e-9), affordable, 8)) < 1.3:
+        if (more := min(_SPLIT_SHARE / (found.share or 1e-9), affordable, 8)) < 1.3:
             break
         effort *= more
-    return Choice(ready(), found)
+    return best
