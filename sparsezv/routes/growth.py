@@ -26,6 +26,7 @@ _FIRST_SIZE = 64  # states; a round with fewer takes no less time
 _FIRST_STATES = 100_000  # where few moves are leaks, all the rounds up to so many take a second
 _LEAST_GROWTH, _MOST_GROWTH = 1.3, 4.0  # less repeats a pass for little, more overshoots
 _MARGIN = 1.3  # on the predicted fall of the gap, so that one more round mostly does
+_STEEPEST = 4.0  # a steeper fall comes from a gap that was filled, and does not go on
 _CHEAP = 3000  # states, on which even a time-bounded solve is quick
 _LOST = 1e3  # a relative gap from which flow alone seems not to find what is asked for
 _BYTES_PER_STATE, _BYTES_PER_ENTRY = 300, 100  # with the copies that the solves make
@@ -59,45 +60,50 @@ class Growth:
         is_lenient, is_claimed = options.is_lenient and not has_threshold, options.drift is not None
         best, aim = [Interval(-math.inf, math.inf)] * len(self._each), options.rtol
         gap = per_leak = math.inf  # relative; and that over the leak, at the last solve
+        # The states of another question may lack only a few that this one needs.
+        growth = _LEAST_GROWTH if len(projection) > projection.starts else _MOST_GROWTH
         if len(projection) == projection.starts:
             projection.grow(min(_FIRST_SIZE, self._most_states // 2), self._most_states)
         while True:
             size, most = len(projection), self._most()
-            truncated = Truncated(
+            seen = Truncated(
                 projection,
                 self._goal,
                 self._outside,
                 is_claimed and bool(projection.time),
                 options.method,
             )
-            projection.note(leaked := truncated.steer(self._inner_tolerance(gap)))
+            projection.note(leaked := seen.steer(self._inner_tolerance(gap)))
             is_last = size >= 0.97 * most or not leaked or self._is_stuck
             expected = per_leak * leaked if per_leak < math.inf else 0.0
             is_dear = measures.is_timed(self._goal.measure) and size > _CHEAP and not has_threshold
             if is_last or not is_dear or expected <= _MARGIN * aim:
-                ends = zip(best, truncated.bounds(self._each), strict=True)
+                ends = zip(best, seen.bounds(self._each), strict=True)
                 best = [Interval(max(x.low, y.low), min(x.high, y.high)) for x, y in ends]
                 expected = gap = max(map(_relative_gap, best))
                 per_leak = gap / leaked if leaked else math.inf
-                yield best, self._method(truncated), self._cause(is_last)
-            if is_last or (
-                is_lenient
-                and gap <= GOOD
-                and not self._is_cheap(max(self._needed(gap, options.rtol), 10 * size))
-            ):
+                yield best, self._method(seen), self._cause(is_last)
+            aim = GOOD if is_lenient and not self._is_in_reach(expected) else options.rtol
+            if is_last or (aim == GOOD and is_lenient and gap <= GOOD):
                 return
-            aim = (
-                GOOD
-                if is_lenient
-                and not self._is_cheap(self._needed(expected, options.rtol))
-                and gap > GOOD
-                else options.rtol
+            is_unbounded = any(x.high == math.inf for x in best)
+            least = (
+                math.inf if is_unbounded else self._needed(expected, FAIR if is_lenient else aim)
             )
-            needed = self._needed(expected, FAIR if is_lenient else aim)
-            if not (has_threshold or options.max_states) and self._is_hopeless(needed, most):
-                yield best, self._method(truncated), self._cause(True)
+            if not options.max_states and self._is_hopeless(least, most) and not has_threshold:
+                yield best, self._method(seen), self._cause(True)
                 return
-            self._grow(min(self._needed(expected, aim), 0.2 * size + 0.8 * most + 1), most, gap)
+            wanted = min(self._needed(expected, aim), growth * size, 0.2 * size + 0.8 * most)
+            self._grow(min(int(max(wanted, _LEAST_GROWTH * size)) + 1, most), most, gap)
+            growth = _MOST_GROWTH
+
+    def _is_in_reach(self, gap: float) -> bool:
+        """Whether the full tolerance is, for a user who has not asked for it. A small set goes on
+        anyway, as its trend says little."""
+        size = len(self._projection)
+        return self._is_cheap(100 * size) or self._is_cheap(
+            max(self._needed(gap, self._options.rtol), 4 * size)
+        )
 
     def _method(self, truncated: Truncated) -> str:
         is_trusted = (
@@ -129,33 +135,23 @@ class Growth:
 
     def _needed(self, gap: float, rtol: float) -> float:
         """The size at which the gap is expected to meet the tolerance."""
-        if gap == math.inf:  # nothing tells yet; a return time that is missing never will
-            return math.inf if self._lacks_return_time else _MOST_GROWTH * len(self._projection)
+        if gap == math.inf:  # nothing tells yet
+            return _MOST_GROWTH * len(self._projection)
         if gap <= rtol:
             return len(self._projection)
-        power = math.log(_MARGIN * gap / rtol) / self._projection.slope
+        power = math.log(_MARGIN * gap / rtol) / min(self._projection.slope, _STEEPEST)
         return len(self._projection) * math.exp(min(power, 100))
 
-    def _grow(self, needed: float, most: int, gap: float) -> None:
+    def _grow(self, wanted: int, most: int, gap: float) -> None:
         """While the value is lost in the gap, half goes to the states that lead to it."""
         projection, size = self._projection, len(self._projection)
         entries = projection.links.matrix.nnz
-        wanted = min(int(min(max(needed, _LEAST_GROWTH * size), _MOST_GROWTH * size)) + 1, most)
-        is_tight = size >= min(1000, most / 8)
-        if (
-            is_tight
-            and gap > (_LOST if most > 100 * size else 1.0)
-            and self._is_cheap(30 * size)
-            and self._guide
-        ):
+        is_lost = size >= min(1000, most / 8) and gap > (_LOST if most > 100 * size else 1.0)
+        if is_lost and self._is_cheap(30 * size) and self._guide:
             projection.grow((size + wanted) // 2 + 1, most, self._guide)
         if len(projection) < most:
             projection.grow(max(wanted, len(projection) + 1), most)
         self._is_stuck = (len(projection), projection.links.matrix.nnz) == (size, entries)
-
-    @property
-    def _lacks_return_time(self) -> bool:
-        return self._goal.aim in (Aim.UNTIL, Aim.LONG_RUN) and self._projection.time is None
 
     @cached_property
     def _guide(self) -> Expression | None:
@@ -172,7 +168,7 @@ class Growth:
         return None if guess.op == "number" else guess
 
     def _cause(self, is_final: bool) -> str:
-        if self._lacks_return_time:
+        if self._goal.aim in (Aim.UNTIL, Aim.LONG_RUN) and self._projection.time is None:
             return "nothing bounds the time to get back to the start; give drift, or simulate it"
         if is_final and not self._options.max_states and self._most_moves == math.inf:
             return f"no truncation that fits in memory will; {_TRY}"
