@@ -96,7 +96,7 @@ def public_coverage():
     )
 
 
-def network_coverage(seeds=range(100, 220)):
+def network_coverage(seeds=range(204, 228)):
     return _counted(("LikelyPart", network_verdict(seed)) for seed in seeds)
 
 

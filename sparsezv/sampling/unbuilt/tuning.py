@@ -152,7 +152,7 @@ def chosen(
                 best = levelled._replace(squared=False)
     if is_plain and is_reward:
         seen = pilot(walker, own._replace(squared=True))
-        is_plain = bool(seen and greatest <= 2 * seen.mean)
+        is_plain = bool(seen and seen.is_reliable and greatest <= 2 * seen.mean)
     if crude and is_plain:  # steering can look better than it is, so it must look much better
         is_better = found.share > _GOOD_SHARE and 2 * found.std < crude.std
         if not is_better or best is not term or crude.exceeds(found):
