@@ -71,7 +71,10 @@ def group() -> None:
 )
 @click.option("--importance", is_flag=True, help="Rank the units, events or labels.")
 @click.option(
-    "--sequences", type=click.IntRange(1), metavar="N", help="Show the N likeliest ways to fail."
+    "--sequences",
+    type=click.IntRange(1),
+    metavar="N",
+    help="Show the N likeliest failure sequences.",
 )
 @as_json
 @to_plot
@@ -79,7 +82,7 @@ def solve(inputs: "Inputs", **given: Any) -> None:
     """Compute values with proved bounds.
 
     For a JANI file the default is its own properties. For a component model it is the mean time to
-    failure, the unavailability, the chance of failure before return, and the unreliability at
+    failure, the unavailability, the probability of failure before return, and the unreliability at
     --times. With proof tests it is the probability of failure on demand, the failures per hour, and
     their SIL bands. A fault tree gets the unreliability, the mean time, and under repair the
     unavailability.
@@ -155,7 +158,7 @@ def sweep(inputs: "Inputs", **given: Any) -> None:
     "laws",
     multiple=True,
     required=True,
-    metavar="NAME=LAW",
+    metavar="NAME=DISTRIBUTION",
     help="lognormal(MEDIAN,ERROR_FACTOR), uniform(LOW,HIGH) or gamma(SHAPE,SCALE).",
 )
 @click.option("-n", "--draws", type=float, default=1000, show_default=True)

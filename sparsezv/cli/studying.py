@@ -20,7 +20,7 @@ from . import terminal
 from .cluster import client_at
 from .inputs import Inputs, number_of, pair_of
 
-_LAWS: dict[str, Callable[[float, float], uncertain.Law]] = {
+_DISTRIBUTIONS: dict[str, Callable[[float, float], uncertain.Distribution]] = {
     "lognormal": uncertain.LogNormal,
     "uniform": uncertain.Uniform,
     "gamma": uncertain.Gamma,
@@ -63,7 +63,9 @@ def uncertainty(
     **given: Any,
 ) -> None:
     inputs.require_spared(csv)
-    constants = {name: _law(name, text) for name, text in (pair_of(x, "--uncertain") for x in laws)}
+    constants = {
+        name: _distribution(name, text) for name, text in (pair_of(x, "--uncertain") for x in laws)
+    }
     with located("--quantiles"):
         levels = [number_of(x) for x in re.split(r"[,\s]+", quantiles.strip(", "))]
     jobs = _jobs(inputs, constants, dependability, down)
@@ -80,13 +82,13 @@ def uncertainty(
     _finish(found, found.samples, csv, plot)
 
 
-def _law(name: str, text: str) -> uncertain.Law:
+def _distribution(name: str, text: str) -> uncertain.Distribution:
     with located(f"--uncertain {name}"):
         if not (found := re.fullmatch(r"([\w -]+)\((.*),(.*)\)", text)):
             raise InputError(f"expected {_FORMS}, not {text!r}")
-        if (word := re.sub(r"[\s_-]", "", found[1].lower())) not in _LAWS:
-            raise unknown("law", found[1], _LAWS)
-        return _LAWS[word](number_of(found[2].strip()), number_of(found[3].strip()))
+        if (word := re.sub(r"[\s_-]", "", found[1].lower())) not in _DISTRIBUTIONS:
+            raise unknown("distribution", found[1], _DISTRIBUTIONS)
+        return _DISTRIBUTIONS[word](number_of(found[2].strip()), number_of(found[3].strip()))
 
 
 def _running(client: Any, threads: int | None, **options: Any) -> Running:

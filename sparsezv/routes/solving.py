@@ -54,6 +54,13 @@ def solve(
     ------
     SolveError
         If the tolerance cannot be certified. It carries the best bounds.
+
+    Examples
+    --------
+    >>> pair = zv.System([zv.Component("pump", count=2, mttf=1000, mttr=2)], "working(pump) == 0")
+    >>> found = zv.solve(pair, 'T=? [ F "down" ]')
+    >>> found.lower <= 251500 <= found.upper
+    True
     """
     options = Options(rtol, method, all_states, timeout, max_states, drift)
     return Study(model).bounds_on(asked_in(context_of(model), measure), options).answer()
@@ -77,6 +84,12 @@ def curve(
     ------
     SolveError
         If a value cannot be certified. It carries the best bounds at all the times, as arrays.
+
+    Examples
+    --------
+    >>> lamp = zv.System([zv.Component("lamp", failure_rate=1)], "failed(lamp) == 1")
+    >>> zv.curve(lamp, 'P=? [ F<=T "down" ]', [1, 2]).values.round(4)
+    array([0.6321, 0.8647])
     """
     times, options = checked_times(times), Options(rtol, timeout=timeout, max_states=max_states)
     asked = asked_in(context_of(model), measure, float(times.max()))

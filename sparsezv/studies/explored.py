@@ -115,9 +115,9 @@ class _Explored:
         needs = Needs(model._typed_labels(model._labels), list(marked.rewards))
         self._apart = Builder(marked, needs, apart=True).run(max_moves=max_moves).chain({})[0]
         W, rewards = self._apart.matrix, dict(self._apart.rewards)
-        ways, self._rewards = rewards.pop(_BRANCHES).transitions, rewards
+        codes, self._rewards = rewards.pop(_BRANCHES).transitions, rewards
         self._rows = entry_rows(W)
-        self._tabulate(program, _branches_of(program, firsts, np.asarray(ways, np.int64)))
+        self._tabulate(program, _branches_of(program, firsts, np.asarray(codes, np.int64)))
         is_new = (np.diff(self._rows, prepend=-1) != 0) | (np.diff(W.indices, prepend=-1) != 0)
         self._firsts = None if is_new.all() else np.flatnonzero(is_new)
         self._pattern = W.copy()
@@ -219,7 +219,7 @@ def _marked(program: Program) -> tuple[Program, Ints]:
         actions.append(parts)
         firsts.append(firsts[-1] + math.prod(sizes))
     if firsts[-1] > 2**53:
-        raise OutOfMemoryError("the actions have too many ways to be numbered")
+        raise OutOfMemoryError("the actions have too many combinations of branches to be numbered")
     return replace(
         program, actions=actions, rewards={**program.rewards, _BRANCHES: None}
     ), np.array(firsts)
@@ -233,15 +233,15 @@ def _earning(command: Command, numbers: Iterator[int]) -> Command:
     return command._replace(branches=branches)
 
 
-def _branches_of(program: Program, firsts: Ints, ways: Ints) -> Ints:
+def _branches_of(program: Program, firsts: Ints, codes: Ints) -> Ints:
     """A row for each part, with the number of each move's branch there, or -1."""
     every = _sizes(program)
     sizes = np.zeros((len(every) + 1, max(map(len, every), default=1)), np.int64)
     for i, own in enumerate(every, 1):
         sizes[i, : len(own)] = own
     offsets = (np.cumsum(sizes) - sizes.ravel()).reshape(sizes.shape)
-    actions = np.searchsorted(firsts, ways, side="right")
-    rest, rows = ways - np.append(0, firsts)[actions], []
+    actions = np.searchsorted(firsts, codes, side="right")
+    rest, rows = codes - np.append(0, firsts)[actions], []
     for size, offset in zip(sizes.T, offsets.T, strict=True):
         rest, digit = np.divmod(rest, np.maximum(size, 1)[actions])
         rows.append(np.where(size[actions] > 0, offset[actions] + digit, -1))

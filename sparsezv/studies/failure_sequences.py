@@ -1,14 +1,15 @@
-"""The likeliest ways to the first failure.
+"""The likeliest failure sequences, by a best-first search over loop-erased paths.
 
 A *sequence* is the row of situations that a path passes, with its loops erased: whatever is undone
 again is left out. Each path has just one, so the shares add up to 1.
 
 Split a path at its last exit from each situation of its sequence. After the last exit from ``c``,
 it meets neither ``c`` nor an earlier one. So let ``z`` be the time spent in the states of ``c``
-until an earlier situation is met, and ``h`` the chance of failing before ``c`` or an earlier one is
-met. The sequence then goes on through the move ``(x, y)`` in proportion to ``z(x) W(x, y) h(y)``.
+until an earlier situation is met, and ``h`` the probability of failing before ``c`` or an earlier
+one is met. The sequence then goes on through the move ``(x, y)`` in proportion to ``z(x) W(x, y)
+h(y)``.
 
-The share of a beginning bounds that of all that begin so. A best-first search therefore finds the
+The share of a prefix bounds that of all that begin so. A best-first search therefore finds the
 sequences in order.
 """
 
@@ -36,9 +37,9 @@ from sparsezv.runtime.types import Floats, Ints, Mask
 from .situations import Situations, situations_of
 from .subject import Subject, checked, sides
 
-_RTOL = 1e-7
+_RTOL = 1e-7  # a digit more than a table shows
 _WORK, _OVERHEAD = 3e7, 2e4  # transitions in all solves of a search, and beside those of one
-_PER_ROW = 10  # beginnings that may be followed for each sequence, whatever they cost
+_PER_ROW = 10  # prefixes that may be followed for each sequence, whatever they cost
 
 
 class Way(NamedTuple):
@@ -58,7 +59,7 @@ class Sequences(Shown):
     def _table(self) -> Table:
         rows = [(x.share, _told(x.steps)) for x in self.rows]
         rows += [(self.rest, "the rest")] * bool(rows or self.rest)
-        return Table(("share", "sequence"), rows, self.notes, "ways to the first failure")
+        return Table(("share", "sequence"), rows, self.notes, "failure sequences")
 
 
 def _told(steps: tuple[str, ...]) -> str:
@@ -66,7 +67,7 @@ def _told(steps: tuple[str, ...]) -> str:
     return " > ".join(step + f" ({n} times)" * (n > 1) for step, n in runs) or "down from the start"
 
 
-class _Beginning(NamedTuple):
+class _Prefix(NamedTuple):
     """Ordered by its share, the greatest first."""
 
     loss: float
@@ -86,10 +87,10 @@ class _Search:
         )
         self._chain = replace(situations.chain, kind="ctmc")
 
-    def first(self) -> list[_Beginning]:
+    def first(self) -> list[_Prefix]:
         return list(self._parted((), 1.0, self._chain.initial))
 
-    def after(self, last: _Beginning) -> list[_Beginning]:
+    def after(self, last: _Prefix) -> list[_Prefix]:
         W, numbers = self._chain.matrix, self._numbers
         (here,) = np.nonzero((numbers == numbers[last.path[-1]]) & last.hopeful)
         times = np.ones(1)
@@ -101,7 +102,7 @@ class _Search:
             times = np.exp((logs := extended.log(found[here].values)) - logs.max())
         return list(self._parted(last.path, -last.loss, times @ W[here]))
 
-    def _parted(self, path: tuple[int, ...], share: float, flows: Floats) -> Iterator[_Beginning]:
+    def _parted(self, path: tuple[int, ...], share: float, flows: Floats) -> Iterator[_Prefix]:
         numbers, down = self._numbers, self._situations.down
         measure = measures.Reach(down, avoid=np.isin(numbers, numbers[list(path)]))
         log_h = np.asarray(solve(self._chain, measure, _RTOL, "auto", True).log_values)
@@ -113,13 +114,13 @@ class _Search:
             own = numbers[states] == number
             entry, total = states[own], float(shares[own].sum())
             weights = flows[entry] / flows[entry].sum()
-            yield _Beginning(-total, next(self._ties), (*path, entry[0]), entry, weights, hopeful)
+            yield _Prefix(-total, next(self._ties), (*path, entry[0]), entry, weights, hopeful)
 
 
 def sequences(
     model: Subject, n: int = 10, *, down: States | None = None, timeout: float | None = None
 ) -> Sequences:
-    """The `n` likeliest ways from the start to the first failure, each with its share of all.
+    """The `n` likeliest sequences from the start to the first failure, each with its share of all.
 
     Whatever is undone before the failure is left out of a sequence. The shares carry no proved
     bounds. `down` is a label or a condition; by default the label "down" or "failed".
@@ -142,10 +143,10 @@ def sequences_in(study: Study, n: int, down: States | None, timeout: float | Non
     return Sequences(tuple(rows), math.fsum(-x.loss for x in waiting), tuple(filter(None, notes)))
 
 
-def _likeliest(situations: Situations, n: int) -> tuple[list[_Beginning], list[_Beginning]]:
-    """And a heap of the rest. Where there are too many beginnings, the second half of the work
+def _likeliest(situations: Situations, n: int) -> tuple[list[_Prefix], list[_Prefix]]:
+    """And a heap of the rest. Where there are too many prefixes, the second half of the work
     follows each to its end."""
-    search, found = _Search(situations), list[_Beginning]()
+    search, found = _Search(situations), list[_Prefix]()
     half = max(int(_WORK / (situations.chain.n_transitions + _OVERHEAD)), _PER_ROW * n) // 2
     waiting, work = sorted(search.first()), 0
     while waiting and len(found) < n and work < 2 * half:

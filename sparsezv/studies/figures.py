@@ -229,6 +229,12 @@ def dependability(
     `mission` time from the start.
 
     `down` is a label or a condition; by default the label "down" or "failed".
+
+    Examples
+    --------
+    >>> pair = zv.System([zv.Component("pump", count=2, mttf=1000, mttr=2)], "working(pump) == 0")
+    >>> round(zv.studies.dependability(pair).mean_down_time.value, 6)
+    1.0
     """
     ledger = Ledger(Study(checked(model)), Options(rtol))
     found: dict[str, Any] = dict.fromkeys(NAMES)

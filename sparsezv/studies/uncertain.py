@@ -1,7 +1,7 @@
-"""Quantiles of measures, when parameters are known only by their laws.
+"""Monte Carlo propagation of uncertain parameters, with distribution-free intervals for quantiles.
 
 The draws are independent, so the number of them below a quantile of level ``p`` is binomial. That
-gives two order statistics that enclose the quantile with 95% confidence, whatever the law.
+gives two order statistics that enclose the quantile with 95% confidence, whatever the distribution.
 """
 
 import math
@@ -51,7 +51,9 @@ class Uniform:
     def __post_init__(self) -> None:
         ends = self.low, self.high
         if not (all(isinstance(x, Real) for x in ends) and 0 <= self.high - self.low < math.inf):
-            raise InputError(f"a uniform law needs two finite ends, the lower first, not {ends}")
+            raise InputError(
+                f"a uniform distribution needs two finite ends, the lower first, not {ends}"
+            )
 
     def _draws(self, rng: np.random.Generator, n: int) -> Floats:
         return rng.uniform(self.low, self.high, n)
@@ -73,7 +75,7 @@ class Gamma:
         return rng.gamma(self.shape, self.scale, n)
 
 
-Law = LogNormal | Uniform | Gamma
+Distribution = LogNormal | Uniform | Gamma
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,13 +144,15 @@ def drawn(
         raise InputError(f"the number of draws must be at most {MAX_POINTS:,}")
     p = np.array([positive_number(x, "a level", below=1) for x in listed("levels", levels)])
     generator, columns = np.random.default_rng(key_of(rng)), {}
-    for name, law in sorted(constants.items()):
-        if not isinstance(law, Law | Real):
+    for name, given in sorted(constants.items()):
+        if not isinstance(given, Distribution | Real):
             raise InputError(
-                f"{name} must be a LogNormal, Uniform, Gamma or number, not {law!r:.60}"
+                f"{name} must be a LogNormal, Uniform, Gamma or number, not {given!r:.60}"
             )
         columns[name] = (
-            law._draws(generator, n).tolist() if isinstance(law, Law) else listed(name, law) * n
+            given._draws(generator, n).tolist()
+            if isinstance(given, Distribution)
+            else listed(name, given) * n
         )
     points = [{name: columns[name][i] for name in constants} for i in range(n)]
     return _summary(swept(job_at, points, running), p, n)
@@ -157,7 +161,7 @@ def drawn(
 def _summary(samples: Sweep, levels: Floats, n: int) -> Uncertainty:
     from scipy.special import bdtr
 
-    below = bdtr(np.arange(n + 1), n, levels[:, None])  # the chance of at most so many draws
+    below = bdtr(np.arange(n + 1), n, levels[:, None])  # of at most so many draws
     first, last = (below <= 0.025).sum(axis=1), (below < 0.975).sum(axis=1) + 1
 
     def ranked(columns: Mapping[str, Floats], ranks: Any) -> dict[str, Floats]:
