@@ -157,7 +157,8 @@ def quotient(above: Solution, below: Solution | float) -> Solution:
     ends = above.log_lower, below.log_upper, above.log_upper, below.log_lower
     slack = 4 * UNIT * max(map(_finite_size, ends))
     low, high = ends[0] - ends[1] - slack, ends[2] - ends[3] + slack
-    methods = dict.fromkeys(x for each in (above, below) for x in each.method.split(" + ") if x)
+    names = (x for each in (above, below) for x in each.method.split(" + ") if x)
+    methods = {name.partition(" (")[0]: name for name in names}.values()
     found = from_logs(  # 0 / 0 may be anything
         -math.inf if math.isnan(low) else low,
         math.inf if math.isnan(high) else high,

@@ -23,7 +23,7 @@ from .options import Options
 from .route import LONG, SECOND, Offer, Progress, Route, queries_in
 
 _BYTES_PER_MOVE = 70  # 12 in the matrix, and the rest for the states and for solving
-_TOO_LARGE = "the model has too many states to build; raise max_states, or simulate it instead"
+_TOO_LARGE = "the model has too many states to build, in memory or within max_states"
 Asked = measures.Measure | Formula
 
 

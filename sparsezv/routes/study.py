@@ -224,4 +224,4 @@ def _apart_from_time(asked: Property) -> Hashable:
 def _in_words(cost: float) -> str:
     if cost == math.inf:
         return "as much work as memory allows"
-    return "little work" if cost <= FREE else f"work of the order of {cost / SECOND:.1g} s"
+    return "little work" if cost <= FREE else f"work of the order of {math.ceil(cost / SECOND):,} s"

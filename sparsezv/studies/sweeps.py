@@ -84,7 +84,8 @@ class Sweep(Shown):
         results.write_table([name for name, _ in columns], rows, path)
 
     def _table(self) -> Table:
-        columns = [*self.varied.items(), *self.values.items()]
+        values = {x: _rounded(y, self.upper[x] - self.lower[x]) for x, y in self.values.items()}
+        columns = [*self.varied.items(), *values.items()]
         rows = list(zip(*(x[:_MOST_SHOWN].tolist() for _, x in columns), strict=True))
         more = [f"and {left:,} more"] if (left := len(columns[0][1]) - len(rows)) else []
         return Table([name for name, _ in columns], rows, more)
@@ -93,6 +94,17 @@ class Sweep(Shown):
         size = len(next(iter(self.values.values())))
         names = f"constants={list(self.constants)}, measures={list(self.values)}"
         return f"Sweep({size:,} points, {names})"
+
+
+def _rounded(values: Floats, gaps: Floats) -> Floats:
+    """To the digits that are proved, where those are fewer than a table shows."""
+    pairs = zip(values[:_MOST_SHOWN].tolist(), gaps.tolist(), strict=False)
+    return np.array(
+        [
+            round(x, -math.ceil(math.log10(y))) if 1e-6 * abs(x) < y < math.inf else x
+            for x, y in pairs
+        ]
+    )
 
 
 def sweep(

@@ -23,9 +23,9 @@ from sparsezv.statespace.compiled import Columns, Compiled, Moves
 from sparsezv.statespace.goal import Aim, Goal
 from sparsezv.statespace.importance_function import ImportanceFunction
 from sparsezv.statespace.pilot_runs import LEAST
-from sparsezv.statespace.truncation import FRONTIER, HIT, RETURN, SINKS, Merged, Truncation
 
 from .distances import cases_of, earning
+from .truncation import FRONTIER, HIT, RETURN, SINKS, Merged, Truncation
 from .walk import FINAL, NO_PATH, NOTHING, RATE, TIME
 
 _WALKS, _STEPS = 32, 200  # of the pilot run: a cycle must be much shorter to be seen
@@ -187,7 +187,7 @@ class TruncatedValues:
             graph.reaching(eq, found, np.isin(sinks, x))
             for x in ([HIT, FRONTIER], [HIT, FRONTIER, RETURN])
         )
-        self.is_trapped_at_regen = part.home >= 0 and not before_regen[part.home]
+        self.is_trapped_at_regen = part.regen >= 0 and not before_regen[part.regen]
         no_path = part.states[~at_all[: len(part)] & ~part["stop"][part.states]]
         for values in self.values:
             values[no_path] = NO_PATH

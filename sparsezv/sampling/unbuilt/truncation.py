@@ -1,9 +1,10 @@
-"""The likely part of a model: the states that are *open*, whose moves are known, and the *rim* of
-states that those lead to.
+"""The truncation that steers a sampler: the states that are *open*, whose moves are known, and the
+*frontier* of states that those lead to. Unlike a `Projection`, it stores that frontier, where a
+walk looks up its guesses.
 
-A forward solve gives the flow into each state of the rim. Flow times *worth* is that state's share
-of what is still unknown, and the greatest shares are opened first. Within one round the flow is
-only pushed on from state to state, so that the part can grow deep as well as wide.
+A forward solve gives the flow into each state of the frontier. Flow times a priority is that
+state's share of what is still unknown, and the greatest shares are opened first. Within one round
+the flow is only pushed on from state to state, so that the set can grow deep as well as wide.
 """
 
 from collections.abc import Callable, Mapping
@@ -18,18 +19,17 @@ from sparsezv.linalg.matrices import canonical, entry_rows, row_totals
 from sparsezv.linalg.solver import Log
 from sparsezv.runtime.progress import checkpoint
 from sparsezv.runtime.types import Floats, Ints, Mask, Sparse
-
-from .compiled import Columns, Compiled
-from .compiler import REWARDS, WEIGHT
-from .goal import Goal
-from .numbering import Growing, Numbering
-from .rows import Rows
+from sparsezv.statespace.compiled import Columns, Compiled
+from sparsezv.statespace.compiler import REWARDS, WEIGHT
+from sparsezv.statespace.goal import Goal
+from sparsezv.statespace.numbering import Growing, Numbering
+from sparsezv.statespace.rows import Rows
 
 #: The states that a merged chain has after the open ones. Paths end in each.
 HIT, MISS, RETURN, FRONTIER = range(4)
 SINKS = 4
 _ROUGH = 0.05  # the error that is allowed in a flow
-_BATCH = 16_384  # states
+_BATCH = 16_384  # states whose moves are listed at once, which bounds the memory for that
 
 
 class Merged(NamedTuple):
@@ -49,11 +49,11 @@ class Truncation:
         origins: Ints,
         weights: Floats,
         more: Mapping[str, Expression],
-        home: int = -1,
+        regen: int = -1,
     ) -> None:
         """Paths start at the distinct keys `origins`, with `weights`. They end on arriving at the
-        origin of the number `home`, if there is one."""
-        self.compiled, self.home, self._weights = compiled, home, weights
+        origin of the number `regen`, if there is one."""
+        self.compiled, self.regen, self._weights = compiled, regen, weights
         self.after_step = goal.after_step  # then even an origin that is stopped has its moves
         flags = {
             "target": goal.target,
@@ -129,11 +129,11 @@ class Truncation:
         self["open"][states] = True
         return numbers
 
-    def grow(self, size: int, worth: Callable[[Ints], Floats]) -> None:
-        """Open states until there are `size`, or the rim is empty."""
+    def grow(self, size: int, priority: Callable[[Ints], Floats]) -> None:
+        """Open states until there are `size`, or the frontier is empty."""
 
         def shares(states: Ints) -> Floats:
-            return np.asarray(self["flow"][states] * worth(states))
+            return np.asarray(self["flow"][states] * priority(states))
 
         def best(states: Ints, count: int) -> Ints:
             return (
@@ -143,13 +143,13 @@ class Truncation:
             )
 
         patience = 1.0
-        while len(self) < size and (rim := np.flatnonzero(self.frontier)).size:
+        while len(self) < size and (frontier := np.flatnonzero(self.frontier)).size:
             count = min(max((size - len(self)) // 4, size // 16 + 1), size - len(self))
-            batch = best(rim, count)
-            patience *= 1e-3 if batch.size < count else 1  # a narrow rim must be followed far
+            batch = best(frontier, count)
+            patience *= 1e-3 if batch.size < count else 1  # a narrow frontier must be followed far
             least = shares(batch).min() * patience
             while batch.size:
-                checkpoint(f"growing the likely part: {len(self):,} states")
+                checkpoint(f"truncating: {len(self):,} states")
                 pieces = np.array_split(batch, batch.size // _BATCH + 1)
                 reached = np.concatenate(
                     [self._promising(self._open(x), shares, least) for x in pieces]
@@ -167,8 +167,8 @@ class Truncation:
         place[states] = np.arange(size)
         place[self["stop"]] = size + np.where(self["target"][self["stop"]], HIT, MISS)
         columns = place[moves.indices]
-        if self.home >= 0:  # a loop is no arrival
-            columns[(columns == self.home) & (entry_rows(moves) != self.home)] = size + RETURN
+        if self.regen >= 0:  # a loop is no arrival
+            columns[(columns == self.regen) & (entry_rows(moves) != self.regen)] = size + RETURN
         indptr = np.append(moves.indptr, [moves.nnz] * SINKS).astype(moves.indptr.dtype)
         matrix = sp.csr_array((moves.data.copy(), columns, indptr), shape=(size + SINKS,) * 2)
         return Merged(
