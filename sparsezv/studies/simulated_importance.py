@@ -133,12 +133,13 @@ def simulated_importance(
                 raise compiled.error(obstacle, path.key)
             if obstacle == _BAD_VALUE:
                 raise columns.error(path.key)
-            if obstacle or path.steps[0] >= budget.max_steps:
+            if obstacle == _TRAPPED:
+                raise SamplerError("the system has a state with no way out; use solve --importance")
+            if path.steps[0] >= budget.max_steps:
+                remedy = "give --times, as it is seldom all repaired" if time == math.inf else ""
                 raise SamplerError(
-                    "the system reaches a state that it never leaves; use solve --importance"
-                    if obstacle
-                    else f"a path is longer than {budget.max_steps:,} steps; raise --max-steps, or "
-                    + ("give --times" if time == math.inf else "ask at an earlier time")
+                    f"a path of the system is longer than {budget.max_steps:,} steps; "
+                    f"raise --max-steps, or {remedy or 'ask at an earlier time'}"
                 )
 
     until, deadline = 0, monotonic() + (seconds or math.inf)
@@ -156,15 +157,15 @@ def simulated_importance(
 
 def _figures(table: Floats) -> Floats:
     """Birnbaum, Fussell-Vesely, ``Q1 / Q`` and ``Q0 / Q``. The last axis has the four times."""
-    both, spare, spared, neither = table.T
-    failed, down = both + spare, both + spared
+    both, masked, spared, neither = table.T
+    failed, down = both + masked, both + spared
     q, q1, q0 = down / table.sum(-1), both / failed, spared / (spared + neither)
     return np.array([q1 - q0, failed * (q1 - q0) / down, q1 / q, q0 / q]).T
 
 
 def _row(name: str, batches: Floats, squares: Floats) -> Row:
-    """A time has ``sum**2 / squares`` effective hits (Kish), each of size ``squares / sum``. If
-    another than the first has too few, the interval allows for three more: the rule of three."""
+    """A time has ``sum**2 / squares`` effective hits (Kish), each of size ``squares / sum``. An
+    outcome may not have shown, so the interval allows for three more in each: the rule of three."""
     total = batches.sum(0)
     sizes = squares / np.where(total > 0, total, 1)
     hits = np.divide(total, sizes, out=np.zeros(4), where=squares > 1e-300).round(6)
@@ -172,9 +173,9 @@ def _row(name: str, batches: Floats, squares: Floats) -> Row:
         unknown = Estimated(math.nan, math.nan, math.nan)
         return Row(name, unknown, unknown, unknown, unknown, int(hits[0]))
     means = _figures(total)
-    margins = _STUDENT * math.sqrt(_BATCHES - 1) * _figures(total - batches).std(0)
-    more = np.diag(3 * np.maximum(sizes, sizes[0]))[hits < _LEAST_HITS]
-    margins += np.abs(_figures(total + more) - means).sum(0)
+    more = np.diag(3 * np.maximum(sizes * (hits < _LEAST_HITS), sizes[0]))
+    unseen = ((_figures(total + more) - means) ** 2).sum(0)
+    margins = np.sqrt(_STUDENT**2 * (_BATCHES - 1) * _figures(total - batches).var(0) + unseen)
     ends = means[:, None] + np.outer(margins, [0, -1, 1])
     ends[:2], ends[2:] = np.minimum(ends[:2], 1), np.maximum(ends[2:], 0)
     with np.errstate(divide="ignore"):

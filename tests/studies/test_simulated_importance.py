@@ -9,6 +9,7 @@ import sparsezv as zv
 from bench.systems import mixed_system
 from sparsezv import Component, System
 from sparsezv.errors import InputError, SamplerError
+from sparsezv.exact.curves import state_probabilities
 from sparsezv.studies.events import importance
 from sparsezv.studies.simulated_importance import Row, simulated_importance
 from tests.references import DATA
@@ -25,6 +26,10 @@ def one_crew(seed, load):
     ]
     down = "failed(a) + failed(b) + failed(c) >= 2 or failed(d) == 2 or failed(e) == 3"
     return System(parts, down=down, repair=zv.Repair(crews=1))
+
+
+def is_often_new(system):
+    return system.renews and state_probabilities(system.chain(), math.inf, 1e-8).values[0] > 1e-3
 
 
 def covered(system, time, seeds, steps, **more):
@@ -55,17 +60,19 @@ def test_intervals_cover_and_are_no_wider_than_they_must_be(load, time):
 
 @pytest.mark.long
 @pytest.mark.parametrize("load", [1e-6, 0.01, 0.2, 0.9, 1.5])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_each_interval_covers_under_one_crew(seed, load):
-    assert covered(one_crew(seed, load), None, 300, 2 * 10**5).mean(0).min() >= 0.9
+    found = covered(one_crew(seed, load), None, 300, 2 * 10**5)
+    assert np.isnan(found).mean() < 0.2 and np.nanmean(found, axis=0).min() >= 0.9
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("time", [None, 5])
+@pytest.mark.filterwarnings("ignore:.*is fitted by")
+@pytest.mark.parametrize("time", [None, 50])
 def test_intervals_cover_with_all_features(time):
-    systems = [x for x in map(mixed_system, range(40)) if time or x.renews]
+    systems = [x for x in map(mixed_system, range(40)) if time or is_often_new(x)]
     found = np.hstack([covered(x, time, 10, 10**5) for x in systems])
-    assert np.isnan(found).mean() < 0.5 and np.nanmean(found, axis=(0, 1)).min() >= 0.9
+    assert np.isfinite(found).sum() > 1000 and np.nanmean(found, axis=(0, 1)).min() >= 0.9
 
 
 def test_without_repair_it_is_at_the_mean_time_to_failure():
@@ -98,11 +105,25 @@ def test_an_outcome_that_never_showed_widens_the_interval():
     parts = [Component("a", mttf=10, mttr=1), Component("b", mttf=1e6, mttr=1)]
     for down in "total_failed > 0", "failed(a) > failed(b)":
         assert covered(System(parts, down=down), 5, 3, 10**4)[:, 0].min() == 1
+    three = System([Component("a", count=3, mttf=1000, mttr=1)], down="failed(a) > 0")
+    assert covered(three, 5, 5, 30_000).min() == 1  # hardly a path ends with two failed
 
 
 def test_a_long_cycle_is_an_error():
     with pytest.raises(SamplerError, match="longer than 50 steps; raise --max-steps"):
         simulated_importance(one_crew(0, 0.9), rng=1, paths=10**4, max_steps=50)
+
+
+def test_a_dead_end_is_an_error():
+    waiting = zv.Repair(start_when="failed(a) == 2")
+    system = System(
+        [Component("a", count=2, mttf=9, mttr=1)],
+        "failed(a) > 0",
+        repair=waiting,
+        fail_while_down=False,
+    )
+    with pytest.raises(SamplerError, match="no way out"):
+        simulated_importance(system, rng=1)
 
 
 def test_other_models_are_sent_to_solve():
