@@ -39,7 +39,7 @@ class Builder:
 
     def __init__(self, program: Program, needs: Needs, *, apart: bool = False) -> None:
         first = initial_keys(program, layout := Layout(program.variables))
-        if needs.after_step and _has_vanishing(program, first):
+        if needs.after_step and starts_vanishing(program):
             # The step then begins at a tangible state that is not known yet, and needs its moves.
             needs = needs._replace(stop=typed.all_of([needs.stop, program.instant]))
         self._program, self._needs = program, needs
@@ -75,11 +75,12 @@ class Builder:
         return chain, passed
 
 
-def _has_vanishing(program: Program, keys: Ints) -> bool:
+def starts_vanishing(program: Program) -> bool:
     if program.instant is typed.FALSE:
         return False
     column = {'the test for "time"': (program.instant, bool)}
-    (vanishing,) = Columns(Layout(program.variables), column, len(keys))(keys)
+    keys = initial_keys(program, layout := Layout(program.variables))
+    (vanishing,) = Columns(layout, column, len(keys))(keys)
     return bool(vanishing.any())
 
 

@@ -16,6 +16,7 @@ from sparsezv.expressions.intervals import Interval
 from sparsezv.expressions.syntax import Expression
 from sparsezv.runtime.progress import checkpoint
 
+from .building import starts_vanishing
 from .monotone import entry_rate
 from .program import Program, require_few, together
 from .start import range_of
@@ -59,6 +60,8 @@ class Goal(NamedTuple):
 def goal_of(
     program: Program, measure: measures.Measure, condition: Callable[[Any], Expression]
 ) -> Goal:
+    if getattr(measure, "after_step", False) and starts_vanishing(program):
+        raise NeedsChainError("X needs a built chain, as no time passes in the initial state")
     match measure:
         case measures.Reach(target, avoid=avoid):
             return Goal(Aim.REACH, measure, condition(target), condition(avoid))
