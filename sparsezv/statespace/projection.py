@@ -183,10 +183,19 @@ class Projection:
         return self._columns[node]
 
     def grow(self, size: int, most: int, weights: Expression | None = None) -> None:
-        """To about `size` states, and `most` at the most, by flow times `weights`."""
-        if self.links.weights != weights:
+        """To about `size` states, and `most` at the most, by flow times `weights`. If there is
+        room, and a state that is visited leads out of the set, this adds a state."""
+        before = len(self)
+        if self.links.weights == weights:
+            self._add_likeliest(size, most, weights)
+        if len(self) == before:  # the histogram may be of older visits, or of faint moves within
             self._links = self._linked(0.0, 0, weights)
+            self._add_likeliest(size, most, weights)
+
+    def _add_likeliest(self, size: int, most: int, weights: Expression | None) -> None:
         before, above = len(self), np.cumsum(self.links.histogram[::-1])
+        if not above[-1]:
+            return
         wanted = max((size - before) / self._yield, 1)
         edges = min(wanted, above[-1])
         level = above.size - 1 - int(np.searchsorted(above, edges))

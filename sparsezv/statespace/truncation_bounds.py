@@ -17,6 +17,8 @@ at which they can happen, and a leak may itself be one, which adds ``p`` to ``E`
     e / (L + R)  <=  long-run mean              <=  (e + E) / L
     e / (h + p)  <=  reward until the target    <=  (e + E) / h
 
+A bound on the time to the start alone serves every target, as that can only end a cycle sooner.
+
 **Within a time** ``t``, let ``u`` be the value on the paths that have not leaked. If the start is
 left at the rate ``q``, cycles begin at that rate at the most, so a leak has come with probability
 ``P <= q t p``. After a leak, a path spends the rest of that cycle, and then starts afresh with less
@@ -27,7 +29,8 @@ time left. So the true value is at least ``u``, and at most::
     u + q E + P (r0 + q (e' + E))      for the reward at time t
 
 The last bracket bounds that reward at any time: ``r0`` is earned in the start, and ``e'`` is the
-part of ``e`` that is earned elsewhere.
+part of ``e`` that is earned elsewhere. The term ``q E`` sums, over the moments at which a cycle may
+have begun, what it earns at time ``t`` after a leak. These bounds need rewards of 0 or more.
 """
 
 import math
@@ -103,7 +106,8 @@ class Truncated:
             self._eliminate_vanishing()
         self._stop, self._out = self._in_states(goal.stop), np.flatnonzero(self._kept) == n
         self._leak = self._W @ (1.0 * self._out)
-        self.is_whole = not self._leak.any()
+        self._leaked_at_once = float(self._initial[-1])  # from a vanishing start
+        self.is_whole = not (self._leak.any() or self._leaked_at_once)
         self._has_cycles = bool(self._kept[0]) and projection.starts == 1
 
     def _in_states(self, node: Any) -> Any:
@@ -139,12 +143,19 @@ class Truncated:
                 self._ended(self._has_cycles and is_bounded, ending), _ROUGH, Log()
             )
             times = np.nan_to_num(found.floats(), posinf=0.0) * self._active
-        visits = times * row_totals(self._W)
-        if self._kept.all():
-            self._projection.visits[:] = visits[:-1]
-        else:  # those of the vanishing states stay as they were pushed
-            self._projection.visits[self._kept[:-1]] = visits[:-1]
-        return float(times @ self._leak)
+        self._projection.visits[:] = self._visits(times)[:-1]
+        return float(times @ self._leak) + self._leaked_at_once
+
+    def _visits(self, times: Floats) -> Floats:
+        """To all states, also those that were eliminated, given the times in the others."""
+        W, starts, every = self.links.matrix, self._projection.starts, np.zeros(self._kept.size)
+        every[self._kept] = times
+        if not self._kept.all():
+            entering = (every @ W + (np.arange(every.size) < starts) / starts) * ~self._kept
+            if 0 < (total := entering.sum()) < math.inf:
+                found = occupation(W, entering / total, ~self._kept, _ROUGH, Log()).floats()
+                every += np.nan_to_num(found, posinf=0.0) * total * ~self._kept
+        return np.asarray(every * row_totals(W))
 
     @cached_property
     def _active(self) -> Mask:
@@ -203,11 +214,16 @@ class Truncated:
         is_plain = goal.avoid is typed.FALSE and not goal.after_step
         return is_plain and getattr(goal.measure, "start", 0) == goal.horizon > 0
 
+    @cached_property
+    def _may_fail(self) -> Mask:
+        """The states from which a transition may be counted."""
+        return np.asarray((self._in_states(self._goal.rate) == 0) & bool(self._goal.counted))
+
     def _rates(self) -> tuple[Floats, Floats, float]:
         """The least and the most that is earned in each state, and the relative error of that."""
         goal, own = self._goal, self._in_states(self._goal.rate) * ~self._instant * 1.0
         if goal.counted:
-            is_up, terms = own == 0, int(np.diff(self._W.indptr).max())
+            is_up, terms = self._may_fail, int(np.diff(self._W.indptr).max())
             entering = (self._W @ own) * is_up
             return entering, entering + self._leak * is_up, (terms + 100) * UNIT
         if not goal.earned or isinstance(goal.measure, measures.Instant):
@@ -333,7 +349,7 @@ class Truncated:
         assert self._cycle
         cycle, q, t = self._cycle, self._leaving, measure.horizon
         leaked = q * t * cycle.total(self._leak).high * _UP
-        beyond = self._beyond(self._rest(cycle)) + cycle.total(self._leak * (high > low)).high
+        beyond = self._beyond(self._rest(cycle)) + cycle.total(self._leak * self._may_fail).high
         if isinstance(measure, measures.Cumulative):
             return (value + q * t * beyond) / (1 - leaked) * _UP if leaked < 0.5 else math.inf
         elsewhere = cycle.total(np.append(0, high[1:])).high
