@@ -334,7 +334,9 @@ def time_to_wear_out(parts: Sequence[Wear], holds: Holds) -> float:
     """Bounds the mean time until a condition holds, by that until a cut set of `parts` has failed.
 
     The level counts the phases of life left to the set. The sets tried are each part alone, and one
-    minimal set that is found greedily, with parts that are never repaired and fail soon first."""
+    minimal set that is found greedily, with parts that are never repaired and fail soon first.
+    The level falls at a constant rate, so its mean time to 0 is concave, and repairs that come
+    together, as at an inspection, add no more than each would alone."""
 
     def time(cut: Sequence[int]) -> float:
         steps = sum(parts[i].units * parts[i].phases for i in cut)
