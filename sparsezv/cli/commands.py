@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from sparsezv.errors import SparseZVError
+from sparsezv.errors import InputError, SparseZVError
 from sparsezv.runtime import libraries, memory
 from sparsezv.runtime.progress import is_work_left_running, one_run
 
@@ -212,12 +212,20 @@ def check(inputs: "Inputs", **given: Any) -> None:
 )
 @click.option("--rel-error", type=float, help="Stop at this standard error over the mean.")
 @click.option("--seconds", type=float, help="Stop after this time.")
+@click.option(
+    "--importance",
+    is_flag=True,
+    help="Rank the units of a component model instead; ten million steps if no limit is given.",
+)
+@down
 @running
-def simulate(inputs: "Inputs", **given: Any) -> None:
+def simulate(inputs: "Inputs", importance: bool, down: str | None, **given: Any) -> None:
     """Estimate by simulation. A model is walked without being built, where it can be."""
-    from .sampling import simulate
+    from .sampling import rank_units, simulate
 
-    simulate(inputs, **given)
+    if down is not None and not importance:
+        raise InputError("--down serves --importance")
+    rank_units(inputs, down, **given) if importance else simulate(inputs, **given)
 
 
 @group.command()

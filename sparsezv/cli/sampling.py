@@ -187,6 +187,33 @@ def simulate(
     terminal.draw(drawn, plot)
 
 
+def rank_units(
+    given: Inputs, down: str | None, seed: int, json: bool, named: str | None, estimator: str,
+    sampling: str, **options: Any,
+) -> None:  # fmt: skip
+    from sparsezv.studies.simulated_importance import simulated_importance
+
+    limits = {x: options.pop(x) for x in ("paths", "seconds", "threads", "max_steps")}
+    unused = {f"--{x.replace('_', '-')}": y is not None for x, y in options.items()} | {
+        "property": given.texts or given.props or given.names,
+        "--proposal": named,
+        "--estimator": estimator != "auto",
+        "--sampling": sampling != SAMPLINGS[0],
+    }
+    for name in filter(unused.get, unused):
+        raise InputError(f"simulate --importance takes no {name}")
+    tables, rows = [], []
+    for inputs in given.each():
+        point = {"constants": dict(inputs.point)} if inputs.point else {}
+        words = "".join(f"{name}={value}, " for name, value in inputs.point.items())
+        for time in each_or_none(inputs.times):
+            found = simulated_importance(inputs.model, time, down=down, rng=seed, **limits)
+            table, place = found._table(), {"time": found.time, "n": found.paths} | point
+            tables.append(replace(table, title=f"{table.title} ({words}seed {seed})"))
+            rows += [row.fields() | place for row in found.rows]
+    terminal.show_json({"seed": seed, "importance": rows}) if json else terminal.show(*tables)
+
+
 def _texts(found: Estimate) -> tuple[str, str, str]:
     """A probability near 1, such as an availability, gets the digits that tell it from 1."""
     mean, stderr, interval = found._texts()

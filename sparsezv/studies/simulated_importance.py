@@ -68,6 +68,12 @@ class Row(NamedTuple):
     risk_reduction: Estimated
     hits: int
 
+    def fields(self) -> dict[str, Any]:
+        """The keys of an `Importance`, and more for the intervals and the hits."""
+        figures = {x: y for x, y in self._asdict().items() if isinstance(y, Estimated)}
+        means = {x: y.mean for x, y in figures.items()}
+        return self._asdict() | means | {f"{x}_interval": y[1:] for x, y in figures.items()}
+
 
 @dataclass(frozen=True, eq=False)
 class EstimatedImportance(Shown):

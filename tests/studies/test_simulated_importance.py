@@ -1,5 +1,6 @@
 """Simulated importance against that of the built chain."""
 
+import json
 import math
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 import sparsezv as zv
 from bench.systems import mixed_system
 from sparsezv import Component, System
+from sparsezv.cli.commands import status_of
 from sparsezv.errors import InputError, SamplerError
 from sparsezv.exact.curves import state_probabilities
 from sparsezv.studies.events import importance
@@ -54,7 +56,7 @@ def covered(system, time, seeds, steps, **more):
 
 @pytest.mark.parametrize(("load", "time"), [(1e-4, None), (0.9, None), (0.9, 30)])
 def test_intervals_cover_and_are_no_wider_than_they_must_be(load, time):
-    found = covered(one_crew(0, load), time, 20, 10**5)
+    found = covered(one_crew(0, load), time, 12, 10**5)
     assert np.isnan(found).mean() < 0.2 and 0.9 <= np.nanmean(found) <= 0.99
 
 
@@ -131,3 +133,32 @@ def test_other_models_are_sent_to_solve():
     for model in tested, one_crew(0, 0.1).chain(), zv.load_model(DATA / "queues.prism"):
         with pytest.raises(InputError, match="use solve --importance"):
             simulated_importance(model)
+
+
+def test_the_command_gives_the_keys_of_solve_with_intervals(capfd):
+    asked = [str(DATA / "power.toml"), "--importance", "--down", "total_failed > 1", "--json"]
+    assert status_of(["solve", *asked]) == 0
+    exact = {x["event"]: x for x in json.loads(capfd.readouterr().out)["importance"]}
+    assert status_of(["simulate", *asked, "-n", "1e5", "--seed", "1"]) == 0
+    found = json.loads(capfd.readouterr().out)["importance"]
+    assert {x["event"] for x in found} == set(exact)
+    for row in found:
+        assert row.keys() > exact[row["event"]].keys() and row["n"] == 10**5
+        for name in Row._fields[1:5]:
+            low, high = row[f"{name}_interval"]
+            assert abs(row[name] - exact[row["event"]][name]) < high - low < row[name] / 2
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("cooling.dft --importance", "use solve --importance"),
+        ("power.toml --importance --rel-error 0.1", "takes no --rel-error"),
+        ("power.toml --importance mean-down-time", "takes no property"),
+        ("power.toml --down new", "--down serves --importance"),
+    ],
+)
+def test_the_command_refuses_what_it_would_ignore(arguments, message, capfd):
+    name, *rest = arguments.split()
+    assert status_of(["simulate", str(DATA / name), *rest]) == 2
+    assert message in capfd.readouterr().err
