@@ -106,6 +106,7 @@ class Projection:
         earned: Sequence[str] = (),
         starts: Ints | None = None,
     ) -> None:
+        time = time if starts is None else None  # it may end at another of the program's starts
         self.program, self.layout, self.time = program, Layout(program.variables), time
         starts = initial_keys(program, self.layout) if starts is None else starts
         self.starts, self._forced = len(starts), len(starts) * after_step

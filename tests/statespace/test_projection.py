@@ -11,6 +11,7 @@ from bench import plants, systems
 from sparsezv import measures
 from sparsezv.cli.commands import status_of
 from sparsezv.expressions import typed
+from sparsezv.properties import asked_in, context_of
 from sparsezv.routes.options import Options
 from sparsezv.routes.study import Study
 from sparsezv.routes.truncate import Truncate
@@ -191,3 +192,14 @@ def test_progress_shows_the_bounds_as_they_narrow(plant, truncated):
     ends = np.array([x.split()[1::2] for x in bounds], float)
     assert len(ends) >= 2 and (np.diff(ends[:, 1]) <= 0).all()
     assert (ends[:, 0] <= truth).all() and (truth <= ends[:, 1]).all()
+
+
+def test_a_drift_to_any_start_does_not_bound_the_return_to_each(tmp_path):
+    (path := tmp_path / "two.prism").write_text("""ctmc module m x:[0..3];
+        [] x=0 -> 1:(x'=2); [] x=2 -> 1:(x'=0) + 0.001:(x'=1);
+        [] x=1 -> 1e-9:(x'=3); [] x=3 -> 1:(x'=0) + 1:(x'=1); endmodule init x<2 endinit""")
+    model = zv.load_model(path)
+    asked = asked_in(context_of(model), "S>1e-7 [ x=2 ]")
+    truth = Study(model.chain()).value(asked, Options())
+    found, _ = Study(model, routes=[Truncate]).bounds_on(asked, Options(max_states=2, drift="2"))
+    assert found.lower <= truth.value <= found.upper
