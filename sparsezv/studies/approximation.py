@@ -4,6 +4,7 @@ Its leaks lead back to the start. That changes a value by about the gap between 
 """
 
 from dataclasses import replace
+from itertools import zip_longest
 
 import numpy as np
 import scipy.sparse as sp
@@ -51,8 +52,9 @@ class Approximation:
     def with_rates(self, chain: Chain, other: Unbuilt) -> Chain:
         """The `chain` with the transitions of a component model that differs in some rates. Only
         the commands that differ are listed again."""
-        ours, theirs = (list(x._program.commands()) for x in (self._model, other))
-        before, after = ([x for x in a if x not in b] for a, b in ((ours, theirs), (theirs, ours)))
+        pairs = zip_longest(self._model._program.commands(), other._program.commands())
+        changed = [(x, y) for x, y in pairs if x != y]
+        before, after = ([pair[i] for pair in changed if pair[i]] for i in (0, 1))
         matrix = chain.matrix - self._moves_of(before) + self._moves_of(after)
         matrix.data = np.maximum(matrix.data, 0.0)
         return replace(chain, matrix=canonical(matrix))
