@@ -17,7 +17,8 @@ from sparsezv.studies.subject import Subject
 
 from . import drawing, page
 
-_MOST_ROWS = 200
+#: Rows of a table of parts: half a printed page of them; and at three abreast, about three pages.
+_LONG, _MOST_ROWS = 24, 600
 _IN_COLUMNS = ("name", "failure_rate", "repair_rate", "count", "spares", "copies", "modes")
 _ORDERS = {
     "priority": "in the order listed, interrupting for an earlier one",
@@ -47,17 +48,43 @@ def _filled(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> Table:
     return Table([header[i] for i in used], [[row[i] for i in used] for row in rows])
 
 
+def _parts(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+    """A long table is set in columns, and what its last cells say follows it."""
+    if len(rows) <= _LONG:
+        return page.table(_filled(header, rows))
+    shown = _filled(header[:-1], [x[:-1] for x in rows[:_MOST_ROWS]])
+    more = Table((), [(x[0], x[-1]) for x in rows[:_MOST_ROWS] if x[-1]])
+    return (
+        page.abreast(shown, 3 if len(shown.header) <= 3 else 2)
+        + page.table(more, "fine") * bool(more.rows)
+        + page.note(f"and {len(rows) - _MOST_ROWS:,} more") * (len(rows) > _MOST_ROWS)
+    )
+
+
+def _diagrams(model: System | FaultTree) -> str:
+    found = drawing.diagrams(model)
+    figures = (
+        f"<figure>{page.image(x.svg, x.name, 'tree')}{''.join(map(page.note, x.alike))}</figure>"
+        for x in found
+    )
+    key = "A circle with a bare name is the failure of that unit. " * isinstance(model, System)
+    key += "A triangle stands for what is drawn elsewhere under its name."
+    return f'<div class="diagrams">{"".join(figures)}</div>' + page.note(key) * (len(found) > 1)
+
+
 def _of_a_system(system: System) -> str:
     unit = system.time_unit
     header = "component", "units", f"failures per {unit}", f"repair time ({unit})", "more"
     rows = [_row(system, fault) for fault in system._state.faults.values()]
+    if all(x[1] == page.unbroken("1") for x in rows):
+        rows = [[x[0], "", *x[2:]] for x in rows]
     labels = [f"{name} = {rule}" for name, rule in system.labels.items()]
     return _headed(
         {
-            "Components": page.table(_filled(header, rows), most=_MOST_ROWS),
+            "Components": _parts(header, rows),
             "Constants": _constants(system),
-            "It is down when": page.listing("\n".join([str(system.down).strip(), *labels]))
-            + page.image(drawing.svg(system), "the rule as a tree", "tree"),
+            "It is down when": _diagrams(system)
+            + page.listing("\n".join([str(system.down).strip(), *labels])),
             "Assumptions": page.bullets(_assumptions(system)),
         }
     )
@@ -87,7 +114,8 @@ def _given(part: Mode | Component | BasicEvent, but: tuple[str, ...] = _IN_COLUM
         return f"{value:.6g}" if isinstance(value, float) else str(value)
 
     given = (x for x in fields(part) if x.name not in but and getattr(part, x.name) != x.default)
-    return [f"{x.name.replace('_', ' ')} {shown(getattr(part, x.name))}" for x in given]
+    words = {x.name: x.name.replace("_chance", " with probability") for x in given}
+    return [f"{y.replace('_', ' ')} {shown(getattr(part, x))}" for x, y in words.items()]
 
 
 def _losses(victims: Mapping[str, int]) -> str:
@@ -100,7 +128,7 @@ def _assumptions(system: System) -> Iterator[str]:
     has_laws = any(x._given("failure_law") or x._given("repair_law") for x in system.components)
     yield (
         "Times to failure and to repair are exponential"
-        + ", unless a law is given" * has_laws
+        + ", unless a distribution is given" * has_laws
         + "."
     )
     yield from (
@@ -151,9 +179,9 @@ def _of_a_tree(tree: FaultTree) -> str:
     ]
     return _headed(
         {
-            "Events": page.table(_filled(header, rows), most=_MOST_ROWS),
+            "Events": _parts(header, rows),
             "Constants": _constants(tree),
-            "Tree": page.image(drawing.svg(tree), "the fault tree", "tree"),
+            "Tree": _diagrams(tree),
             "Assumptions": page.bullets(assumptions),
         }
     )

@@ -10,6 +10,7 @@ from typing import Any
 
 from sparsezv.runtime.display import Table, cell, printable
 
+DIGITS = 4  # few rates are known to more
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; margin: 0 auto;
        max-width: 58rem; padding: 1.5rem }
@@ -32,6 +33,16 @@ p, ul { margin: .3rem 0 }
 img { max-width: 100%; margin: .4rem 0 }
 .plots { display: flex; flex-wrap: wrap; gap: 0 2% }
 .plots img { width: 49%; min-width: 18rem }
+.abreast { display: flex; gap: 0 1.6rem; align-items: start }
+.abreast th { vertical-align: bottom; height: 3.2em }
+.abreast th, .abreast td { padding: .08rem .5rem .08rem 0 }
+.diagrams { display: flex; flex-wrap: wrap; gap: .5rem; align-items: start; margin: .4rem 0 }
+figure { margin: 0; padding: .2rem .5rem; border: 1px solid #e4e8ee; max-width: 100%;
+         box-sizing: border-box }
+figure img { display: block; margin: .2rem 0 }
+figure p { font-size: .82em; width: 0; min-width: 100%; overflow-wrap: anywhere }
+.bar { display: block; height: .7em; background: #1f5fa8; print-color-adjust: exact }
+.causes td:last-child { width: 35% }
 pre { background: #f3f5f8; padding: .7rem; margin: .4rem 0; font-size: .85em; white-space: pre-wrap;
       overflow-wrap: anywhere }
 @page { margin: 16mm }
@@ -40,8 +51,10 @@ pre { background: #f3f5f8; padding: .7rem; margin: .4rem 0; font-size: .85em; wh
   nav { display: none }
   section { overflow: visible }
   h2, h3 { break-after: avoid }
-  table:not(.fine), tr, img, li, .plots { break-inside: avoid }
+  table:not(.fine), tr, img, li, figure, .plots { break-inside: avoid }
+  th, td { padding-block: .15rem }
   img { max-height: 230mm }
+  .tree { zoom: .84 }
   .plots img { min-width: 0 }
   pre { border: 1px solid #d5dbe3; font-size: 7.5pt }
 }
@@ -58,11 +71,11 @@ def text(value: object) -> Markup:
     return value if isinstance(value, Markup) else Markup(escape(cell(value)))
 
 
-def number(value: float | Decimal, unit: str = "") -> Markup:
-    """To four digits, at any magnitude."""
+def number(value: float | Decimal, unit: str = "", count: int = DIGITS) -> Markup:
+    """To `count` digits, at any magnitude."""
     if (exact := Decimal(value)).is_infinite() or not exact:
         return Markup("0" if not exact else "&minus;" * (exact < 0) + "&infin;")
-    digits, power = format(exact, ".3e").split("e")
+    digits, power = format(exact, f".{count - 1}e").split("e")
     shown = f"{digits} &times; 10<sup>{int(power)}</sup>"
     if -4 < int(power) < 6:
         shown = f"{Decimal(f'{digits}e{power}'):,f}"
@@ -99,6 +112,18 @@ def table(shown: Table, kind: str = "", most: int = 10**9) -> str:
     body = "".join(row("td", x) for x in shown.rows[:most])
     notes = [f"and {len(shown.rows) - most:,} more"] * (len(shown.rows) > most) + [*shown.notes]
     return f'<table class="{kind}">{head}{body}</table>' + "".join(map(note, notes))
+
+
+def abreast(shown: Table, columns: int) -> str:
+    """Cut into tables that stand side by side."""
+    each = math.ceil(len(shown.rows) / columns)
+    parts = (shown.rows[i : i + each] for i in range(0, len(shown.rows), each))
+    tables = (table(Table(shown.header, x), "fine") for x in parts)
+    return f'<div class="abreast">{"".join(tables)}</div>'
+
+
+def bar(share: float) -> Markup:
+    return Markup(f'<span class="bar" style="width: {100 * share:.1f}%"></span>')
 
 
 def image(svg: bytes, title: str, kind: str) -> str:

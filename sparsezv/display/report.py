@@ -1,13 +1,14 @@
 """A whole study on one page: the answers, the system, curves, importance, sequences, and what is
-needed to repeat it. A part that cannot be found is left out with its reason."""
+needed to repeat it. What cannot be bounded is simulated, or left out with a remedy."""
 
 import hashlib
 import math
 import platform
 import re
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,7 +17,7 @@ import numpy as np
 
 from sparsezv import measures
 from sparsezv.chain import States
-from sparsezv.errors import InputError, SparseZVError, whole_number
+from sparsezv.errors import InputError, OutOfTimeError, SolveError, SparseZVError, whole_number
 from sparsezv.exact.curves import Curve, checked_times
 from sparsezv.exact.solution import Solution
 from sparsezv.io.files import PathLike, read_bytes, replacing
@@ -27,9 +28,11 @@ from sparsezv.models.unbuilt import Unbuilt
 from sparsezv.properties import Property, asked_in, context_of
 from sparsezv.properties.formulas import Formula
 from sparsezv.routes.build import chain_if_small
-from sparsezv.routes.options import Options
+from sparsezv.routes.options import FAIR, Options
 from sparsezv.routes.route import SECOND
 from sparsezv.routes.solving import along
+from sparsezv.routes.study import Study
+from sparsezv.runtime.display import Table
 from sparsezv.runtime.progress import time_limit
 from sparsezv.runtime.types import Floats
 from sparsezv.studies import figures, subject, usual
@@ -38,13 +41,18 @@ from sparsezv.studies.events import importance_in
 from sparsezv.studies.failure_sequences import sequences_in
 from sparsezv.studies.parameters import parameters_of, sensitivities_in
 from sparsezv.studies.periodic import course, periodic_of
+from sparsezv.studies.ranking import Ranked
+from sparsezv.studies.simulated_importance import EstimatedImportance, simulated_importance
 from sparsezv.studies.subject import Subject
 
-from . import appendix, description, headline, page, plots
+from . import appendix, description, estimates, headline, page, plots
 
-_SECTION_SECONDS = 60
-_MOST_TIMES, _MOST_ROWS, _MOST_SEQUENCES, _MOST_PARAMETERS, _MOST_LINES = 3, 20, 10, 100, 300
-_POINTS = 24  # of a curve
+_SECTION_SECONDS = 60  # as long as a user waits for a part that was not asked for by name
+_MOST_TIMES, _MOST_ROWS, _MOST_SEQUENCES = 3, 20, 10  # so that no table passes half a page
+_MOST_LINES = 300  # of a file that is listed: about three pages
+_POINTS = 24  # of a curve; its corners hardly show at that size
+_ROUGH = 1e-2  # the tolerance of curves and rankings: two pixels of a plot
+_USUAL = Options().rtol
 
 
 class Brief(NamedTuple):
@@ -76,14 +84,15 @@ def report(
     """Write a study of the model as one HTML page.
 
     Without `measures`, the usual ones are shown. `times` are values of ``T``, and the last is the
-    mission time. `down` is as for `studies.dependability`.
+    mission time. `down` is as for `studies.dependability`. With `rtol` left as it is, a large
+    model gets the digits that are soon proved.
     """
     model, path = subject.checked(model), checked_path(path)
     times = checked_times(np.ravel(times)).tolist() if np.size(times) else []
     each = measures if isinstance(measures, list | tuple) else [measures]
     asked = [figures.asked_of(model, x, max(times, default=None)) for x in each]
     timed = [(x, list(times) * bool(getattr(x, "at", None))) for x in asked]
-    options = Options(rtol, timeout=timeout)
+    options = Options(rtol, timeout=timeout, is_lenient=rtol == _USUAL)
     write(
         Brief(model, timed or None, times, down, options, whole_number(seed, "seed", 0), title),
         path,
@@ -99,11 +108,12 @@ def checked_path(path: PathLike) -> Path:
 def write(brief: Brief, path: Path) -> None:
     parts = _Report(brief)
     is_system = isinstance(brief.model, System | FaultTree)
+    slopes, curves = parts.sensitivities(), parts.curves()  # before the importance adds states
     sections = {
         "Answers": parts.headline(),
         "The system" if is_system else "The model": description.of(brief.model),
-        "Curves": parts.curves(),
-        "Importance": parts.importance(),
+        "Curves": curves,
+        "Importance": parts.importance() + slopes,
         "Sequences": parts.sequences(),
         "To repeat the study": parts.record(),
         "Appendix: samplers": parts.samplers(),
@@ -143,7 +153,13 @@ class _Report:
         self._asked, self._answers = brief.asked or list(self._usual()), Answers()
         if not self._asked:
             raise InputError("""the model has no labels; give a property, such as 'S=? [ x=1 ]'""")
-        self._study = self._answers.add_all(model, self._asked, brief.options)
+        study = self._answers.add_all(model, self._asked, brief.options)
+        # The other parts need two digits. Their work grows with the truncation, so they share a
+        # smaller one.
+        is_built = not brief.options.max_states and chain_if_small(model, SECOND)
+        self._study = study if is_built or getattr(model, "_schedule", None) else Study(model)
+        self._rough = brief.options.but(rtol=_ROUGH, is_lenient=True, timeout=None)
+        self._limit, self._reasons = brief.options.timeout or _SECTION_SECONDS, list[str]()
         self._solved = {
             i: x.outcome.value
             for i, x in enumerate(self._answers.rows)
@@ -171,25 +187,83 @@ class _Report:
             of_mission = figures.figures(figures.OF_A_MISSION, [mission], self._brief.down, {})
             yield from ((x, []) for x in of_mission)
 
-    def _optional(self, title: str, part: Callable[[], str]) -> str:
+    def _optional(self, title: str, part: Callable[[], str], name: str = "") -> str:
         try:
-            with time_limit(self._brief.options.timeout or _SECTION_SECONDS):
+            with time_limit(self._limit):
                 content = part()
         except SparseZVError as error:
-            content = page.note(f"Left out: {error}")
+            content = page.note(f"Left out{name and f' ({name})'}: {self._remedy(error)}")
+            self._reasons.append(f"{title or name}: {error}")
         return page.tagged("h3", title) * bool(title and content) + content
+
+    def _remedy(self, error: SparseZVError) -> str:
+        options = self._brief.options
+        if isinstance(error, OutOfTimeError):
+            return (
+                f"it needs over {self._limit:g} s; allow more with --timeout (timeout= in Python)."
+            )
+        if not isinstance(error, SolveError):
+            return str(error)
+        if options.max_states:
+            return "it needs more states; raise --max-states."
+        if (
+            not options.is_lenient
+            and error.upper - error.lower <= FAIR * abs(error.lower) < math.inf
+        ):
+            return "it misses the tolerance; loosen --rtol (rtol= in Python), or leave it out."
+        return (
+            "the model is too large or too stiff for it. Merge units in series, give alike units "
+            "one count, or try `sparsezv simulate`."
+        )
 
     def headline(self) -> str:
         times, rows = sorted(self._brief.times), self._answers.rows
         rows = [x for x in rows if len(times) <= _MOST_TIMES or x.time in (None, times[-1])]
-        shown = headline.table(self._model, rows)
-        notes = ["Each has proved bounds, for the model as described below; they are listed last."]
-        notes += self._answers.errors()
+        simulated, missing = {}, dict[str, list[str]]()
+        for i, row in enumerate(rows):
+            if isinstance(self._model, Unbuilt) and estimates.is_wanted(row):
+                with suppress(SparseZVError), time_limit(self._limit):
+                    if estimate := estimates.of(self._model, row, self._brief.seed):
+                        simulated[i] = estimate
+            if isinstance(error := row.outcome, SolveError) and i not in simulated:
+                is_refused = (error.lower, error.upper) == (-math.inf, math.inf)
+                remedy = str(error) if is_refused else self._remedy(error)
+                missing.setdefault(remedy, []).append(heading(row.asked, row.time))
+        shown = headline.table(self._model, rows, simulated)
+        notes = [_PROVED, *[_SIMULATED] * bool(simulated)]
+        notes += [f"For {', '.join(names)}: {remedy}" for remedy, names in missing.items()]
         try:
             shown = replace(shown, rows=[*self._safety(), *shown.rows])
         except SparseZVError as error:
-            notes.append(f"The SIL bands are left out: {error}")
-        return page.table(replace(shown, notes=notes), "answers")
+            notes.append(f"The SIL bands are left out: {self._remedy(error)}")
+        hours = (
+            simulated[i].mean if i in simulated else getattr(x.outcome, "value", None)
+            for i, x in enumerate(rows)
+            if x.asked.name == "downtime per year"
+        )
+        return page.table(replace(shown, notes=notes), "answers") + self._causes(next(hours, None))
+
+    def _causes(self, hours: float | None) -> str:
+        if self._down is None or not isinstance(self._model, System | FaultTree):
+            return ""
+        if isinstance(found := self._ranking, SparseZVError):
+            return ""  # the section on importance says why
+        table = headline.causes(self._model, {x[0]: x[2] for x in found.rows}, hours)
+        title = "What causes most " + ("downtime" if self._recovers else "failures")
+        return page.tagged("h3", title) * bool(table) + table
+
+    @cached_property
+    def _ranking(self) -> Ranked | EstimatedImportance | SparseZVError:
+        brief = self._brief
+        try:
+            with time_limit(self._limit):
+                return importance_in(self._study, self._telling_time(), brief.down, self._rough)
+        except SparseZVError as error:
+            if isinstance(error, SolveError):
+                with suppress(SparseZVError), time_limit(self._limit):
+                    time = self._telling_time()
+                    return simulated_importance(self._model, time, down=brief.down, rng=brief.seed)
+            return error
 
     def _safety(self) -> list[tuple[Any, ...]]:
         model, options = self._model, self._brief.options
@@ -205,12 +279,14 @@ class _Report:
         if self._down is not None and not wanted:
             wanted["unreliability"] = Property("", measures.Reach(self._down))
         if self._recovers:
-            wanted["chance of being down"] = Property(
+            wanted["probability of being down"] = Property(
                 "", measures.Reach(self._down, start=1, horizon=1)
             )
         if not (end := self._mission or self._end()):
             return ""
-        pictures = (self._optional("", partial(self._curve, x, y, end)) for x, y in wanted.items())
+        pictures = (
+            self._optional("", partial(self._curve, x, y, end), x) for x, y in wanted.items()
+        )
         return f'<div class="plots">{"".join(pictures)}</div>' * bool(wanted)
 
     def _end(self) -> float | None:
@@ -237,7 +313,7 @@ class _Report:
         else:
             times = np.geomspace(end / 1e4, end, _POINTS) if is_instant else times
             times = np.unique(np.ceil(times)) if subject.is_discrete(model) else times
-            points = along(self._study, asked, times.tolist(), Options(1e-4))
+            points = along(self._study, asked, times.tolist(), self._rough)
             values = np.array([x.certified().value for x in points])
         figure = plots.plot(Curve(title, times, values, values, values, ()))
         figure.set_size_inches(5, 3.2)
@@ -255,10 +331,15 @@ class _Report:
 
         def rank(i: int) -> tuple[Any, ...]:
             asked, value = self._answers.rows[i].asked, self._solved[i]
-            is_chance = isinstance(
+            is_probability = isinstance(
                 getattr(asked, "measure", None), measures.Reach | measures.LongRun
             )
-            return asked.name != "unavailability", value == 1, not is_chance, is_chance * value
+            return (
+                asked.name != "unavailability",
+                value == 1,
+                not is_probability,
+                is_probability * value,
+            )
 
         rows = self._answers.rows
         last = [i for i in self._solved if rows[i].time in (None, self._mission)]
@@ -274,41 +355,38 @@ class _Report:
         return self._mission or subject.mean_time(self._model, self._down)
 
     def importance(self) -> str:
-        model, main, parts = self._model, self._main(), []
-
         def events() -> str:
-            found = importance_in(
-                self._study, self._telling_time(), self._brief.down, self._brief.options
-            )
+            if isinstance(found := self._ranking, SparseZVError):
+                raise found
+            if isinstance(found, EstimatedImportance):
+                rows = [(x[0], *map(headline.with_interval, x[1:5])) for x in found.rows]
+                names = "event", "Birnbaum", "Fussell-Vesely", "risk achievement", "risk reduction"
+                notes = [_IMPORTANCE.format("importance, as estimates with 95% intervals")]
+                return page.table(Table(names, rows, notes), "fine", _MOST_ROWS)
             table = found._table()
             header = [x.title() if x in ("birnbaum", "fussell-vesely") else x for x in table.header]
             table = replace(table, header=header, notes=[_IMPORTANCE.format(table.title)])
             return page.table(table, most=_MOST_ROWS) * bool(found.rows)
 
+        kinds = {System: "unit", FaultTree: "event"}
+        kind = next((y for x, y in kinds.items() if isinstance(self._model, x)), "label")
+        return "" if self._down is None else self._optional(f"Of each {kind}", events)
+
+    def sensitivities(self) -> str:
+        model, main = self._model, self._main()
+
         def slopes() -> str:
             assert main and isinstance(model, Unbuilt)
-            found = sensitivities_in(self._study, main.at_its_time(), self._brief.options)
+            found = sensitivities_in(self._study, main.at_its_time(), self._rough)
             figure = plots.plot(found)
             figure.set_size_inches(8.5, 0.9 + 0.24 * min(len(found.rows), 15))
             picture = page.image(plots.rendered(figure, "svg"), "sensitivities", "plot")
             return picture + page.table(found._table(), most=_MOST_ROWS)
 
-        if self._down is not None:
-            kind = (
-                "unit"
-                if isinstance(model, System)
-                else "event"
-                if isinstance(model, FaultTree)
-                else "label"
-            )
-            parts.append(self._optional(f"Of each {kind}", events))
-        if main and 0 < sum(bool(x.room) for x in parameters_of(model)) <= _MOST_PARAMETERS:
-            parts.append(
-                self._optional(
-                    f"Of each parameter, for the {heading(main.asked, main.time)}", slopes
-                )
-            )
-        return "".join(parts)
+        if not (main and any(x.room for x in parameters_of(model))):
+            return ""
+        title = f"Of each parameter, for the {heading(main.asked, main.time)}"
+        return self._optional(title, slopes)
 
     def sequences(self) -> str:
         model = self._model
@@ -340,14 +418,16 @@ class _Report:
     def record(self) -> str:
         brief = self._brief
         versions = ", ".join(f"{x} {version(x)}" for x in ("sparsezv", "numpy", "scipy", "numba"))
-        options = f"rtol {brief.options.rtol:g}, seed {brief.seed}"
+        options = f"rtol {brief.options.rtol:g}, " * (not brief.options.is_lenient)
+        options += f"seed {brief.seed}"
         parts = [page.listing(brief.command)] * bool(brief.command)
         parts.append(page.note(f"{versions}, Python {platform.python_version()}; {options}."))
         for path in [*brief.files, *_tables_beside(brief)]:
             digest = hashlib.sha256(path.read_bytes()).hexdigest()
             parts += [page.tagged("h3", path.name), f'<p class="fine">SHA-256 {digest}</p>']
             parts += [page.listing(source)] if (source := _source(path)) else []
-        bounds = replace(self._answers.table(), notes=["The truth lies between lower and upper."])
+        notes = ["The truth lies between lower and upper.", *self._answers.errors(), *self._reasons]
+        bounds = replace(self._answers.table(), notes=notes)
         return "".join(
             [*parts, page.tagged("h3", "All digits and bounds"), page.table(bounds, "fine")]
         )
@@ -362,9 +442,15 @@ class _Report:
         return self._optional(title, lambda: appendix.samplers(chain, asked, self._brief.seed))
 
 
+_PROVED = (
+    "Each value is proved to one unit of its last significant digit, for the model as described "
+    "below. The bounds are listed last."
+)
+_SIMULATED = "An estimate is not proved: it is simulated, as its bounds are too far apart."
 _IMPORTANCE = (
-    "The {}. With Q the chance of being down, Q1 that with it failed and Q0 that with it working: "
-    "Birnbaum is Q1 - Q0, Fussell-Vesely 1 - Q0/Q, risk achievement Q1/Q and risk reduction Q/Q0."
+    "The {}. With Q the probability of being down, Q1 that with it failed and Q0 that with it "
+    "working: Birnbaum is Q1 - Q0, Fussell-Vesely 1 - Q0/Q, risk achievement Q1/Q and risk "
+    "reduction Q/Q0. They are not proved; of a large model, trust two digits."
 )
 
 

@@ -8,7 +8,8 @@ import pytest
 
 import sparsezv as zv
 from sparsezv.cli.commands import status_of
-from sparsezv.display import description, page
+from sparsezv.display import description, drawing, headline, page
+from sparsezv.exact.solution import between
 from tests.references import DATA
 
 
@@ -51,10 +52,54 @@ def test_answers_come_in_units(tmp_path, monkeypatch):
         "mean down time|0.5000 d|12.00 h",
         "downtime per year|4.380 h|",
         "unreliability at 365 d|0.3059|",
+        "<a>|100|260 min|",
         "100.00 %|<a> fails",
     ):
         assert row in text
     assert "Left out" not in text and "<a>" not in path.read_text()
+
+
+@pytest.mark.parametrize(
+    ("lower", "upper", "shown"),
+    [(9.93, 10.02, "10"), (1.2341, 1.2349, "1.234"), (1.23, 1.24, "1.23"), (1, 9, "between 1.000")],
+)
+def test_only_proved_digits_are_shown(lower, upper, shown):
+    text = words(headline._value(between(lower, upper - 1e-9, ""), ""))
+    assert text.split(" and ")[0] == shown
+
+
+def test_a_large_rule_is_drawn_by_its_labels():
+    lines = {f"line{i}": " or ".join(f"failed(u{i}_{j}) > 0" for j in range(9)) for i in range(5)}
+    names = [f"u{i}_{j}" for i in range(5) for j in range(9)]
+    units = [zv.Component(x, mttf=100, mttr=1) for x in names]
+    top, line = drawing.diagrams(zv.System(units, " and ".join(lines), labels=lines))
+    assert all(x.encode() in top.svg for x in lines) and b"u0_0" not in top.svg
+    assert re.findall(r"u\d_\d", line.svg.decode() + " ".join(line.alike)) == names
+
+
+@pytest.mark.long
+def test_what_cannot_be_bounded_is_simulated(tmp_path):
+    units = "".join(
+        f'[[component]]\nname = "u{i}"\nmttf = {8 + i}\nmttr = {1 + i / 10}\n' for i in range(8)
+    )
+    rule = ", ".join(f"failed(u{i}) > 0" for i in range(8))
+    (model := tmp_path / "m.toml").write_text(
+        f'down = "atleast(5, {rule})"\n[repair]\ncrews = 1\n{units}'
+    )
+    path, system = tmp_path / "r.html", zv.load_system(model)
+    assert status_of(f"report {model} --max-states 20 --times 100 -o {path}".split()) == 0
+    text, truth = words(path.read_text()), zv.studies.dependability(system)
+    for name, value in (
+        ("unavailability", truth.unavailability.value),
+        ("mean down time", truth.mean_down_time.value),
+        ("mean time to failure", zv.solve(system, 'T=? [ F "down" ]').value),
+    ):
+        found = re.search(name + r"\|[^|]*\|estimate; 95% interval (\S+) to ([\d.]+)", text)
+        assert 0.9 * value < float(found[1]) <= value <= float(found[2]) < 1.1 * value
+    first = zv.studies.importance(system).rows[0]
+    found = re.search(first.event + r"\|[^|(]*\((\S+) to (\S+)\)", text)
+    assert float(found[1]) <= 100 * first.fussell_vesely <= float(found[2])
+    assert "it needs more states; raise --max-states" in text
 
 
 @pytest.mark.long
