@@ -49,7 +49,7 @@ def words_and_numbers(text):
 
 @pytest.mark.parametrize(
     "page",
-    [long(x) if x.name in ("large-models.md", "simulation.md") else x for x in PAGES],
+    [long(x) if x.name in ("tutorial.md", "simulation.md") else x for x in PAGES],
     ids=name_of,
 )
 def test_examples(page, tmp_path, monkeypatch, capfd):

@@ -39,7 +39,6 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse import csgraph
 
 from sparsezv import measures
 from sparsezv.chain import Chain, Rewards
@@ -367,7 +366,7 @@ class _Embedded(NamedTuple):
         """The longest mean time, in the `chain` without the negligible entries, to the stopped
         states; or if none is reached, to one state of a closed class. It is infinite if another
         closed class can be reached, by whatever entries."""
-        steps = csgraph.dijkstra(self.P > 0, indices=np.flatnonzero(self.initial), min_only=True)
+        steps = sp.csgraph.dijkstra(self.P > 0, indices=np.flatnonzero(self.initial), min_only=True)
         reached = np.isfinite(steps)
         ends = reached & (np.arange(reached.size) >= reached.size - 2)
         if not ends.any():

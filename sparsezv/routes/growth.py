@@ -169,7 +169,8 @@ class Growth:
 
     def _cause(self, is_final: bool) -> str:
         if self._goal.aim in (Aim.UNTIL, Aim.LONG_RUN) and self._projection.time is None:
-            return "nothing bounds the time to get back to the start; give drift, or simulate it"
+            remedy = "simulate it" if self._options.drift else "give drift, or simulate it"
+            return f"nothing bounds the time to get back to the start; {remedy}"
         if is_final and not self._options.max_states and self._most_moves == math.inf:
             return f"no truncation that fits in memory will; {_TRY}"
         return f"raise max_states, {_TRY}" if self._options.max_states else _TRY

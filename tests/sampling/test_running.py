@@ -77,7 +77,7 @@ def test_limits():
         sampler.run(0)
 
 
-@pytest.mark.parametrize(("seeds", "share"), [(20, 0.8), long(200, 0.91)])
+@pytest.mark.parametrize(("seeds", "share"), [(80, 0.85), long(200, 0.91)])
 def test_a_run_to_an_error_waits_for_the_rare_branches(seeds, share):
     sampler = zv.Sampler(zv.load_system(SAMPLES / "pump.toml"), 'T=? [ F "down" ]')
     runs = [sampler.run(rel_error=0.01, rng=seed, threads=1) for seed in range(seeds)]

@@ -131,6 +131,7 @@ def test_a_whole_study_takes_one_truncation(plant, truncated, capsys):
         )
 
 
+@pytest.mark.long
 def test_results_without_bounds_agree_with_the_whole_chain(plant, request):
     system = plant[1]
 

@@ -113,6 +113,7 @@ def test_a_start_that_is_the_target(tmp_path):
     assert zv.Sampler(model, "T=? [ F x=0 ]").run(100, rng=1).mean == 0
 
 
+@pytest.mark.long
 @pytest.mark.extra("dask")
 def test_a_cluster_gives_the_same_digits():
     from distributed import Client

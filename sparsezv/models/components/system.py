@@ -23,7 +23,6 @@ from . import coherence, survey
 from .description import Description
 from .lowering import program_of
 from .phase_type import phases_of
-from .return_time import return_time
 from .rules import expanded
 from .state import TESTING
 
@@ -122,6 +121,8 @@ class System(Description, Unbuilt):
         return InputError(message) if self._state.tests else None
 
     def _return_time(self, target: Expression) -> Expression | None:
+        from .return_time import return_time
+
         return return_time(self, target, self._condition)
 
     def safety(self, *, rtol: float = 1e-8) -> "Safety":

@@ -27,7 +27,6 @@ from .lowering import (
     without_a_program,
 )
 from .orders import open_orders
-from .return_time import return_time
 from .state import no, op
 
 _WORK_PER_MOVE = (
@@ -71,6 +70,8 @@ class Lowered(Unbuilt):
         return without_a_program(self.graph)
 
     def _return_time(self, target: Expression) -> Expression | None:
+        from .return_time import return_time
+
         return return_time(self.graph, self.nodes, self._program, target)
 
     @cached_property
