@@ -48,10 +48,10 @@ def _cell(seconds, size):
 
 
 def table():
-    plants = [OWN, *sorted(SHARED.resolve().glob("plants/*.toml"))]
+    plants = sorted(SHARED.resolve().glob("plants/*.toml")) or [OWN]
+    run(plants[-1], "report")  # compiles what the commands need
     yield "Command", *(f"`{x.stem}`" for x in plants)
     for name, command in COMMANDS.items():
-        run(OWN, command.replace("-n 200", "-n 20"))  # compiles what it needs
         yield name, *(_cell(*run(x, command)) for x in plants)
     with tempfile.TemporaryDirectory() as folder:
         for command in "solve unavailability --rtol 1e-2", f"solve {FIGURES} 1e-2":

@@ -60,7 +60,9 @@ from .solve import bounds_of
 from .stationary import stationary
 
 _MAX_TESTS = 100_000  # in one pass; each takes a solve of a millisecond or more
-_FINEST = 1e-12  # the least tolerance that time-bounded solves reach with ease
+#: The least tolerances of a solve: that of uniformization, and for the embedded chain, whose errors
+#: are multiplied, one that may need squaring in extra precision.
+_FINE, _FINEST = 1e-11, 1e-12
 _LEAST = 1e-290  # added to positive upper bounds; beside it, what underflows does not count
 _NEGLIGIBLE = 1e-250  # z; above it, the sum of all those additions is below the rounding
 _OUTWARD = np.array([[-1.0], [1.0]])
@@ -306,7 +308,7 @@ class Stopped:
 
     def _back(self, spans: list[Span], last: Floats, earning: Earning, tol: float) -> Floats:
         """From values after the spans, or a pair of bounds on them, bounds on those before."""
-        tol, earned = max(tol / len(spans), _FINEST), dict[Fraction, Floats]()
+        tol, earned = max(tol / len(spans), _FINE) if tol else _FINEST, dict[Fraction, Floats]()
         values, (rate, counted, slack) = np.broadcast_to(last, (2, self._hit.size)), earning
 
         def solved(kind: Any, reward: Floats, time: Fraction) -> Floats:
