@@ -7,13 +7,16 @@ BIN    := $(VENV)/bin
 comma  := ,
 TOOLS  := $(VENV)/.has-dev$(subst $(comma),-,$(EXTRAS:%=-%))
 
-.PHONY: demo test test-long test-oldest test-newest both-forms list-public bounds-check soak lint docs references bench bench-once wheel-check
+.PHONY: demo test tutorial test-long test-oldest test-newest both-forms list-public bounds-check soak lint docs references bench bench-once wheel-check
 
 demo: $(VENV)/.has-sparsezv
 	$(BIN)/sparsezv check data/storage.toml 'P=? [ X (!"new" U "down") ]' --seed 1
 
 test: $(TOOLS) demo
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+
+tutorial: $(TOOLS)
+	$(BIN)/python -m pytest -m long tests/test_manual.py -k tutorial
 
 test-long: $(TOOLS)
 	$(BIN)/python -m pytest --numprocesses 2 -m long

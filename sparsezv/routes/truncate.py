@@ -114,9 +114,10 @@ class Truncate(Route):
     def projection(self, shape: _Shape) -> "Projection":
         if not (self._last and self._last[0] == shape):
             self._last = None  # to make room
-            self._last = shape, _new(shape)
+            projection = _new(shape)
             if self.study.seed:
-                self._last[1].adopt(self.study.seed)
+                projection.adopt(self.study.seed)
+            self._last = shape, projection
         return self._last[1]
 
     def grown_for(self, measure: measures.Measure, options: Options) -> tuple["Projection", Bounds]:

@@ -55,15 +55,16 @@ class Numbering:
             raise OutOfMemoryError(f"a chain cannot have over {MAX_STATES:,} explored states")
         self.keys.reserve(most)
         if not self._direct and 2 * most >= self._slots.size:
+            # The old slots make room. If this is interrupted, the next call starts it again.
             size, self._slots = 1 << (2 * most + 16).bit_length(), self._slots[:0].copy()
-            self._direct = self._span <= size
-            memory.require(4 * (size := int(self._span) if self._direct else size), "exploring")
-            self._slots = np.zeros(size, np.uint32)
+            direct = self._span <= size
+            memory.require(4 * (size := int(self._span) if direct else size), "exploring")
+            table = Table(np.zeros(size, np.uint32), self.keys.array, direct, 0)
             for first in range(0, self.count, _SLICE):
                 checkpoint(f"exploring: {self.count:,} states found")
                 end = min(first + _SLICE, self.count)
-                table = Table(self._slots, self.keys.array, self._direct, 0)
                 number(table, first, self.keys.array[first:end], np.empty(end - first, np.int32))
+            self._slots, self._direct = table.slots, direct
         room = (
             len(self.keys.array)
             if self._direct

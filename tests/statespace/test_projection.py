@@ -18,6 +18,7 @@ from sparsezv.routes.truncate import Truncate
 from sparsezv.runtime import progress
 from sparsezv.statespace import projection
 from sparsezv.statespace.monotone import entry_rate
+from sparsezv.statespace.numbering import Numbering
 from sparsezv.studies.figures import NAMES, OF_A_MISSION, Figure, Ledger, UndefinedError
 from tests.references import long, near
 from tests.routes import models
@@ -204,3 +205,15 @@ def test_a_drift_to_any_start_does_not_bound_the_return_to_each(tmp_path):
     truth = Study(model.chain()).value(asked, Options())
     found, _ = Study(model, routes=[Truncate]).bounds_on(asked, Options(max_states=2, drift="2"))
     assert found.lower <= truth.value <= found.upper
+
+
+def test_a_table_that_is_interrupted_as_it_grows_keeps_its_keys():
+    numbering, keys = Numbering(1), np.arange(7)[:, None]
+    numbering.numbers(keys)
+
+    def fail(_):
+        raise MemoryError
+
+    with pytest.raises(MemoryError), progress.reporting(fail):
+        numbering.table(1000)
+    assert numbering.numbers(keys[::-1].copy()).tolist() == [6, 5, 4, 3, 2, 1, 0]
