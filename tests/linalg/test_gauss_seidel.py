@@ -36,7 +36,8 @@ def test_a_slow_contraction_gives_way_after_the_warm_up_and_names_its_cost():
     with pytest.raises(Postponed) as obstacle:
         next(contracting(0.99, seen := []))
     assert len(seen) == 11
-    assert obstacle.value.cost == pytest.approx(2 * (np.log(1e-9) / np.log(0.99) - 11), rel=1e-9)
+    expected = 2 * (np.log(1e-9) / np.log(0.99) - 11)
+    assert obstacle.value.cost == pytest.approx(expected, rel=1e-9, abs=0)
     with pytest.raises(Stalled, match="overflow"):
         next(contracting(np.inf, []))
 
